@@ -1,0 +1,1 @@
+"""The language and its checks. It knows no mesh and no solver."""

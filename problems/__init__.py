@@ -1,0 +1,1 @@
+"""Bundled specs. Each defines `problem` or `build(**settings)`."""
