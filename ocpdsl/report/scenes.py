@@ -1,0 +1,107 @@
+"""Gather the zones that belong in one picture, and choose what the picture frames."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ocpdsl.records import Result, Zone
+from ocpdsl.report import shapes
+from ocpdsl.report.labels import components, with_unit
+from ocpdsl.report.sheet import drawable
+
+
+@dataclass
+class Scene:
+    """One expression during one phase, with every set that constrains it."""
+
+    phase: str
+    labels: tuple[str, ...]
+    unit: str | None
+    relative: bool  # measured from a set that moves
+    times: np.ndarray
+    path: np.ndarray
+    nodes: np.ndarray
+    samples: np.ndarray | None = None
+    zones: list[Zone] = field(default_factory=list)
+
+    @property
+    def dimension(self) -> int:
+        return self.path.shape[1]
+
+    def axis_label(self, axis: int) -> str:
+        return with_unit(f"relative {self.labels[axis]}" if self.relative else self.labels[axis], self.unit)
+
+    def window(self, *others: np.ndarray) -> np.ndarray:
+        """Rows of low and high that hold the path, the samples, the `others` and the sets near them."""
+        clouds = [self.path, self.nodes, *others, *([] if self.samples is None else [self.samples])]
+        points = drawable(np.vstack([cloud.reshape(-1, self.dimension) for cloud in clouds]))
+        points = points[np.isfinite(points).all(axis=1)]
+        if not len(points):
+            points = np.zeros((1, self.dimension))
+        low, high = points.min(axis=0), points.max(axis=0)
+        # A set far larger than the motion, or far from it, would shrink the path to a dot.
+        reach = 3 * (high - low).max() or np.inf
+        near = low - reach, high + reach
+        for zone in self.zones:
+            for marks in [shapes.center(zone)] if zone.shape == "cone" else shapes.extent(zone):
+                wanted = (near[0] < marks) & (marks < near[1])
+                low = np.where(wanted, np.minimum(low, marks), low)
+                high = np.where(wanted, np.maximum(high, marks), high)
+        return np.array([low, high])
+
+    def framed(self, window: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+        """The window with a border, and one scale on `axes` unless they look like different quantities."""
+        middle, spans = window.mean(axis=0), window[1] - window[0]
+        widest = spans[list(axes)].max() or np.abs(middle).max() or 1.0
+        least = spans[list(axes)].min()
+        spans = np.where(spans > 1e-6 * widest, spans, widest)
+        if self.unit or not 1e-6 * widest < least < widest / 20:
+            spans[list(axes)] = widest
+        return middle + 0.55 * np.array([-spans, spans])
+
+
+def scenes(result: Result) -> list[list[Scene]]:
+    """For each constrained expression, its scenes in the order of the phases."""
+    sampled = result.monte_carlo.zone_paths if result.monte_carlo else ()
+    order = {name: index for index, name in enumerate(result.phases)}
+    groups: list[list[Scene]] = []
+    for index, zone in sorted(enumerate(result.zones), key=lambda entry: order.get(entry[1].phase, 0)):
+        scene = next((scene for group in groups for scene in group if _shows(scene, zone)), None)
+        if scene is None:
+            times, path, nodes = map(drawable, (zone.times, zone.path, zone.nodes))
+            samples = drawable(sampled[index]) if index < len(sampled) and sampled[index].size else None
+            scene = Scene(zone.phase, zone.labels, zone.unit, zone.moving, times, path, nodes, samples)
+            group = next((group for group in groups if _continues(group[-1], zone)), None)
+            if group is None:
+                groups.append([scene])
+            else:
+                group.append(scene)
+        scene.zones.append(zone)
+    return groups
+
+
+def bare_scene(result: Result) -> Scene | None:
+    """The first state that is a point in a plane or in space, for a problem with no sets."""
+    for series in result.series.values():
+        if series.role == "state" and series.values.shape[1] in (2, 3):
+            flown = series.flown is not None and len(result.flown_times) > 0
+            times, path = (result.flown_times, series.flown) if flown else (series.times, series.values)
+            labels = tuple(components(series))
+            return Scene("", labels, series.unit, False, times, drawable(path), drawable(series.values))
+    return None
+
+
+def _alike(scene: Scene, zone: Zone) -> bool:
+    return (scene.labels, scene.unit, scene.relative) == (zone.labels, zone.unit, zone.moving)
+
+
+def _shows(scene: Scene, zone: Zone) -> bool:
+    """Labels alone do not tell two expressions apart, nor two moving sets."""
+    if not _alike(scene, zone) or scene.phase != zone.phase or scene.nodes.shape != zone.nodes.shape:
+        return False
+    return np.allclose(scene.nodes, drawable(zone.nodes), rtol=1e-9, atol=0, equal_nan=True)
+
+
+def _continues(scene: Scene, zone: Zone) -> bool:
+    return _alike(scene, zone) and scene.phase != zone.phase
