@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocpdsl.astro import bodies, checks
+from ocpdsl.astro import checks
 from ocpdsl.astro.orbit import Orbit
 from ocpdsl.model.errors import ModelError
 
@@ -47,11 +47,9 @@ class SunLVLH(Axes):
 
     def _attitude(self, orbit: Orbit, unit: float, seconds: np.ndarray, states: np.ndarray) -> Attitude:
         field, instant = orbit._field, np.array([self.at * unit])
-        if field.epoch is None:
-            raise ModelError("SunLVLH needs the date, but the orbit has none. Use an orbit with an epoch.")
         state = orbit._states(instant)
         z = _unit(field.locate("sun", instant) - state[:, :3])
-        y = _unit(np.cross(z, state[:, 3:] - bodies.velocity("sun", field.center, field.epoch, instant)))
+        y = _unit(np.cross(z, state[:, 3:] - field.body_velocity("sun", instant)))
         return _fixed(np.vstack([np.cross(y, z), y, z]), len(seconds))
 
 
@@ -65,15 +63,10 @@ class RTN(Axes):
         radius = np.linalg.norm(position, axis=1)
         climb, forward, _ = rotate(rotation, velocity).T
 
-        # Only the perturbation tilts the plane. Its rate along the path is a fourth-order difference.
-        def perturbation(offset: np.ndarray) -> np.ndarray:
-            moved = position + offset[:, None] * velocity
-            return rotate(rotation, orbit._field.perturbation(seconds + offset)(moved))
-
-        step = 3e-4 * np.minimum(radius / np.linalg.norm(velocity, axis=1), 2e5)
-        _, along, normal = perturbation(0 * step).T
-        near, far = (perturbation(size * step) - perturbation(-size * step) for size in (1, 2))
-        jerk = (8 * near - far)[:, 2] / (12 * step)
+        # Only the perturbation tilts the plane or changes the angular momentum.
+        perturbation, rate = orbit._field.perturbation_and_rate(seconds, states)
+        _, along, normal = rotate(rotation, perturbation).T
+        jerk = rotate(rotation, rate)[:, 2]
 
         roll, yaw, zero = normal / forward, forward / radius, np.zeros(len(seconds))
         roll_rate = (jerk + climb * normal / radius - 2 * roll * along) / forward

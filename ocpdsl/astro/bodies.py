@@ -37,13 +37,13 @@ _LUNAR_POLE_TERMS = (
 def position(body: str, center: str, epoch: Epoch, seconds: np.ndarray) -> np.ndarray:
     """Where `body` is from `center`, one row for each time after the epoch."""
     dates = _dates(epoch, seconds)
-    return sum(sign * segment.compute(*dates) for sign, segment in _segments(body, center)).T
+    return np.sum([sign * part.compute(*dates) for sign, part in _segments(body, center)], axis=0).T
 
 
 def velocity(body: str, center: str, epoch: Epoch, seconds: np.ndarray) -> np.ndarray:
     dates = _dates(epoch, seconds)
-    per_day = sum(sign * part.compute_and_differentiate(*dates)[1] for sign, part in _segments(body, center))
-    return per_day.T / 86400
+    per_day = [sign * part.compute_and_differentiate(*dates)[1] for sign, part in _segments(body, center)]
+    return np.sum(per_day, axis=0).T / 86400
 
 
 def pole(center: str, epoch: Epoch | None) -> np.ndarray:

@@ -22,6 +22,7 @@ _MOST_TERMS = 40
 _PIECE_NODES = 21
 _PIECE_TERMS = 12
 _DEEPEST = 30
+_WHOLE = 2.0**200
 
 
 def fit(sample: Sampler, low: float, high: float, time: ca.SX) -> list[Any]:
@@ -104,9 +105,11 @@ def _table(sample: Sampler, columns: list[int], share: ca.SX) -> list[ca.SX]:
         kept = kept + (ends[:, :, index] - kept @ conditions.T) @ np.linalg.pinv(conditions).T
         blocks.append(kept @ chebyshev.to_powers(count).T)
 
-    row = iter(ca.vertsplit(_lookup(starts, widths, np.hstack(blocks), share)))
-    point = (share - next(row)) * next(row)
-    return [_horner([next(row) for _ in range(count)], point) for count in counts]
+    # CasADi carries a derivative through a table even when it is zero, which doubles the cost of a Jacobian.
+    # `floor` stops it, and changes no entry once all are scaled up to whole numbers.
+    row = iter(ca.vertsplit(ca.floor(_lookup(starts, widths, np.hstack(blocks) * _WHOLE, share))))
+    point = (share - next(row) * (1 / _WHOLE)) * (next(row) * (1 / _WHOLE))
+    return [_horner([next(row) for _ in range(count)], point) * (1 / _WHOLE) for count in counts]
 
 
 def _pieces(sample: Sampler, columns: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[int]]:

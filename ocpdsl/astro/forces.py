@@ -60,33 +60,53 @@ class Field:
         return net
 
     def locate(self, body: str, seconds: np.ndarray) -> np.ndarray:
-        if self.epoch is None:
-            raise ModelError(
-                f"The position of the {body.title()} is needed, but the orbit has no epoch. "
-                "Give it one, such as epoch='2028-11-20T00:00:00 UTC'."
-            )
-        return bodies.position(body, self.center, self.epoch, seconds)
+        return bodies.position(body, self.center, self._date(body), seconds)
+
+    def body_velocity(self, body: str, seconds: np.ndarray) -> np.ndarray:
+        return bodies.velocity(body, self.center, self._date(body), seconds)
 
     def perturbation(self, seconds: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """All but the central point mass, as a function of one position for each of the times."""
-        sources = [(name, gm, self.locate(name, seconds)) for name, gm in self.attractions().items()]
+        return self._perturbation({name: self.locate(name, seconds) for name in self.attractions()})
+
+    def perturbation_and_rate(self, seconds: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The perturbation along a path, and its time derivative by a complex step, which loses no digits."""
+        step = 1e-20
+        places = {
+            name: self.locate(name, seconds) + 1j * step * self.body_velocity(name, seconds)
+            for name in self.attractions()
+        }
+        both = self._perturbation(places)(states[:, :3] + 1j * step * states[:, 3:])
+        return both.real, both.imag / step
+
+    def _perturbation(self, places: dict[str, np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
         # The centre itself falls towards the third bodies.
-        indirect = np.zeros((len(seconds), 3))
-        for name, _, place in sources:
-            indirect -= self.third_bodies.get(name, 0.0) * inverse_square(place)
+        indirect = -sum(gm * inverse_square(places[name]) for name, gm in self.third_bodies.items())
+        attractions = self.attractions()
 
         def at(position: np.ndarray) -> np.ndarray:
-            total = sum((gm * inverse_square(place - position) for _, gm, place in sources), indirect)
-            if not self.oblateness:
-                return total
-            square = (position * position).sum(axis=1, keepdims=True)
-            height = position @ self.pole[:, None]
-            shape = (1 - 5 * height**2 / square) * position + 2 * height * self.pole
-            return total - self.oblateness * square**-2.5 * shape
+            total = np.zeros_like(position) + indirect
+            for name, gm in attractions.items():
+                total += gm * inverse_square(places[name] - position)
+            if self.oblateness:
+                square = (position * position).sum(axis=1, keepdims=True)
+                height = position @ self.pole[:, None]
+                shape = (1 - 5 * height**2 / square) * position + 2 * height * self.pole
+                total -= self.oblateness / (square * square * np.sqrt(square)) * shape
+            return total
 
         return at
+
+    def _date(self, body: str) -> Epoch:
+        if self.epoch is None:
+            raise ModelError(
+                f"The position of the {body.title()} is needed, but the orbit has no epoch. "
+                "Use an orbit with one, such as epoch='2028-11-20T00:00:00 UTC'."
+            )
+        return self.epoch
 
 
 def inverse_square(rows: np.ndarray) -> np.ndarray:
     """x / |x|^3 for each row x."""
-    return rows * (rows * rows).sum(axis=1, keepdims=True) ** -1.5
+    square = (rows * rows).sum(axis=1, keepdims=True)
+    return rows / (square * np.sqrt(square))

@@ -1,5 +1,8 @@
 """What all models of relative motion share: a target, axes, units, and the way to inertial states."""
 
+from abc import ABC, abstractmethod
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -9,12 +12,16 @@ from ocpdsl.astro.orbit import Orbit, require_orbit
 from ocpdsl.model.errors import ModelError
 
 
-class Motion:
+class Motion(ABC):
     def __init__(self, orbit: Orbit, axes: Axes, time_unit: str, length_unit: str) -> None:
         if not isinstance(axes, Axes):
             raise ModelError(f"axes must be such as astro.RTN() or astro.SunLVLH(at=48), not {axes!r}.")
         self._orbit, self._axes = require_orbit(orbit), axes
         self._seconds, self._kilometres = checks.seconds_in(time_unit), checks.kilometres_in(length_unit)
+
+    @abstractmethod
+    def acceleration(self, time: Any, position: Any, velocity: Any) -> Any:
+        """The rate of `velocity` in free flight."""
 
     def to_inertial(self, time: ArrayLike, position: ArrayLike, velocity: ArrayLike) -> np.ndarray:
         """The chaser's state about the centre, as `Orbit.state` gives the target's: one row for each time."""

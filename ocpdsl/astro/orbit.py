@@ -1,20 +1,22 @@
 """The orbit of a target: a state, an epoch and the forces that carry it on."""
 
 import math
-from collections.abc import Callable
 from os import PathLike
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ocpdsl.astro import bodies, checks
+from ocpdsl.astro import bodies, ccsds, checks
 from ocpdsl.astro.epoch import Epoch
 from ocpdsl.astro.forces import Field, Forces
 from ocpdsl.astro.propagation import Track
+from ocpdsl.astro.table import Table
 from ocpdsl.model.errors import ModelError
 
 # Beyond a fifth of the Hill radius, third bodies leave little meaning in a two-body period.
 _KEPLERIAN_REACH = {"earth": 300e3, "moon": 12e3}
+# Seconds by which a time may miss the range of a file.
+_ROUNDING = 1e-6
 
 
 class Orbit:
@@ -35,10 +37,7 @@ class Orbit:
         name: str = "target",
     ) -> None:
         center = checks.one_of("The centre", center, bodies.CENTERS)
-        if forces is None:
-            forces = Forces(j2=True, third_bodies=[body for body in bodies.GM if body != center])
-        if not isinstance(forces, Forces):
-            raise ModelError(f"forces must be an astro.Forces, such as Forces(j2=True), not {forces!r}.")
+        forces = _all_forces(center) if forces is None else _require_forces(forces)
         if epoch is None and (forces.third_bodies or forces.radiation):
             raise ModelError(
                 "Third bodies and radiation pressure depend on the date. Give the orbit an epoch, such as "
@@ -50,12 +49,13 @@ class Orbit:
                 f"The orbit starts {radius:g} km from the centre of the {center.title()}, below its surface. "
                 "Give distances in km from the centre, not as altitudes."
             )
-        self._name, self._forces, self._frame = str(name), forces, "ICRF"
+        self._name, self._frame = str(name), "ICRF"
         self._field = Field(forces, center, None if epoch is None else Epoch.parse(epoch))
         self._track = Track(self._field, self._initial)
+        self._known_period: float | None = None
         # A file may narrow the times that can be used, and may say where the vehicle really is.
         self._limits = (-math.inf, math.inf, "")
-        self._table: Callable[[np.ndarray], np.ndarray] | None = None
+        self._table: Table | None = None
 
     @staticmethod
     def from_elements(
@@ -86,8 +86,8 @@ class Orbit:
         cosine, sine = math.cos(anomaly), math.sin(anomaly)
         if 1 + eccentricity * cosine <= 0:
             raise ModelError(f"true_anomaly={anomaly:g} is beyond the hyperbola's asymptote. Reduce it.")
-        forces = Forces() if forces is None else forces
-        gm = getattr(forces, "gm", None) or bodies.GM[checks.one_of("The centre", center, bodies.CENTERS)]
+        forces = Forces() if forces is None else _require_forces(forces)
+        gm = forces.gm or bodies.GM[checks.one_of("The centre", center, bodies.CENTERS)]
         plane = (
             _turn(checks.number("ascending_node", ascending_node), 0, 1)
             @ _turn(inclination, 1, 2)
@@ -96,6 +96,32 @@ class Orbit:
         position = plane @ [cosine, sine] * parameter / (1 + eccentricity * cosine)
         velocity = plane @ [-sine, eccentricity + cosine] * math.sqrt(gm / parameter)
         return Orbit(position, velocity, center=center, epoch=epoch, forces=forces, name=name)
+
+    @staticmethod
+    def from_ccsds(
+        path: str | PathLike[str], *, epoch: str | None = None, forces: Forces | None = None
+    ) -> "Orbit":
+        """The orbit in a CCSDS OEM or OPM file, KVN or XML.
+
+        Time 0 is `epoch`, by default the file's first usable one. The default `forces` are J2, both third
+        bodies, and the radiation pressure that an OPM's spacecraft parameters give.
+        """
+        message = ccsds.read(path)
+        start = message.start if epoch is None else Epoch.parse(epoch).to(message.start.system)
+        if forces is None:
+            forces = _all_forces(message.center, message.radiation)
+        field = Field(_require_forces(forces), message.center, start)
+        limits = message.limits(start)
+        if not limits[0] - _ROUNDING <= 0 <= limits[1] + _ROUNDING:
+            raise ModelError(f"The epoch {start} cannot be used, because {limits[2]}. Choose another.")
+        table = Table(field, [segment.relative_to(start) for segment in message.segments])
+        position, velocity = table(np.zeros(1)).reshape(2, 3)
+        orbit = Orbit(
+            position, velocity, center=message.center, epoch=str(start), forces=forces, name=message.name
+        )
+        orbit._frame, orbit._limits = message.frame, limits
+        orbit._table = table if message.is_table else None
+        return orbit
 
     @property
     def epoch(self) -> str | None:
@@ -109,13 +135,13 @@ class Orbit:
 
     def period(self, time_unit: str = "s") -> float:
         """The period of the osculating ellipse at the epoch. For `halo()`, the period of the halo."""
-        return self._period() / checks.seconds_in(time_unit)
+        return (self._known_period or self._osculating_period()) / checks.seconds_in(time_unit)
 
     def __repr__(self) -> str:
         when = f" at {self.epoch}" if self.epoch else ""
         return f"<Orbit of {self._name} about the {self._field.center.title()}{when}>"
 
-    def _period(self) -> float:
+    def _osculating_period(self) -> float:
         radius, speed = np.linalg.norm(self._initial.reshape(2, 3), axis=1)
         inverse_axis = 2 / radius - speed**2 / self._field.gm
         if inverse_axis <= (1 / _KEPLERIAN_REACH[self._field.center] if self._field.third_bodies else 0):
@@ -127,7 +153,7 @@ class Orbit:
 
     def _states(self, seconds: np.ndarray) -> np.ndarray:
         low, high, reason = self._limits
-        outside = seconds[(seconds < low - 1e-6) | (seconds > high + 1e-6)]
+        outside = seconds[(seconds < low - _ROUNDING) | (seconds > high + _ROUNDING)]
         if outside.size:
             worst = outside[np.abs(outside).argmax()]
             raise ModelError(
@@ -140,7 +166,7 @@ class Orbit:
 def require_orbit(orbit: Orbit) -> Orbit:
     if not isinstance(orbit, Orbit):
         raise ModelError(
-            f"orbit must be an astro.Orbit, such as astro.gateway() or Orbit.from_elements(6778), not {orbit!r}."
+            f"orbit must be an astro.Orbit, such as astro.Orbit.from_elements(6778), not {orbit!r}."
         )
     return orbit
 
@@ -162,6 +188,16 @@ def gateway(forces: Forces | None = None) -> Orbit:
         forces=forces,
         name="Gateway",
     )
+
+
+def _all_forces(center: str, radiation: float = 0.0) -> Forces:
+    return Forces(j2=True, third_bodies=[body for body in bodies.GM if body != center], radiation=radiation)
+
+
+def _require_forces(forces: Forces) -> Forces:
+    if not isinstance(forces, Forces):
+        raise ModelError(f"forces must be an astro.Forces, such as Forces(j2=True), not {forces!r}.")
+    return forces
 
 
 def _turn(angle: float, first: int, second: int) -> np.ndarray:

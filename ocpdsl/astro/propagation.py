@@ -76,7 +76,7 @@ class Track:
                     return _Arc(start, step, coefficients, states[-1], growth * step, impact)
             step /= 2
         raise ModelError(
-            f"The orbit meets a third body {start:.0f} s from its epoch. Check its state, or shorten the span."
+            f"The orbit meets a third body {start:.0f} s from its epoch. Check its state and the span."
         )
 
     def _iterate(self, seconds: np.ndarray, state: np.ndarray, step: float) -> np.ndarray | None:

@@ -91,7 +91,7 @@ class RelativeMotion(Motion):
         return ca.Function("relative_acceleration", [time, position, velocity], [total], {"cse": True})
 
     def _sample(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The vectors that depend on time alone, in the user's axes and units, and the error each may have."""
+        """The vectors that depend on time alone, in the user's axes and units, and their allowed errors."""
         field, seconds = self._orbit._field, times * self._seconds
         states = self._orbit._track(seconds)
         rotation, spin, spin_rate = self._axes._attitude(self._orbit, self._seconds, seconds, states)
@@ -129,7 +129,7 @@ class RelativeMotion(Motion):
         gaps = np.linalg.norm(stated - self._orbit._track(seconds)[:, :3], axis=1)
         if (gaps > 1e-3 * np.linalg.norm(stated, axis=1)).any():
             warnings.warn(
-                f"The forces carry {self._orbit._name} up to {gaps.max():.3g} km from the states in its file, "
+                f"The forces carry {self._orbit._name} up to {gaps.max():.3g} km from the path in its file, "
                 "which may hold a manoeuvre or other forces. Shorten the span or set forces=.",
                 stacklevel=3,
             )
