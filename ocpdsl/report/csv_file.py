@@ -65,7 +65,7 @@ def _phases(result: Result, times: list[float]) -> list[Cell]:
         np.searchsorted(starts, time, side="left" if time == following else "right") - 1
         for time, following in zip(times, [*times[1:], None], strict=True)
     ]
-    return [names[max(index, 0)] for index in found]
+    return [names[max(int(index), 0)] for index in found]
 
 
 def _place(rows: list[float], times: list[float], values: list[float], impulses: set[float]) -> list[Cell]:

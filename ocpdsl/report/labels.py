@@ -67,7 +67,7 @@ def total_unit(result: Result, burn: Burn) -> str | None:
 def verdict(result: Result) -> str:
     if result.status == "converged":
         return "converged and verified" if result.ok else "converged, but NOT verified"
-    return f"NOT solved ({result.status})"
+    return f"NOT solved, {result.status}"
 
 
 def approach(result: Result) -> tuple[str, str]:

@@ -63,6 +63,8 @@ def _drift_sheet(result: Result, scene: Scene) -> Sheet:
     caption = f"Drifts after a loss of control in the phase {scene.phase}, at nodes and inside burns."
     if result.covariances is not None:
         caption += f" {_NOMINAL_ONLY}"
+    if scene.dimension == 3 and any(zone.shape == "cone" for zone in scene.zones):
+        caption += " A cone goes on beyond the rim that is drawn."
     topic = f"drifts in {scene.phase}" if len(result.phases) > 1 else "drifts"
     bundles = [drawable(zone.drifts) for zone in zones]
 
@@ -140,10 +142,11 @@ def _draw_space(axes: Any, scene: Scene, bundles: list[np.ndarray], window: np.n
     axes.set_box_aspect((1, 1, 1))
     axes.view_init(elev=16, azim=_broadside(bundles, window))
     axes.tick_params(labelsize=8, pad=1)
+    axes.grid(False)  # Grid lines behind thin drifts would look like more of them.
     for index, axis in enumerate((axes.xaxis, axes.yaxis, axes.zaxis)):
         axis.set_label_text(plain(scene.axis_label(index), 30), fontsize=9)
         axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-        axis.set_pane_color((0.98, 0.98, 0.99))
+        axis.set_pane_color((0.93, 0.94, 0.96, 0.5))
     return entries
 
 

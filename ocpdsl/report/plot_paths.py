@@ -1,6 +1,7 @@
 """Paths and samples among their sets, in plane projections."""
 
 from collections.abc import Iterator
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ def paths(result: Result) -> Iterator[Sheet]:
 def projections(dimension: int) -> list[tuple[int, ...]]:
     """Pairs of components that show each at least once. A lone component is drawn against time."""
     if dimension <= 3:
-        return {1: [(0,)], 2: [(0, 1)], 3: [(0, 1), (0, 2), (1, 2)]}[dimension]  # type: ignore[return-value]
+        return list(combinations(range(dimension), min(dimension, 2)))
     return [(min(axis, dimension - 2), min(axis + 1, dimension - 1)) for axis in range(0, dimension, 2)]
 
 

@@ -67,6 +67,8 @@ def scenes(result: Result) -> list[list[Scene]]:
     order = {name: index for index, name in enumerate(result.phases)}
     groups: list[list[Scene]] = []
     for index, zone in sorted(enumerate(result.zones), key=lambda entry: order.get(entry[1].phase, 0)):
+        if not np.isfinite(drawable(np.append(zone.path, zone.nodes))).any():
+            continue
         scene = next((scene for group in groups for scene in group if _shows(scene, zone)), None)
         if scene is None:
             times, path, nodes = map(drawable, (zone.times, zone.path, zone.nodes))

@@ -82,7 +82,8 @@ def grid(
     cell = (_LEFT + panel[0] + _RIGHT, _ABOVE + panel[1] + _BELOW)
     width = max(columns * cell[0], _LEAST_WIDTH)
     height = rows * cell[1] + _HEADING + _LEGEND
-    sheet = Sheet(figsize=(width, height), dpi=130, facecolor="white", layout="none")
+    sheet = Sheet(figsize=(width, height), dpi=130, facecolor="white")
+    sheet.set_layout_engine("none")
 
     name = result if isinstance(result, str) else result.name
     failure = "" if isinstance(result, str) or result.ok else f" [{verdict(result)}]"

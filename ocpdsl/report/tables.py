@@ -46,8 +46,9 @@ def overview(result: Result) -> list[str]:
     method, path = approach(result)
     lines = [
         cost,
-        f"{len(result.history)} iterations of {method} with path={path}; set-up {result.setup_seconds:.2f} s, "
-        f"solve {result.solve_seconds:.2f} s, verification {result.verify_seconds:.2f} s",
+        f"method {method}, path {path}, iterations {len(result.history)}; "
+        f"set-up {result.setup_seconds:.2f} s, solve {result.solve_seconds:.2f} s, "
+        f"verification {result.verify_seconds:.2f} s",
         *result.message.splitlines(),
     ]
     if result.verification.message not in result.message:
@@ -246,7 +247,9 @@ def _margins(result: Result) -> Table:
     notes = ["A margin is in the constraint's own units, and negative where it is violated."]
     if any(check.drift_time is not None for check in checks):
         columns[with_unit("closest", result.time_unit)] = [number(check.drift_time, 5) for check in checks]
-        notes.append("For passive safety, control is lost at `time` and the drift is worst at `closest`.")
+        notes.append(
+            "For passive safety, time is when control is lost, and closest is when that drift is worst."
+        )
     if any(check.probability is not None for check in checks):
         columns["probability"] = [number(check.probability, 6) for check in checks]
         notes.append("With a probability, the margin is what remains after the allowance for uncertainty.")
