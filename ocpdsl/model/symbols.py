@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import weakref
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -74,6 +75,21 @@ _OWNERLESS: list[Symbol] = []  # integrals of constants, which name no problem
 def lookup(node: ca.MX) -> Symbol | None:
     """The declaration of a bare symbol."""
     return _BY_NODE.get(hash(node))
+
+
+def keyed_by_symbol(entries: Any, role: Role, what: str) -> dict[Symbol, Any]:
+    """A user's dict, with each key replaced by its declaration."""
+    if not isinstance(entries, Mapping):
+        raise ModelError(f"{what} must be a dict with {role}s as keys, but is a {type(entries).__name__}.")
+    found = {}
+    for key, entry in entries.items():
+        symbol = lookup(key) if isinstance(key, ca.MX) else None
+        if symbol is None or symbol.role != role:
+            raise ModelError(
+                f"the key {key!s} of {what} is not a {role}. Use a whole symbol as `problem.{role}` returned it."
+            )
+        found[symbol] = entry
+    return found
 
 
 def symbols_in(expression: ca.MX, owner: Owner, what: str) -> list[Symbol]:

@@ -1,0 +1,274 @@
+"""The compiled problem: plain data and CasADi functions, so it can be sent to another process.
+
+Unless it says otherwise, a function here takes one `point` vector: time, states, controls, variables
+and parameters, in that order.
+"""
+
+import enum
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeVar
+
+import casadi as ca
+import numpy as np
+
+from ocpdsl.compile import graph
+from ocpdsl.compile.kernel import Kernel
+from ocpdsl.compile.shapes import Kind, Shape
+from ocpdsl.compile.smooth import Smooth
+
+_Built = TypeVar("_Built")
+
+
+class HoldKind(enum.IntEnum):
+    ZERO_ORDER = 0
+    FIRST_ORDER = 1
+    PULSE = 2
+    IMPULSE = 3
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where each group sits in a point."""
+
+    states: int
+    controls: int
+    variables: int
+    parameters: int
+
+    @property
+    def x(self) -> slice:
+        return slice(1, 1 + self.states)
+
+    @property
+    def u(self) -> slice:
+        return slice(self.x.stop, self.x.stop + self.controls)
+
+    @property
+    def v(self) -> slice:
+        return slice(self.u.stop, self.u.stop + self.variables)
+
+    @property
+    def size(self) -> int:
+        return self.v.stop + self.parameters
+
+    def points(self, t: Any, x: Any, u: Any, v: Any, p: Any) -> np.ndarray:
+        points = np.empty((*np.shape(x)[:-1], self.size))
+        points[..., 0], points[..., self.x], points[..., self.u] = t, x, u
+        points[..., self.v], points[..., self.v.stop :] = v, p
+        return points
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """A declared state, control, variable or parameter."""
+
+    name: str
+    role: str
+    part: slice  # within its group
+    unit: str | None
+    where: str
+    # Its start and end, or with `sampled` its values at the first mesh's nodes, phase after phase.
+    guess: np.ndarray | None
+    sampled: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """Every node time is a fixed blend of two anchors, and anchors are what the solver may move."""
+
+    low: np.ndarray
+    high: np.ndarray
+    guess: np.ndarray
+    gaps: tuple[tuple[int, float, float, int], ...]  # (anchor, least, most, phase): its distance from the last
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """A phase."""
+
+    name: str
+    where: str
+    anchors: np.ndarray  # of every node, or of the two ends where the nodes are fractions of the duration
+    fractions: np.ndarray | None  # the first mesh, in that second case
+    refinable: bool
+    holds: np.ndarray  # a HoldKind for each control component
+    pulses: np.ndarray  # the pulse's duration, or zero
+    final_impulses: np.ndarray
+    rate: ca.Function
+    rate_lines: tuple[str, ...]  # the spec's line for each state component
+    jump: ca.Function | None
+    integrands: ca.Function  # of every integral, as stated; zero outside its scope
+    smooth_integrands: ca.Function  # the smooth part that each of `Boundary.integrating` integrates
+    convex_integrands: tuple[tuple[int, Kind, ca.Function], ...]  # (row, kind, arguments)
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """shape(inner(point)) <= 0."""
+
+    inner: ca.Function
+    shape: Shape
+
+
+@dataclass(frozen=True, eq=False)
+class Drift:
+    horizon: float
+    rate: ca.Function  # with the fallback in place of the controls
+    unforced: bool  # the fallback is zero, so every drift from a coast lies on one curve
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """One scalar comparison or one set, along one phase."""
+
+    name: str
+    where: str
+    phase: int
+    stated: Form  # as the user wrote it, for verification
+    parts: tuple[Form, ...]  # an equivalent set of simpler forms, for solvers and chance margins
+    reference: ca.Function  # of the parameters: the set's size, or the comparison's constant
+    uses: np.ndarray  # which entries of a point it depends on
+    affine: bool  # the inner functions of the parts are
+    equality: bool = False
+    window: tuple[float, float] = (-np.inf, np.inf)
+    instant: Literal["start", "end"] | None = None
+    tolerance: float | None = None
+    probability: float | None = None
+    quantile: float = 0.0
+    drift: Drift | None = None
+    is_bound: bool = False  # solvers already hold it at the nodes, as a bound on a decision
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """A set in a condition, for figures."""
+
+    condition: int
+    rule: str
+    shape: str
+    geometry: dict[str, np.ndarray]
+    position: ca.Function  # the expression, less the centre if that moves
+    center: np.ndarray
+    moving: bool
+    labels: tuple[str, ...]
+    unit: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class PointRow:
+    """The objective, or one scalar comparison of start values, end values, integrals and constants."""
+
+    name: str
+    where: str
+    phase: int | None
+    instant: tuple[int, int] | None  # (phase, 0 for start or 1 for end) of the latest value in it
+    equality: bool
+    tolerance: float | None
+    affine: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Boundary:
+    """Functions of the `ends` vector: (time, states, controls) at the start and the end of each phase,
+    then variables, then parameters. Row 0 is the objective, signed to be minimised."""
+
+    rows: tuple[PointRow, ...]
+    stated: ca.Function  # of ends and integrals: every row as the user wrote it
+    reference: ca.Function  # of the parameters: each row's constant
+    # What solvers see: a row may be split, and carries its integrals as running sums.
+    sources: np.ndarray  # the row of `rows` that each comes from
+    smooth: ca.Function  # of ends: each solver row's smooth part, then the arguments of `terms`
+    terms: tuple[tuple[int, Kind, int], ...]  # (solver row, kind, size)
+    integrating: np.ndarray  # the solver rows that hold integrals
+    lifted: np.ndarray  # the integrals that the last variables stand for
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """Covariances that are linear in time between `times`."""
+
+    times: np.ndarray
+    matrices: np.ndarray
+
+    def at(self, time: float) -> np.ndarray:
+        after = min(max(int(np.searchsorted(self.times, np.real(time))), 1), len(self.times) - 1)
+        if not self.times[0] < np.real(time) < self.times[-1]:
+            return self.matrices[0 if np.real(time) <= self.times[0] else -1]
+        share = (time - self.times[after - 1]) / (self.times[after] - self.times[after - 1])
+        return (1 - share) * self.matrices[after - 1] + share * self.matrices[after]
+
+
+@dataclass(frozen=True, eq=False)
+class Stochastics:
+    initial: Noise
+    actuation: Noise
+    measurement: Noise
+    process: Noise | None  # the intensity of white noise on the states' rates
+    gates: tuple[tuple[slice, np.ndarray], ...]  # a control, and its four Gates deviations
+    target: ca.Function | None  # of fixed-time-of-arrival feedback
+    weights: tuple[np.ndarray, np.ndarray, np.ndarray] | None  # Q, R and the final Q of LQR feedback
+    gains: np.ndarray | None  # given by the user: one matrix, or one for each interval
+    measured_covariance: bool
+    state_distance: bool
+    where: str
+
+    @property
+    def has_feedback(self) -> bool:
+        return not (self.target is None and self.weights is None and self.gains is None)
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    name: str
+    time_unit: str | None
+    layout: Layout
+    quantities: tuple[Quantity, ...]
+    low: np.ndarray  # bounds and user scales (NaN where none) for each entry of a point
+    high: np.ndarray
+    scales: np.ndarray
+    parameters: np.ndarray
+    endpoints: ca.Function  # of the parameters: initial then final states, NaN where free
+    timeline: Timeline
+    stages: tuple[Stage, ...]
+    conditions: tuple[Condition, ...]
+    regions: tuple[Region, ...]
+    boundary: Boundary
+    sign: int  # the user's objective is sign times row 0; 0 if there is none
+    cost_unit: str | None
+    stochastics: Stochastics | None
+    _derived: dict[Hashable, Any] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_derived": {}}
+
+    def having(self, role: str) -> list[Quantity]:
+        return [quantity for quantity in self.quantities if quantity.role == role]
+
+    def label(self, role: str, component: int) -> str:
+        """The user's name for one component of a group."""
+        quantity = next(one for one in self.having(role) if component < one.part.stop)
+        whole = quantity.part.stop - quantity.part.start == 1
+        return quantity.name if whole else f"{quantity.name}[{component - quantity.part.start}]"
+
+    def derived(self, key: Hashable, build: Callable[[], _Built]) -> _Built:
+        """Build something from this problem once, however many solves use it."""
+        if key not in self._derived:
+            self._derived[key] = build()
+        return self._derived[key]
+
+    def kernel(self, function: ca.Function) -> Kernel:
+        return self.derived(("kernel", id(function)), lambda: Kernel(function))
+
+    def smooth(self, function: ca.Function) -> Smooth:
+        """A function of a point, with derivatives by everything but the parameters."""
+
+        def build() -> Smooth:
+            point = ca.SX.sym("point", self.layout.size)
+            return Smooth(function.name(), point, graph.guarded(point, function(point)), self.layout.v.stop)
+
+        return self.derived(("smooth", id(function)), build)
+
+    def boundary_values(self, parameters: np.ndarray) -> np.ndarray:
+        """The initial and the final states, as two rows."""
+        return self.kernel(self.endpoints)(parameters[None]).reshape(2, -1)

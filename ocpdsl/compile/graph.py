@@ -1,0 +1,97 @@
+"""Reading and rewriting CasADi's scalar graphs."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+# Operations whose value can jump.
+STEPS = frozenset(
+    getattr(ca, f"OP_{name}")
+    for name in "LT LE EQ NE NOT AND OR IF_ELSE_ZERO FLOOR CEIL SIGN FMOD REMAINDER COPYSIGN".split()
+)
+
+
+class Instruction(NamedTuple):
+    operation: int
+    inputs: list[int]
+    outputs: list[int]
+    payload: Any  # the value of a constant, or the function of a call
+
+
+def function(name: str, argument: ca.SX, result: ca.SX) -> ca.Function:
+    """A function from one dense vector to another."""
+    return ca.Function(name, [argument], [ca.densify(ca.vec(result))], {"cse": True})
+
+
+def depends(expression: ca.SX, symbols: ca.SX) -> np.ndarray:
+    """For each symbol, whether it appears in the expression."""
+    present = {symbol.element_hash() for symbol in ca.symvar(expression)}
+    return np.array([symbol.element_hash() in present for symbol in symbols.nonzeros()], dtype=bool)
+
+
+def instructions(graph: ca.Function) -> list[Instruction]:
+    steps, nodes = [], None
+    for index in range(graph.n_instructions()):
+        operation, payload = graph.instruction_id(index), None
+        if operation == ca.OP_CONST:
+            payload = graph.instruction_constant(index)
+        elif operation == ca.OP_CALL:
+            nodes = graph.instructions_sx() if nodes is None else nodes
+            payload = nodes[index].which_function()
+        steps.append(
+            Instruction(operation, graph.instruction_input(index), graph.instruction_output(index), payload)
+        )
+    return steps
+
+
+def interpret(
+    steps: Sequence[Instruction], arguments: Sequence[Any], apply: Callable[[Instruction, list[Any]], list[Any]]
+) -> list[Any]:
+    """Run a one-vector function in another arithmetic, which `apply` defines."""
+    work: dict[int, Any] = {}
+    results: dict[int, Any] = {}
+    for step in steps:
+        if step.operation == ca.OP_INPUT:
+            work[step.outputs[0]] = arguments[step.inputs[1]]
+        elif step.operation == ca.OP_OUTPUT:
+            results[step.outputs[1]] = work[step.inputs[0]]
+        else:
+            work.update(zip(step.outputs, apply(step, [work[slot] for slot in step.inputs]), strict=True))
+    return [results[index] for index in range(len(results))]
+
+
+def guarded(argument: ca.SX, expression: ca.SX) -> ca.SX:
+    """The same values, with every square root given zero slope at zero in place of NaN."""
+    graph = function("graph", argument, expression)
+    operations = {graph.instruction_id(index) for index in range(graph.n_instructions())}
+    if not operations & {ca.OP_SQRT, ca.OP_HYPOT}:
+        return expression
+    return ca.vertcat(*interpret(instructions(graph), argument.nonzeros(), _rebuild))
+
+
+def _rebuild(step: Instruction, inputs: list[ca.SX]) -> list[ca.SX]:
+    if step.operation == ca.OP_CONST:
+        return [ca.SX(step.payload)]
+    if step.operation == ca.OP_CALL:
+        called, rest, arguments = step.payload, inputs, []
+        for index in range(called.n_in()):
+            count = called.nnz_in(index)
+            arguments.append(ca.SX(called.sparsity_in(index), ca.vertcat(ca.SX(0, 1), *rest[:count])))
+            rest = rest[count:]
+        return [entry for result in called.call(arguments, False, True) for entry in result.nonzeros()]
+    if step.operation in (ca.OP_SQRT, ca.OP_HYPOT):
+        square = inputs[0] if step.operation == ca.OP_SQRT else inputs[0] ** 2 + inputs[1] ** 2
+        zero = square == 0
+        return [ca.sqrt(square + zero) * (1 - zero)]
+    return [(ca.SX.unary if len(inputs) == 1 else ca.SX.binary)(step.operation, *inputs)]
+
+
+def is_affine(expression: ca.SX, symbols: ca.SX) -> bool:
+    """Whether it is affine in the symbols, with no step hidden behind a zero slope."""
+    if not depends(expression, symbols).any():
+        return True
+    graph = ca.Function("graph", ca.symvar(expression), [expression])
+    operations = {graph.instruction_id(index) for index in range(graph.n_instructions())}
+    return not operations & (STEPS | {ca.OP_CALL}) and not depends(ca.jacobian(expression, symbols), symbols).any()

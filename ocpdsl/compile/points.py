@@ -1,0 +1,158 @@
+"""Compile the objective and the conditions on start values, end values and integrals."""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ocpdsl.compile import comparisons, convex, graph
+from ocpdsl.compile.comparisons import Comparison
+from ocpdsl.compile.compiled import Boundary, PointRow
+from ocpdsl.compile.shapes import Kind
+from ocpdsl.compile.translate import Translator
+from ocpdsl.model.conditions import Requirement, SetCondition
+from ocpdsl.model.symbols import Symbol, symbols_in
+
+
+@dataclass(frozen=True)
+class Integrands:
+    """What one phase integrates."""
+
+    stated: ca.Function
+    smooth: ca.Function
+    convex: tuple[tuple[int, Kind, ca.Function], ...]
+
+
+def instant_of(symbol: Symbol, phases: int) -> tuple[int, int]:
+    """The phase of a start or end value, and 0 or 1 for which."""
+    side = int(symbol.role == "end")
+    return (symbol.scope if isinstance(symbol.scope, int) else side * (phases - 1)), side
+
+
+class PointCompiler:
+    def __init__(self, translate: Translator) -> None:
+        self.translate, self.spec, layout = translate, translate.spec, translate.layout
+        self.phases = len(self.spec.phases)
+        self.instants = ca.SX.sym("end", layout.u.stop, 2 * self.phases)
+        self.constants = translate.point[layout.u.stop :, 0]
+        self.ends = ca.vertcat(ca.vec(self.instants), self.constants)
+        self.decisions = self.ends[: self.ends.numel() - layout.parameters]
+        self.rows: list[PointRow] = []
+        self.comparisons: list[Comparison] = []
+        self._integrals: dict[tuple[Symbol, int | None], ca.SX] = {}
+        objective = self.spec.objective
+        if objective is None:
+            self._append("cost", self.spec.where, None, [], [Comparison(ca.SX(0), False)])
+        else:
+            symbols = symbols_in(objective.expression, self.spec, "the objective")
+            cost = objective.sign * translate(objective.expression, self._stand_ins(symbols, None))
+            self._append(objective.name, objective.where, None, symbols, [Comparison(cost, False)])
+
+    def add(self, requirement: Requirement, symbols: list[Symbol]) -> None:
+        stated, stand_ins = requirement.condition, self._stand_ins(symbols, requirement.phase)
+        if isinstance(stated, SetCondition):
+            offset = self.translate(stated.expression - stated.sets[0].center, stand_ins)
+            found = [comparisons.membership(stated.sets[0], offset)]
+        else:
+            found = comparisons.read(self.translate(stated, stand_ins), requirement)
+        self._append(requirement.name, requirement.where, requirement.tolerance, symbols, found, requirement.phase)
+
+    @property
+    def integrals(self) -> ca.SX:
+        return ca.vertcat(ca.SX(0, 1), *self._integrals.values())
+
+    def nonlinear_integrals(self) -> np.ndarray:
+        """The integrals that appear other than times a constant. Each needs a variable of its own."""
+        integrals = self.integrals
+        slopes = ca.jacobian(ca.vertcat(*(one.residual for one in self.comparisons)), integrals)
+        varying = ca.vertcat(ca.vec(self.instants), integrals)
+        return np.flatnonzero([graph.depends(slopes[:, n], varying).any() for n in range(integrals.numel())])
+
+    def finish(self) -> tuple[Boundary, list[Integrands]]:
+        layout, integrals, lifted = self.translate.layout, self.integrals, self.nonlinear_integrals()
+        linear = np.setdiff1d(np.arange(integrals.numel()), lifted).tolist()
+        holders = self.constants[layout.variables - len(lifted) : layout.variables, 0]
+        rows: list[tuple[int, convex.Composite, ca.SX]] = []  # source, outer part, weights of the integrals
+        for source, comparison in enumerate(self.comparisons):
+            residual = ca.substitute(comparison.residual, integrals[lifted.tolist(), 0], holders)
+            weights = ca.densify(ca.jacobian(residual, integrals))
+            outer = ca.substitute(residual, integrals[linear, 0], ca.SX.zeros(len(linear)))
+            if comparison.equality:
+                rows.append((source, convex.Composite(outer), weights))
+            else:
+                split = convex.alternatives(outer) if source and weights.is_zero() else [outer]
+                rows += [(source, convex.decompose(one), weights) for one in split]
+        for holder, index in zip(holders.nonzeros(), lifted, strict=True):
+            link = Comparison(holder - integrals[int(index)], True)
+            self._append("integral", self.spec.where, None, [], [link])
+            rows.append((len(self.rows) - 1, convex.Composite(holder), ca.jacobian(link.residual, integrals)))
+        integrating = [row for row, (_, _, weights) in enumerate(rows) if not weights.is_zero()]
+        terms = [(row, kind, arguments) for row, (_, outer, _) in enumerate(rows) for kind, arguments in outer.terms]
+        smooth = ca.vertcat(*(outer.smooth for _, outer, _ in rows), *(arguments for _, _, arguments in terms))
+        varying = ca.vertcat(self.decisions, integrals)
+        references = [
+            comparisons.constant_part(one.residual, varying) if one.size is None else ca.SX(one.size)
+            for one in self.comparisons
+        ]
+        stated = ca.vertcat(*(one.residual for one in self.comparisons))
+        boundary = Boundary(
+            tuple(self.rows),
+            graph.function("stated", ca.vertcat(self.ends, integrals), stated),
+            self.translate.of_parameters("reference", ca.vertcat(*references)),
+            np.array([source for source, _, _ in rows]),
+            graph.function("boundary", self.ends, smooth),
+            tuple((row, kind, arguments.numel()) for row, kind, arguments in terms),
+            np.array(integrating, dtype=int),
+            lifted,
+        )
+        weighted = [(row, rows[row][2], self.rows[rows[row][0]].equality) for row in integrating]
+        scopes = {scope for _, scope in self._integrals}
+        shared = self._integrands(None, weighted)
+        return boundary, [self._integrands(n, weighted) if n in scopes else shared for n in range(self.phases)]
+
+    def _integrands(self, phase: int | None, weighted: list[tuple[int, ca.SX, bool]]) -> Integrands:
+        translate = self.translate
+        stated = ca.vertcat(
+            ca.SX(0, 1),
+            *(
+                translate(symbol.operand) if scope in (None, phase) else ca.SX.zeros(symbol.size)
+                for symbol, scope in self._integrals
+            ),
+        )
+        smooth, terms = [], []
+        for row, weights, equality in weighted:
+            integrand = ca.densify(ca.mtimes(weights, stated))
+            composite = convex.Composite(integrand) if equality else convex.decompose(integrand)
+            smooth.append(composite.smooth)
+            terms += [(row, kind, translate.function("term", arguments)) for kind, arguments in composite.terms]
+        smooth_part = translate.function("smooth", ca.vertcat(ca.SX(0, 1), *smooth))
+        return Integrands(translate.function("integrands", stated), smooth_part, tuple(terms))
+
+    def _stand_ins(self, symbols: list[Symbol], phase: int | None) -> dict[Symbol, ca.SX]:
+        values = {}
+        for symbol in symbols:
+            if symbol.role == "integral":
+                scope = None if symbol.scope == "problem" else phase if symbol.scope is None else symbol.scope
+                values[symbol] = self._integrals.setdefault((symbol, scope), ca.SX.sym("integral", symbol.size))
+            elif symbol.operand is not None:
+                index, side = instant_of(symbol, self.phases)
+                operand = self.translate.function("operand", self.translate(symbol.operand))
+                values[symbol] = operand(ca.vertcat(self.instants[:, 2 * index + side], self.constants))
+        return values
+
+    def _append(
+        self,
+        name: str,
+        where: str,
+        tolerance: float | None,
+        symbols: list[Symbol],
+        found: list[Comparison],
+        phase: int | None = None,
+    ) -> None:
+        instants = [instant_of(symbol, self.phases) for symbol in symbols if symbol.role in ("start", "end")]
+        if phase is None and len({index for index, _ in instants}) == 1:
+            phase = instants[0][0]
+        for one in found:
+            affine = graph.is_affine(convex.decompose(one.residual).stacked(), ca.vertcat(self.decisions, self.integrals))
+            self.rows.append(PointRow(name, where, phase, max(instants, default=None), one.equality, tolerance, affine))
+            self.comparisons.append(one)

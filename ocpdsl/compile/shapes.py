@@ -1,0 +1,255 @@
+"""The geometry of conditions, for many points at once.
+
+A condition is a shape applied to a vector y. Under uncertainty y ranges over the ellipsoid
+y + spread @ (unit ball). Every shape answers with a plane (normal, constant), and then
+
+    violation = normal . y + constant + |spread' normal|.
+
+For a `Sum` that plane is the worst of its supporting planes. For an `Obstacle` it separates y from
+the set, so any plane proves its own margin and the best one gives the signed distance.
+"""
+
+import enum
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+Plane = tuple[np.ndarray, np.ndarray]
+
+
+class Kind(enum.Enum):
+    NORM = enum.auto()
+    MAX = enum.auto()
+    EXCESS = enum.auto()  # the norm of the positive part
+
+
+def violation(plane: Plane, y: np.ndarray, spread: np.ndarray | None) -> np.ndarray:
+    normal, constant = plane
+    value = np.einsum("...i,...i->...", normal, y) + constant
+    return value if spread is None else value + _length(np.einsum("...i,...ij->...j", normal, spread))
+
+
+def _length(vectors: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))
+
+
+def _unit(vectors: np.ndarray, fallback: np.ndarray | float = 0.0) -> np.ndarray:
+    length = _length(vectors)[..., None]
+    return np.where(length > 0, vectors / np.where(length > 0, length, 1), fallback)
+
+
+@dataclass(frozen=True)
+class Sum:
+    """y[0] plus a norm or a maximum of each following slice of y. It must not be positive."""
+
+    terms: tuple[tuple[Kind, int], ...] = ()
+
+    def plane(self, y: np.ndarray, spread: np.ndarray | None = None) -> Plane:
+        normal = self._gradient(y)
+        if spread is not None and self.terms:
+            normal = self._worst_gradient(y, spread, normal)
+        return normal, np.zeros(len(y))
+
+    def _gradient(self, y: np.ndarray) -> np.ndarray:
+        normal, start = np.ones_like(y), 1
+        for kind, size in self.terms:
+            part = y[..., start : start + size]
+            normal[..., start : start + size] = (
+                _unit(part) if kind is Kind.NORM else np.arange(size) == part.argmax(-1)[..., None]
+            )
+            start += size
+        return normal
+
+    def _worst_gradient(self, y: np.ndarray, spread: np.ndarray, nominal: np.ndarray) -> np.ndarray:
+        """Ascend over the ellipsoid, from the nominal gradient and from both ends of each principal axis."""
+        covariance = spread @ spread.swapaxes(1, 2)
+        axes = np.linalg.eigh(np.nan_to_num(covariance))[1].swapaxes(1, 2)
+        normal = np.concatenate([nominal[:, None], axes, -axes], axis=1)
+        value, moving = np.full(normal.shape[:2], -np.inf), np.arange(len(y))
+        for _ in range(300):
+            push = normal[moving] @ covariance[moving]
+            sigma = np.sqrt(np.maximum(np.einsum("psi,psi->ps", push, normal[moving]), 1e-300))
+            reached = y[moving, None] + push / sigma[..., None]
+            normal[moving] = self._gradient(reached)
+            latest = np.einsum("psi,psi->ps", normal[moving], reached)
+            gain, value[moving] = latest - value[moving], latest
+            # A start that gains slowly and lies far below the best cannot overtake it.
+            behind = latest.max(1, keepdims=True) - latest
+            moving = moving[(gain > np.maximum(1e-9 * sigma, 1e-3 * behind)).any(1)]
+            if not len(moving):
+                break
+        return normal[np.arange(len(y)), value.argmax(1)]
+
+
+class Obstacle:
+    """A convex set about the origin. y[1:] must stay further than y[0] outside it."""
+
+    def plane(self, y: np.ndarray, spread: np.ndarray | None = None) -> Plane:
+        """The separating plane from the projection in the metric of the spread's covariance."""
+        point, metric = y[:, 1:], None
+        if spread is not None:
+            metric = np.nan_to_num(spread[:, 1:] @ spread[:, 1:].swapaxes(1, 2))
+            size = np.trace(metric, axis1=1, axis2=2)[:, None, None]
+            metric = metric / np.where(size > 0, size, 1) + 1e-10 * np.eye(point.shape[1])
+        return _with_padding(*self._separate(point, metric))
+
+    def plane_along(self, y: np.ndarray, direction: np.ndarray) -> Plane:
+        """The best plane parallel to a direction. Its constant is infinite where there is none."""
+        return _with_padding(*self._sidestep(y[:, 1:], _unit(direction[:, 1:])))
+
+    def _separate(self, point: np.ndarray, metric: np.ndarray | None) -> Plane:
+        """A unit outward normal n and an offset b, such that n . z <= b on the set."""
+        raise NotImplementedError
+
+    def _sidestep(self, point: np.ndarray, direction: np.ndarray) -> Plane:
+        return direction, np.full(len(point), np.inf)
+
+
+def _with_padding(normal: np.ndarray, offset: np.ndarray) -> Plane:
+    return np.column_stack([np.ones(len(normal)), -normal]), offset
+
+
+def _across(vectors: np.ndarray, direction: np.ndarray, size: float) -> np.ndarray:
+    """The unit part of each vector across a unit direction; an arbitrary one where that vanishes."""
+    arbitrary = np.eye(direction.shape[1])[np.abs(direction).argmin(1)]
+    rest, other = (v - direction * np.sum(v * direction, 1, keepdims=True) for v in (vectors, arbitrary))
+    noise = 1e-9 * (size + _length(vectors))
+    return _unit(np.where((_length(rest) > noise)[:, None], rest, other))
+
+
+@dataclass(frozen=True, eq=False)
+class Polytope(Obstacle):
+    """H z <= h, with unit rows."""
+
+    H: np.ndarray
+    h: np.ndarray
+
+    def _separate(self, point: np.ndarray, metric: np.ndarray | None) -> Plane:
+        count, dimension = point.shape
+        metric = np.broadcast_to(np.eye(dimension), (count, dimension, dimension)) if metric is None else metric
+        excess = point @ self.H.T - self.h
+        sigma = np.sqrt(np.sum((self.H @ metric) * self.H, axis=2))
+        faces = np.repeat((excess / sigma).argmax(1)[:, None], dimension, axis=1)
+        weights = np.zeros((count, dimension))
+        weights[:, 0] = 1
+        distance = (excess / sigma).max(1)
+        # Dual active-set method: add the face that the current projection violates most.
+        pending = np.flatnonzero(distance > 0)
+        for _ in range(4 * dimension + len(self.h)):
+            normal = np.einsum("pk,pki->pi", weights[pending], self.H[faces[pending]])
+            push = np.einsum("pij,pj->pi", metric[pending], normal)
+            push *= (distance[pending] / np.sqrt(np.sum(push * normal, 1)))[:, None]
+            left = (excess[pending] - push @ self.H.T) / sigma[pending]
+            violated = left.max(1) > 1e-9 * distance[pending]
+            pending, added = pending[violated], left.argmax(1)[violated]
+            if not len(pending):
+                break
+            tried = np.column_stack([faces[pending], added])
+            better, kept, shares = self._best_subset(tried, excess[pending], metric[pending])
+            improved = better > distance[pending] * (1 + 1e-13)
+            pending = pending[improved]
+            distance[pending], faces[pending], weights[pending] = better[improved], kept[improved], shares[improved]
+        normal = np.einsum("pk,pki->pi", weights, self.H[faces])
+        length = _length(normal)
+        return normal / length[:, None], np.sum(weights * self.h[faces], 1) / length
+
+    def _best_subset(
+        self, tried: np.ndarray, excess: np.ndarray, metric: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The distance, faces and weights of the best combination that includes the last face."""
+        size = tried.shape[1] - 1
+        subsets = [(size, *rest) for n in range(size) for rest in itertools.combinations(range(size), n)]
+        used = np.array([np.arange(size) < len(subset) for subset in subsets])
+        faces = tried[:, [subset + (size,) * (size - len(subset)) for subset in subsets]]
+        rows = np.arange(len(tried))
+        normals, gaps = self.H[faces] * used[..., None], excess[rows[:, None, None], faces] * used
+        gram = normals @ metric[:, None] @ normals.swapaxes(2, 3)
+        ridge = (~used + 1e-13 * np.einsum("psii->psi", gram))[..., None] * np.eye(size)
+        weights = np.maximum(np.linalg.solve(gram + ridge, gaps[..., None])[..., 0], 0)
+        variance = np.einsum("psi,psij,psj->ps", weights, gram, weights)
+        # Weights on opposite faces cancel, and leave only rounding error.
+        sound = variance > 1e-11 * np.einsum("psi,psii->ps", weights**2, gram)
+        distance = np.where(sound, np.sum(weights * gaps, 2) / np.sqrt(np.where(sound, variance, 1)), 0)
+        best = distance.argmax(1)
+        return distance[rows, best], faces[rows, best], weights[rows, best]
+
+    def _sidestep(self, point: np.ndarray, direction: np.ndarray) -> Plane:
+        normal, offset = super()._sidestep(point, direction.copy())
+        for index, slope in enumerate(direction @ self.H.T):
+            # The faces of the set's shadow along the direction pair one face ahead with one behind.
+            ahead, behind, level = slope > 1e-9, slope < -1e-9, np.abs(slope) <= 1e-9
+            planes = np.column_stack([self.H, self.h])
+            paired = planes[ahead, None] * -slope[behind, None] + planes[behind] * slope[ahead, None, None]
+            weight = (slope[ahead, None] - slope[behind]).reshape(-1, 1)
+            planes = np.vstack([planes[level], paired.reshape(-1, planes.shape[1]) / weight])
+            length = _length(planes[:, :-1])
+            planes = planes[length > 1e-7] / length[length > 1e-7, None]
+            if len(planes):
+                best = planes[np.argmax(planes[:, :-1] @ point[index] - planes[:, -1])]
+                normal[index], offset[index] = best[:-1], best[-1]
+        return normal, offset
+
+
+@dataclass(frozen=True, eq=False)
+class Ellipsoid(Obstacle):
+    """|matrix z| <= radius. A radius of zero is a point."""
+
+    matrix: np.ndarray
+    radius: float
+
+    def _separate(self, point: np.ndarray, metric: np.ndarray | None) -> Plane:
+        mapped = point @ self.matrix.T
+        identity = np.eye(len(self.matrix))
+        if metric is not None or not np.array_equal(self.matrix, identity):
+            shape = self.matrix @ (identity[None] if metric is None else metric) @ self.matrix.T
+            mapped = self._project(mapped, shape)
+        return self._supporting(_unit(mapped, identity[-1]))
+
+    def _project(self, mapped: np.ndarray, shape: np.ndarray) -> np.ndarray:
+        """The direction of (I + m shape)^-1 mapped, for the m >= 0 that puts it on the sphere."""
+        variances, axes = np.linalg.eigh(shape)
+        variances = np.maximum(variances, 1e-14 * variances[:, -1:])
+        rotated = (mapped[:, None] @ axes)[:, 0]
+        radius = np.maximum(self.radius, 1e-9 * _length(mapped)) + 1e-150
+        multiplier = np.zeros((len(mapped), 1))
+        # Newton on 1/|p|, which is concave in m, so it rises to the root.
+        for _ in range(60):
+            damping = 1 + multiplier * variances
+            projected = rotated / damping
+            length = _length(projected)
+            outside = length > radius * (1 + 1e-10)
+            if not outside.any():
+                break
+            slope = np.sum(_unit(projected) ** 2 * variances / damping, 1)
+            multiplier[outside, 0] += (length / radius - 1)[outside] / slope[outside]
+        return (axes @ projected[..., None])[..., 0]
+
+    def _sidestep(self, point: np.ndarray, direction: np.ndarray) -> Plane:
+        if point.shape[1] == 1:
+            return super()._sidestep(point, direction)
+        return self._supporting(_across(point @ self.matrix.T, _unit(direction @ self.matrix.T), self.radius))
+
+    def _supporting(self, mapped_normal: np.ndarray) -> Plane:
+        normal = mapped_normal @ self.matrix
+        length = _length(normal)
+        return normal / length[:, None], self.radius / length
+
+
+@dataclass(frozen=True, eq=False)
+class Cone(Obstacle):
+    """Its plane comes from the Euclidean projection, which is valid but not the best under uncertainty."""
+
+    axis: np.ndarray
+    half_angle: float
+
+    def _separate(self, point: np.ndarray, metric: np.ndarray | None) -> Plane:
+        sine, cosine = math.sin(self.half_angle), math.cos(self.half_angle)
+        outward = _across(point, np.broadcast_to(self.axis, point.shape), 0.0)
+        behind_apex = np.sum(point * (sine * outward + cosine * self.axis), 1) < 0
+        normal = np.where(behind_apex[:, None], _unit(point), cosine * outward - sine * self.axis)
+        return normal, np.zeros(len(point))
+
+
+Shape = Sum | Obstacle

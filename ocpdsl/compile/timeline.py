@@ -1,0 +1,155 @@
+"""Join the phases' timings into one chain of anchor times, and choose each first mesh."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocpdsl.compile.compiled import Timeline
+from ocpdsl.model import limits
+from ocpdsl.model.errors import ModelError
+from ocpdsl.model.scope import PhaseSpec, Spec
+from ocpdsl.model.timing import Free, Pulse
+
+_FIRST_INTERVALS = 16
+_ROUNDING = 1e-9
+
+
+@dataclass
+class _Anchor:
+    low: float
+    high: float
+    guess: float  # NaN until known
+    phase: int
+    least: float = 0.0  # from the anchor before
+    most: float = math.inf
+
+
+@dataclass(frozen=True)
+class Nodes:
+    anchors: np.ndarray
+    fractions: np.ndarray | None
+
+
+def build(spec: Spec) -> tuple[Timeline, list[Nodes]]:
+    first = spec.phases[0].timing.times
+    anchors, nodes = [_anchor(first[0] if first else 0.0, 0)], []
+    for index, phase in enumerate(spec.phases):
+        start = len(anchors) - 1
+        holds = [phase.hold_of(control) for control in spec.having("control")]
+        pulse = max((hold.duration for hold in holds if isinstance(hold, Pulse)), default=0.0)
+        if phase.timing.times is None:
+            fractions = _add_duration(anchors, phase, index, pulse, _first_count(spec))
+        else:
+            fractions = _add_times(anchors, phase, index, pulse)
+        nodes.append(Nodes(np.arange(start, len(anchors)), fractions))
+    total = sum(len(one.anchors if one.fractions is None else one.fractions) - 1 for one in nodes)
+    limits.refuse_above(total, limits.INTERVALS, "intervals")
+    _settle(anchors, spec)
+    gaps = tuple(
+        (index, anchor.least, anchor.most, anchor.phase)
+        for index, anchor in enumerate(anchors)
+        if index and (anchor.low < anchor.high or anchors[index - 1].low < anchors[index - 1].high)
+    )
+    low, high, guess = np.array([(anchor.low, anchor.high, anchor.guess) for anchor in anchors]).T
+    return Timeline(low, high, guess, gaps), nodes
+
+
+def _first_count(spec: Spec) -> int:
+    detailed = any(callable(symbol.guess) for symbol in spec.symbols)
+    return max(_FIRST_INTERVALS // 2, _FIRST_INTERVALS * (1 + detailed) // len(spec.phases))
+
+
+def _anchor(time: float | Free, phase: int) -> _Anchor:
+    if isinstance(time, Free):
+        return _Anchor(time.low, time.high, math.nan if time.guess is None else time.guess, phase)
+    return _Anchor(time, time, time, phase)
+
+
+def _add_duration(anchors: list[_Anchor], phase: PhaseSpec, index: int, pulse: float, count: int) -> np.ndarray:
+    assert phase.timing.duration is not None
+    length = _anchor(phase.timing.duration, index)
+    least, most, guess = max(length.low, 0.0), length.high, length.guess
+    if math.isnan(guess) or guess == 0:
+        guess = (least + most) / 2 if math.isfinite(most) else 2 * least or 1.0
+    if pulse:
+        count = min(count, max(1, int(max(least, guess / 2) / pulse * (1 + _ROUNDING))))
+    count = phase.timing.intervals or count
+    if pulse * count > most * (1 + _ROUNDING):
+        raise _long_pulse(phase, pulse, most / count)
+    least = min(max(least, pulse * count, 1e-7 * guess), most)
+    anchors.append(_Anchor(-math.inf, math.inf, anchors[-1].guess + max(guess, least), index, least, most))
+    return np.linspace(0, 1, count + 1)
+
+
+def _add_times(anchors: list[_Anchor], phase: PhaseSpec, index: int, pulse: float) -> None:
+    start, *rest = (_anchor(time, index) for time in phase.timing.times or ())
+    _narrow(anchors)
+    last = anchors[-1]
+    slack = _ROUNDING * max(abs(last.guess), 1e-300) if math.isfinite(last.guess) else 0.0
+    if start.low > last.high + slack or start.high < last.low - slack:
+        ends = f"{last.low:g}" if last.low == last.high else f"{last.low:g} to {last.high:g}"
+        raise ModelError(
+            f"phase '{phase.name}' starts at {start.low:g}, but the phase before ends at {ends}. Phases follow "
+            "each other with no gap or overlap: start `times` where the last phase ends.",
+            phase.where,
+        )
+    if start.low == start.high:
+        last.low = last.high = last.guess = start.low
+    elif last.low < last.high:
+        last.low, last.high = max(last.low, start.low), min(last.high, start.high)
+        last.guess = last.guess if math.isnan(start.guess) else start.guess
+    known = [time for one in (last, *rest) for time in (one.low, one.high, one.guess) if math.isfinite(time)]
+    spacing = max(pulse, phase.timing.spacing or 1e-3 * (np.ptp(known or [0.0]) or 1.0) / len(rest))
+    for anchor in rest:
+        before = anchors[-1]
+        if before.low < before.high or anchor.low < anchor.high:
+            anchor.least = spacing
+        elif pulse > (anchor.low - before.low) * (1 + _ROUNDING):
+            raise _long_pulse(phase, pulse, anchor.low - before.low)
+        anchors.append(anchor)
+
+
+def _long_pulse(phase: PhaseSpec, pulse: float, interval: float) -> ModelError:
+    return ModelError(
+        f"the pulse of phase '{phase.name}' lasts {pulse:g}, longer than its interval of {interval:g}. "
+        "Shorten the pulse or use fewer nodes.",
+        phase.where,
+    )
+
+
+def _narrow(anchors: list[_Anchor]) -> None:
+    """Carry bounds along the chain, so that every anchor which cannot move is known to be fixed."""
+    pairs = list(zip(anchors, anchors[1:], strict=False))
+    for before, after in pairs:
+        if after.low != after.high:
+            after.low, after.high = max(after.low, before.low + after.least), min(after.high, before.high + after.most)
+    for before, after in reversed(pairs):
+        if before.low != before.high:
+            before.low = max(before.low, after.low - after.most)
+            before.high = min(before.high, after.high - after.least)
+
+
+def _settle(anchors: list[_Anchor], spec: Spec) -> None:
+    """Check that the times fit, and give each a guess that does."""
+    _narrow(anchors)
+    for anchor in anchors:
+        if anchor.low > anchor.high + _ROUNDING * abs(anchor.high):
+            phase = spec.phases[anchor.phase]
+            raise ModelError(
+                f"the times of phase '{phase.name}' must increase, but no choice within their bounds leaves "
+                "room for the spacing and pulses. Widen the bounds or use fewer nodes.",
+                phase.where,
+            )
+        anchor.high = max(anchor.low, anchor.high)
+        if math.isnan(anchor.guess) and anchor in (anchors[0], anchors[-1]):
+            finite = [time for time in (anchor.low, anchor.high) if math.isfinite(time)]
+            anchor.guess = float(np.mean(finite or [0.0])) + (len(finite) < 2 and anchor is anchors[-1])
+    guesses = np.array([anchor.guess for anchor in anchors])
+    known = np.flatnonzero(~np.isnan(guesses))
+    guesses = np.interp(np.arange(len(anchors)), known, guesses[known])
+    for index, anchor in enumerate(anchors):
+        if index:
+            before = anchors[index - 1].guess
+            guesses[index] = min(max(guesses[index], before + anchor.least), before + anchor.most)
+        anchor.guess = min(max(guesses[index], anchor.low), anchor.high)

@@ -1,0 +1,94 @@
+"""Turn what users write (lists, tuples, arrays, symbols) into checked vectors."""
+
+from numbers import Integral
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ocpdsl.model.errors import ModelError
+
+
+def is_symbolic(value: Any) -> bool:
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object):
+        return any(is_symbolic(entry) for entry in (value.flat if isinstance(value, np.ndarray) else value))
+    return isinstance(value, ca.MX | ca.SX)
+
+
+def array(value: Any, what: str, *, infinite: bool = False) -> np.ndarray:
+    """A copy as floats, in any shape."""
+    if is_symbolic(value):
+        raise ModelError(f"{what} must be numbers, but is symbolic. Put symbols in a `require` instead.")
+    try:
+        if value is None or isinstance(value, str | bytes) or np.iscomplexobj(value):
+            raise TypeError
+        numbers = np.array(value.full() if isinstance(value, ca.DM) else value, dtype=float)
+    except (TypeError, ValueError):
+        raise ModelError(f"{what} must be real numbers, but is {value!r}.") from None
+    if np.isnan(numbers).any() or (not infinite and np.isinf(numbers).any()):
+        raise ModelError(f"{what} must be finite, but is {value!r}. Check how it was computed.")
+    return numbers
+
+
+def vector(value: Any, size: int | None, what: str, *, infinite: bool = False) -> np.ndarray:
+    """A flat vector from a row, a column or a scalar, which is repeated."""
+    numbers = array(value, what, infinite=infinite)
+    if sum(length != 1 for length in numbers.shape) > 1 or numbers.size == 0:
+        raise ModelError(f"{what} must be a vector, but has shape {numbers.shape}.")
+    _check_size(numbers.size, size, what)
+    return np.broadcast_to(numbers.ravel(), (size or numbers.size,)).copy()
+
+
+def number(value: Any, what: str, *, infinite: bool = False) -> float:
+    return float(vector(value, 1, what, infinite=infinite)[0])
+
+
+def positive(value: Any, what: str) -> float:
+    result = number(value, what)
+    if result <= 0:
+        raise ModelError(f"{what} must be positive, but is {result:g}.")
+    return result
+
+
+def count(value: Any, what: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise ModelError(f"{what} must be a whole number of at least 1, but is {value!r}.")
+    return int(value)
+
+
+def expression(value: Any, what: str, size: int | None = None, *, repeat: bool = True) -> ca.MX:
+    """A dense column. With `repeat`, a scalar stands for every component."""
+    if isinstance(value, ca.SX):
+        raise ModelError(f"{what} is a CasADi SX expression. Build it from the problem's own symbols.")
+    if isinstance(value, ca.MX):
+        if min(value.shape) != 1:
+            raise ModelError(f"{what} must be a vector, but has shape {value.shape}.")
+        column = ca.densify(ca.vec(value))
+    elif is_symbolic(value):
+        entries = value.flat if isinstance(value, np.ndarray) else value
+        column = ca.vertcat(*(expression(entry, what) for entry in entries))
+    else:
+        return ca.MX(ca.DM(vector(value, size, what)))
+    if size is None or column.numel() == size:
+        return column
+    _check_size(column.numel(), size, what, repeat)
+    return ca.repmat(column, size)
+
+
+def entries(value: Any, size: int, what: str) -> list[Any]:
+    """One entry for each component, where an entry may be None or symbolic."""
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = list(value.flat)
+    if isinstance(value, list | tuple) and any(entry is None for entry in value):
+        _check_size(len(value), size, what, repeat=False)
+        return list(value)
+    if value is None:
+        return [None] * size
+    if is_symbolic(value):
+        return list(ca.vertsplit(expression(value, what, size)))
+    return list(vector(value, size, what, infinite=True))
+
+
+def _check_size(found: int, size: int | None, what: str, repeat: bool = True) -> None:
+    if size is not None and found != size and not (repeat and found == 1):
+        raise ModelError(f"{what} has size {found}, but must have size {size}. Give one entry per component.")
