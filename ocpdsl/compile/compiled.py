@@ -191,11 +191,14 @@ class Noise:
     times: np.ndarray
     matrices: np.ndarray
 
-    def at(self, time: float) -> np.ndarray:
-        after = min(max(int(np.searchsorted(self.times, np.real(time))), 1), len(self.times) - 1)
-        if not self.times[0] < np.real(time) < self.times[-1]:
-            return self.matrices[0 if np.real(time) <= self.times[0] else -1]
-        share = (time - self.times[after - 1]) / (self.times[after] - self.times[after - 1])
+    def at(self, time: Any) -> np.ndarray:
+        """At one time or many. An imaginary part of a time carries a derivative through."""
+        if len(self.times) == 1:
+            return np.broadcast_to(self.matrices[0], (*np.shape(time), *self.matrices.shape[1:]))
+        time = np.where(np.real(time) < self.times[0], self.times[0], time)
+        time = np.where(np.real(time) > self.times[-1], self.times[-1], time)
+        after = np.clip(np.searchsorted(self.times, np.real(time)), 1, len(self.times) - 1)
+        share = np.asarray((time - self.times[after - 1]) / np.diff(self.times)[after - 1])[..., None, None]
         return (1 - share) * self.matrices[after - 1] + share * self.matrices[after]
 
 

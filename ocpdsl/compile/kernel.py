@@ -17,16 +17,13 @@ _COMPILE_AFTER = 0.04  # and before the compiler is worth starting
 class Kernel:
     """Maps an array of input rows to an array of output rows, and moves to native code once it is hot."""
 
-    def __init__(self, function: ca.Function) -> None:
-        self.function = function
+    def __init__(self, function: ca.Function, native: bool = True) -> None:
+        self.function, self._native = function, native
         self.current = function  # the fastest form at hand
         self.inputs, self.outputs = function.nnz_in(0), function.nnz_out(0)
         self._batches: dict[tuple[int, int], tuple[np.ndarray, np.ndarray, Callable[[], None], object]] = {}
         self._build: Build | None = None
         self._seconds = 0.0
-
-    def __reduce__(self) -> tuple[type, tuple[ca.Function]]:
-        return Kernel, (self.function,)
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         began, done, results = time.perf_counter(), 0, np.empty((len(rows), self.outputs))
@@ -37,7 +34,7 @@ class Kernel:
             run()
             results[done : done + size] = outputs
             done += size
-        if self.current is self.function:
+        if self._native and self.current is self.function:
             self.used_for(time.perf_counter() - began)
         return results
 

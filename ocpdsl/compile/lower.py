@@ -104,8 +104,7 @@ def _route(
     if changing:
         first, last = requirement.during
         ends = [(times.low[nodes[n].anchors[0]], times.high[nodes[n].anchors[-1]]) for n in phases]
-        phases = [n for n, (start, end) in zip(phases, ends, strict=True) if start <= last and first <= end]
-        if not phases:
+        if last < ends[0][0] or first > ends[-1][1]:
             raise refuse(f"has `during` {requirement.during}, outside its scope, {ends[0][0]:g} to {ends[-1][1]:g}.")
         return paths.add(requirement, phases, None, {})
     if np.isfinite(requirement.during).any():

@@ -64,12 +64,17 @@ def expected(compiled: Compiled, plan: Plan) -> np.ndarray:
     return by_phase
 
 
-def measure(compiled: Compiled, plan: Plan, expectation: np.ndarray) -> Scales:
-    """The scales of a plan, which are never far below what was expected."""
-    peaks = _peaks(compiled, plan)
+def point_sizes(compiled: Compiled, plan: Plan, expectation: np.ndarray) -> np.ndarray:
+    """For each phase, the sizes that a plan reaches, but never far below what was expected."""
+    peaks, layout = _peaks(compiled, plan), compiled.layout
     points = np.where(np.isnan(compiled.scales), np.fmax(peaks, 0.1 * expectation), compiled.scales)
-    points[:, compiled.layout.v] = points[:, compiled.layout.v].max(0)
+    points[:, layout.v] = points[:, layout.v].max(0)
     points[:, 0] = np.maximum(peaks[:, 0], 0.01 * peaks[:, 0].sum())
+    return points
+
+
+def measure(compiled: Compiled, plan: Plan, expectation: np.ndarray) -> Scales:
+    points = point_sizes(compiled, plan, expectation)
     nodes = [guess.node_points(compiled, plan, phase) for phase in range(len(points))]
     with np.errstate(all="ignore"):
         found = [_of_condition(compiled, one, nodes[one.phase], points[one.phase]) for one in compiled.conditions]
@@ -120,7 +125,7 @@ def _through_dynamics(compiled: Compiled, plan: Plan, sizes: np.ndarray) -> tupl
         travel = duration * np.median(np.nan_to_num(np.abs(rate.values(points)), posinf=0), axis=0)
         slopes = np.median(np.nan_to_num(np.abs(rate.jacobians(points)), posinf=0), axis=0) * spans
         change = np.tile(np.where(sizes[layout.x] > 0, sizes[layout.x], np.inf)[:, None], layout.v.stop)
-        change[:, layout.u] += travel[:, None]
+        change[:, layout.u] += np.outer(travel, stage.holds != HoldKind.IMPULSE)
         needed[: layout.v.stop] = np.fmin(needed[: layout.v.stop], (change / slopes).min(0))
         reached[layout.x] += travel
     return needed, reached

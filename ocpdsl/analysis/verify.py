@@ -1,0 +1,180 @@
+"""Decide whether a plan is safe, from an independent flight of its controls."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ocpdsl.analysis import cells, drifts
+from ocpdsl.analysis.bounds import Judge, Worst
+from ocpdsl.analysis.flight import Flight, FlightError
+from ocpdsl.compile.compiled import Compiled, Condition
+from ocpdsl.compile.scales import RELATIVE_TOLERANCE, Scales
+from ocpdsl.records import Check, Plan, Verification
+
+_UNSTABLE = 1e3  # growth of an error over the flight, beyond which flying it in one go proves nothing
+_RESTART_GAP = 1e-7  # the largest miss of one interval, relative to the scales, when restarting at nodes
+
+
+@dataclass(frozen=True)
+class Shortfall:
+    """Where a condition was not shown to hold. `index` counts conditions, then boundary rows."""
+
+    index: int
+    excess: float  # the most that it may be violated by
+    times: np.ndarray  # of failures on the path, or of the loss of control
+    drift_times: np.ndarray
+
+
+@dataclass(frozen=True)
+class Inspection:
+    verification: Verification
+    flight: Flight | None
+    shortfalls: list[Shortfall] = field(default_factory=list)
+
+
+def inspect(compiled: Compiled, plan: Plan, scales: Scales) -> Inspection:
+    try:
+        with np.errstate(all="ignore"):
+            flight = _flight(compiled, plan, scales)
+            checks, shortfalls = _end_checks(flight, scales)
+            for index, condition in enumerate(compiled.conditions):
+                if found := _check(flight, condition, index, scales.tolerances[index]):
+                    checks.append(found[0])
+                    shortfalls += found[1]
+    except FlightError as error:
+        phase = compiled.stages[error.phase].name
+        check = Check("dynamics", phase, -np.inf, RELATIVE_TOLERANCE, False, error.time, equality=True)
+        message = f"Its controls cannot be flown: the integration breaks down in phase '{phase}' at time {error.time:g}."
+        return Inspection(Verification(False, (check,), np.nan, np.inf, False, message), None)
+    ranked = _ranked(checks)
+    ok, cost = all(check.ok for check in ranked), float(compiled.sign * flight.point_rows()[0, 0]) + 0.0
+    message = _message(compiled, ranked, flight.restart)
+    if not np.isfinite(cost):
+        ok, message = False, f"Its objective is {cost} when flown. {message}"
+    return Inspection(Verification(ok, ranked, cost, _miss(flight, scales)[0], flight.restart, message), flight, shortfalls)
+
+
+def _flight(compiled: Compiled, plan: Plan, scales: Scales) -> Flight:
+    """In one go, unless that fails only because the dynamics blow rounding errors up."""
+    try:
+        flight: Flight | None = Flight(compiled, plan, scales.points)
+        miss = _miss(flight, scales)[0]
+    except FlightError as error:
+        flight, miss, failure = None, np.inf, error
+    if flight is None or miss > 0.1 * RELATIVE_TOLERANCE:
+        restarted = Flight(compiled, plan, scales.points, restart=True)
+        gap = _miss(restarted, scales)[0]
+        if gap <= _RESTART_GAP and miss > _UNSTABLE * gap * sum(map(len, plan.times)) ** 0.5:
+            return restarted
+    if flight is None:
+        raise failure
+    return flight
+
+
+def _miss(flight: Flight, scales: Scales) -> tuple[float, int, float]:
+    """The largest gap from a planned node, with its phase and time."""
+    size, plan = scales.overall[flight.layout.x], flight.plan
+    gaps = [np.nan_to_num(np.abs(flown[0] - planned) / size, nan=np.inf).max(1) for flown, planned in zip(flight.nodes, plan.states, strict=True)]
+    phase = int(np.argmax([gap.max() for gap in gaps]))
+    return float(gaps[phase].max()), phase, float(plan.times[phase][min(gaps[phase].argmax(), len(plan.times[phase]) - 1)])
+
+
+def _check(flight: Flight, condition: Condition, index: int, tolerance: float) -> tuple[Check, list[Shortfall]] | None:
+    chance = condition.probability is not None
+    path = cells.along_path(flight, condition, chance, everywhere=False)
+    if path is None:
+        return None
+    worst = Worst.unknown(len(flight.segments))
+    for form in condition.parts if chance else (condition.stated,):
+        judge = Judge(flight, condition, form, tolerance, condition.quantile)
+        for cover in drifts.along_drifts(flight, condition, path, judge.allowance) if condition.drift else [path]:
+            judge.search(cover, cover.segment, worst, decide_only=False)
+    losses = worst.time
+    if condition.drift is not None:  # any failure on a coast leads to the same drift, so name the latest that reaches it
+        losses = np.minimum(worst.latest_loss, worst.time)
+    at, bound = int(worst.violation.argmax()), float(max(worst.bound.max(), worst.violation.max()))
+    check = Check(
+        condition.name,
+        flight.compiled.stages[condition.phase].name,
+        -float(worst.violation[at] if bound <= tolerance or worst.violation[at] > tolerance else bound) + 0.0,
+        float(tolerance),
+        bool(bound <= tolerance),
+        float(losses[at]),
+        float(worst.time[at]) if condition.drift else None,
+        condition.probability,
+        condition.equality,
+    )
+    failing = worst.violation > 0.5 * tolerance
+    return check, [] if check.ok else [Shortfall(index, bound, losses[failing], worst.time[failing])]
+
+
+def _end_checks(flight: Flight, scales: Scales) -> tuple[list[Check], list[Shortfall]]:
+    """The dynamics, the boundary values, the bounds on constants, and the conditions on ends and integrals."""
+    compiled, plan, layout = flight.compiled, flight.plan, flight.layout
+    checks, shortfalls, size = [], [], scales.overall
+
+    def add(name: str, phase: int | None, excess: float, tolerance: float, time: float | None, equality: bool) -> bool:
+        excess, stage = np.inf if np.isnan(excess) else float(excess), None if phase is None else compiled.stages[phase].name
+        checks.append(Check(name, stage, -excess + 0.0, float(tolerance), bool(excess <= tolerance), time, equality=equality))
+        return checks[-1].ok
+
+    miss, phase, time = _miss(flight, scales)
+    add("dynamics", phase, miss, RELATIVE_TOLERANCE, time, True)
+    for side, (end, wanted) in enumerate(zip(("initial", "final"), compiled.boundary_values(plan.parameters), strict=True)):
+        for entry in np.flatnonzero(~np.isnan(wanted)):
+            name = next(state.name for state in compiled.having("state") if entry < state.part.stop)
+            gap, tolerance = abs(flight.nodes[-side][0, -side, entry] - wanted[entry]), RELATIVE_TOLERANCE * size[layout.x][entry]
+            if side or not gap <= 1e-6 * tolerance:
+                add(f"{end} {name}", side * (len(compiled.stages) - 1), gap, tolerance, float(plan.times[-side][-side]), True)
+    beyond = np.maximum(compiled.low[layout.v] - plan.variables, plan.variables - compiled.high[layout.v])
+    for variable in compiled.having("variable"):
+        if (worst := beyond[variable.part].max()) != -np.inf:
+            add(f"bounds of {variable.name}", None, worst, RELATIVE_TOLERANCE * size[layout.v][variable.part].min(), None, False)
+    timeline, anchors = compiled.timeline, np.empty(len(compiled.timeline.low))
+    for stage, times in zip(compiled.stages, plan.times, strict=True):
+        anchors[stage.anchors] = times if stage.fractions is None else times[[0, -1]]
+    for anchor, least, most, phase in timeline.gaps:
+        time, gap = anchors[anchor], anchors[anchor] - anchors[anchor - 1]
+        bounds = [timeline.low[anchor] - time, time - timeline.high[anchor]] if timeline.low[anchor] < timeline.high[anchor] else []
+        add("free times", phase, max(least - gap, gap - most, *bounds), RELATIVE_TOLERANCE * scales.points[phase, 0], float(time), False)
+    for number, (row, value) in enumerate(zip(compiled.boundary.rows, flight.point_rows()[0], strict=True)):
+        at = None if row.instant is None else float(plan.times[row.instant[0]][-row.instant[1]])
+        if number and not add(row.name, row.phase, abs(value) if row.equality else value, scales.row_tolerances[number], at, row.equality):
+            shortfalls.append(Shortfall(len(compiled.conditions) + number, abs(value), np.zeros(0), np.zeros(0)))
+    return checks, shortfalls
+
+
+def _ranked(checks: list[Check]) -> tuple[Check, ...]:
+    """The worst of each name in each phase. Failures come first, by how many tolerances they miss by.
+
+    A plan that misses its nodes also misses whatever stands at them, which is the more useful thing to name.
+    """
+
+    def badness(check: Check) -> tuple[bool, bool, float, float]:
+        return not check.ok, not check.ok and check.name != "dynamics", check.violation * check.ok, -check.margin / check.tolerance
+
+    worst = {(check.name, check.phase): check for check in sorted(checks, key=badness)}
+    return tuple(sorted(worst.values(), key=badness, reverse=True))
+
+
+def describe(check: Check) -> str:
+    place = "" if check.phase is None else f" in phase '{check.phase}'"
+    if check.drift_time is not None:
+        place += f" after a failure at time {check.time:.6g} (closest at {check.drift_time:.6g})"
+    elif check.time is not None:
+        place += f" at time {check.time:.6g}"
+    if not np.isfinite(check.margin):
+        return f"'{check.name}' could not be evaluated or bounded{place}"
+    return f"'{check.name}' is violated by {check.violation:.3g}{place}"
+
+
+def _message(compiled: Compiled, checks: tuple[Check, ...], restarted: bool) -> str:
+    if checks[0].ok:
+        message = "An independent flight meets every condition at every instant."
+    else:
+        message = f"Not verified: {describe(checks[0])}, against a tolerance of {checks[0].tolerance:.2g}."
+    if restarted:
+        message += " The dynamics are unstable, so the flight restarted at each node: flying the plan needs feedback."
+    if compiled.stochastics is not None and compiled.stochastics.measured_covariance:
+        message += " Chance margins use the measured-state covariance, which is not the true one."
+    return message

@@ -1,0 +1,48 @@
+"""The prox-linear iteration as published: fixed weights, full steps, and two stopping tests."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+from scipy import sparse
+
+from ocpdsl.backends.monitor import Monitor, Outcome
+from ocpdsl.backends.program import Rank
+from ocpdsl.backends.subproblem import Subproblem
+from ocpdsl.backends.transcription import Transcription
+from ocpdsl.model import values
+from ocpdsl.shooting.tape import IntegrationFailure
+
+
+@dataclass(frozen=True)
+class ProxLinear:
+    """The weights and the tolerances of the paper's iteration. All apply to scaled quantities."""
+
+    penalty: float = 30.0  # on the slacks of the dynamics and the path constraints
+    proximal: float = 1.0  # on the squared step
+    cost_factor: float = 0.01
+    slack_tolerance: float = 1e-8  # on the sum of the slacks
+    step_tolerance: float = 1e-8  # on the squared step
+
+    def __post_init__(self) -> None:
+        for one in fields(self):
+            values.positive(getattr(self, one.name), f"`{one.name}` of ProxLinear")
+
+
+def solve(weights: ProxLinear, transcription: Transcription, monitor: Monitor) -> Outcome:
+    transcription.as_published = True
+    point, size = transcription.refresh(), len(transcription.mesh.free)
+    # The subproblem's cost has unit weight, so the others are divided by the cost factor.
+    proximal = sparse.eye_array(size, format="csc") * (2 * weights.proximal / weights.cost_factor)
+    while not monitor.reason_to_stop:
+        soft = np.isin(point.program.ranks, (Rank.PATH, Rank.DYNAMICS))
+        step = Subproblem(point).solve(proximal, np.zeros(size), weights.penalty / weights.cost_factor * np.where(soft, 1, 1e3))
+        if step is None:
+            return Outcome("stalled", "The cone solver could not solve a subproblem.", point)
+        try:
+            point = transcription.refresh(point.program.evaluate(point.program.moved(point.decisions, step.direction)))
+        except IntegrationFailure:
+            return Outcome("stalled", "A full step could not be flown; raise the proximal weight.", point)
+        monitor.record(point, float(np.abs(step.direction).max(initial=0)))
+        if step.direction @ step.direction <= weights.step_tolerance and step.violations.sum() <= weights.slack_tolerance:
+            return Outcome("converged", "", point)
+    return monitor.stopped(point)

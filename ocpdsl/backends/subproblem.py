@@ -1,0 +1,87 @@
+"""The convex subproblem of SCP, as a cone program for Clarabel.
+
+    minimise    row 0 + d'Pd / 2 + q'd + penalties . violations of the other rows
+
+with every smooth entry linearised in the step d, and every norm and maximum kept exact.
+"""
+
+from dataclasses import dataclass
+
+import clarabel
+import numpy as np
+from scipy import sparse
+
+from ocpdsl.backends.lifting import Lifting
+from ocpdsl.backends.program import Point
+
+_FAR = 1e5  # a bound this many scales away only spoils the conditioning
+_USABLE = ("Solved", "AlmostSolved")
+
+
+@dataclass(frozen=True)
+class Step:
+    direction: np.ndarray
+    multipliers: np.ndarray  # of the rows
+    pressure: np.ndarray  # of the bounds: positive at an upper one
+    entries: np.ndarray  # as the linearisation predicts them
+    violations: np.ndarray
+    active: np.ndarray  # rows that bind
+    pinned: np.ndarray  # decisions at a bound that binds
+
+
+class Subproblem:
+    def __init__(self, point: Point) -> None:
+        self.point, self.lifting = point, Lifting(point.program)
+        self.low, self.high = point.room()
+        upper, lower = np.flatnonzero(self.high < _FAR), np.flatnonzero(self.low > -_FAR)
+        self.bounded, self.sides = np.concatenate([upper, lower]), np.repeat([1.0, -1.0], [len(upper), len(lower)])
+        count = len(self.bounded)
+        bounds = sparse.csr_array((self.sides, self.bounded, np.arange(count + 1)), shape=(count, self.lifting.width))
+        jacobian = self.lifting.jacobian(point.jacobian)
+        self.gradient = jacobian[-1:].toarray()[0]
+        self.matrix = sparse.vstack([jacobian[:-1], bounds], format="csr").tocsc()
+        self.limits = np.concatenate([-(self.lifting.of_entries @ point.entries)[:-1], self.high[upper], -self.low[lower]])
+
+    def solve(self, quadratic: sparse.csc_array, linear: np.ndarray, penalties: np.ndarray | None) -> Step | None:
+        """With no penalties the rows are hard, which is faster. None means that it has no solution."""
+        lifting, rows = self.lifting, len(self.lifting.order)
+        matrix, limits, gradient = self.matrix, self.limits, self.gradient.copy()
+        gradient[: lifting.size] += linear
+        cones = [clarabel.ZeroConeT(lifting.equalities), clarabel.NonnegativeConeT(lifting.linear - lifting.equalities)]
+        cones += [clarabel.SecondOrderConeT(size + 1) for size in lifting.cone_sizes.tolist()]
+        cones.append(clarabel.NonnegativeConeT(len(self.bounded)))
+        if penalties is not None:
+            relieved = np.concatenate([np.arange(rows), np.arange(lifting.equalities)])
+            count, signs = len(relieved), np.where(np.arange(len(relieved)) < rows, -1.0, 1.0)
+            slacks = sparse.csc_array((signs, (relieved, np.arange(count))), shape=(len(limits), count))
+            matrix = sparse.block_array([[matrix, slacks], [None, -sparse.eye_array(count)]], format="csc")
+            limits, gradient = np.append(limits, np.zeros(count)), np.append(gradient, penalties[lifting.order[relieved]])
+            cones.append(clarabel.NonnegativeConeT(count))
+        upper = sparse.triu(quadratic, format="csc")
+        upper.resize((len(gradient), len(gradient)))
+        solution = clarabel.DefaultSolver(upper, gradient, matrix, limits, cones, _settings()).solve()
+        primal = np.array(solution.x)
+        usable = str(solution.status) in _USABLE or (penalties is not None and solution.r_prim < 1e-5)
+        if not usable or not np.isfinite(primal).all():
+            return None
+        return self._step(primal[: lifting.size], np.array(solution.z), np.array(solution.s))
+
+    def _step(self, direction: np.ndarray, duals: np.ndarray, gaps: np.ndarray) -> Step:
+        program, order, size = self.point.program, self.lifting.order, self.lifting.size
+        binds = np.abs(duals) >= gaps
+        multipliers, active = np.ones(program.rows), np.zeros(program.rows, dtype=bool)
+        multipliers[order], active[order] = duals[: len(order)], binds[: len(order)]
+        bounds = slice(len(self.limits) - len(self.bounded), len(self.limits))
+        pressure = np.bincount(self.bounded, self.sides * duals[bounds], size)
+        pinned = np.bincount(self.bounded, binds[bounds], size) > 0
+        direction = np.clip(direction, self.low, self.high)
+        entries = self.point.entries + self.point.jacobian @ direction
+        return Step(direction, multipliers, pressure, entries, program.violations(program.row_values(entries)), active, pinned)
+
+
+def _settings() -> clarabel.DefaultSettings:
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.direct_solve_method, settings.max_iter = False, "qdldl", 100
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-9
+    settings.static_regularization_constant = 1e-10
+    return settings

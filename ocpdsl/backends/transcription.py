@@ -1,0 +1,105 @@
+"""One mesh's problem as it evolves: scales, covariance and cuts follow the iterate between solver steps."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ocpdsl.backends.program import Point, Rank
+from ocpdsl.backends.rows import Demands, RowWriter
+from ocpdsl.compile import scales as scaling
+from ocpdsl.compile.compiled import Compiled
+from ocpdsl.records import Plan
+from ocpdsl.safety.covariance import Covariance
+from ocpdsl.safety.cuts import CutPool
+from ocpdsl.shooting.mesh import Mesh
+from ocpdsl.shooting.shot import Shot
+
+_CROWDED = 200  # integrator steps in one piece, beyond which its interval should be split
+
+
+class Transcription:
+    def __init__(self, compiled: Compiled, plan: Plan, expectation: np.ndarray, path: str, demands: Demands, warm: bool) -> None:
+        self.compiled, self.expectation, self.demands, self.warm = compiled, expectation, demands, warm
+        self.mesh = Mesh(compiled, plan)
+        self.decisions = self.mesh.pack(plan)
+        self.pool = CutPool(path, demands.samples)
+        self.drifts = True  # whether passive safety is imposed yet
+        self.may_refine = False
+        self.as_published = False  # scales stay as they are, and integrals of violation are linearised
+        self.costates: list[np.ndarray] | None = None  # unscaled multipliers of each phase's dynamics
+        self._settled: np.ndarray | None = None  # and of the boundary rows
+        self._grace = 0 if warm else 2  # refreshes before a guess's zeros are believed
+        self.scales = scaling.measure(compiled, plan, expectation * (1 if warm else 10))
+        self._measured_cost = np.nan
+        self._writer: RowWriter | None = None
+
+    def refresh(self, point: Point | None = None) -> Point:
+        """The program about a point, or about the stored decisions, with new cuts and margins."""
+        if point is not None:
+            self.decisions = point.decisions
+        self._grace -= 1
+        if point is not None and self._grace < 0 and not self.as_published and self._scales_are_stale(point):
+            self.scales = scaling.measure(self.compiled, self.mesh.unpack(self.decisions), self.expectation)
+            self._measured_cost = point.cost
+        shot = Shot(self.mesh, self.decisions, self.scales, self.demands.accuracy) if point is None else point.shot
+        chance = any(condition.probability is not None for condition in self.compiled.conditions)
+        covariance = self.covariance(shot) if chance else None
+        cuts = self.pool.refresh(shot, covariance, self.scales, self.drifts)
+        self._writer = RowWriter(shot, cuts, self.scales, self.demands, self.as_published)
+        return self._writer.point()
+
+    def covariance(self, shot: Shot) -> Covariance | None:
+        return None if self.compiled.stochastics is None else Covariance(shot, self.compiled.stochastics)
+
+    def plan(self, point: Point) -> Plan:
+        covariance = self.covariance(point.shot)
+        return replace(self.mesh.unpack(point.decisions), gains=covariance.gains if covariance else None)
+
+    def is_crowded(self, point: Point) -> bool:
+        return self.may_refine and any(leg.grid.stage.refinable and leg.steps.max() > _CROWDED for leg in point.shot.legs)
+
+    def is_unbounded(self, point: Point) -> bool:
+        return bool((np.abs(point.decisions) > 1e10 * self.mesh.spread(self.expectation)).any())
+
+    def multipliers(self, point: Point) -> np.ndarray:
+        """The last known multipliers, for the rows of the latest refresh."""
+        assert self._writer is not None
+        program, raw = point.program, np.zeros(point.program.rows)
+        if self._settled is not None:
+            raw[: len(self._settled)] = self._settled
+        for rows, costates in zip(self._dynamics(point), self.costates or (), strict=False):
+            raw[rows] = costates.ravel()
+        for cuts, rows in zip(self._writer.cuts, self._writer.cut_rows, strict=True):
+            raw[rows] = cuts.multipliers
+        scaled = raw * program.row_scales / program.row_scales[0]
+        scaled[0] = 1.0
+        return scaled
+
+    def remember(self, point: Point, multipliers: np.ndarray, active: np.ndarray) -> None:
+        assert self._writer is not None
+        raw = multipliers * point.program.row_scales[0] / point.program.row_scales
+        dynamics = self._dynamics(point)
+        self._settled = raw[: dynamics[0][0]]
+        self.costates = [raw[rows].reshape(-1, self.compiled.layout.states) for rows in dynamics]
+        for cuts, rows in zip(self._writer.cuts, self._writer.cut_rows, strict=True):
+            self.pool.remember(cuts, raw[rows], active[rows])
+
+    def inherit(self, coarse: "Transcription") -> None:
+        """Start from the multipliers of a coarser mesh."""
+        if coarse.costates is None:
+            return
+        self._settled, self.costates = coarse._settled, []
+        for old, new, costates in zip(coarse.mesh.grids, self.mesh.grids, coarse.costates, strict=True):
+            if old.count != new.count:
+                costates = np.column_stack([np.interp(new.shares[:, 1], old.shares[:, 1], column) for column in costates.T])
+            self.costates.append(costates)
+
+    def _dynamics(self, point: Point) -> list[np.ndarray]:
+        ranks = point.program.ranks
+        groups = [group.rows for group in point.program.groups if ranks[group.rows[0]] == Rank.DYNAMICS]
+        return groups[-len(self.mesh.grids) :]
+
+    def _scales_are_stale(self, point: Point) -> bool:
+        ratio = scaling.point_sizes(self.compiled, self.mesh.unpack(self.decisions), self.expectation) / self.scales.points
+        drifted = not abs(point.cost - self._measured_cost) < 2 * self.scales.rows[0]
+        return bool(drifted or ratio.max() > 2 or ratio.min() < 0.4)

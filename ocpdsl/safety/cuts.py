@@ -1,0 +1,158 @@
+"""The instants at which each condition is imposed, and how they follow the iterate."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ocpdsl.compile.compiled import Condition
+from ocpdsl.compile.scales import Scales
+from ocpdsl.compile.shapes import Obstacle, violation
+from ocpdsl.safety.covariance import Covariance
+from ocpdsl.safety.search import Found, PathSurvey, Target, search_drifts
+from ocpdsl.safety.spans import Spans, edges_of, spans_of
+from ocpdsl.shooting.mesh import Grid
+from ocpdsl.shooting.shot import Leg, Reading, Shot, Sites
+
+_PATIENCE = 3  # refreshes that an unused cut is kept for
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """One part of one condition at some sites: first the fixed ones, then fresh peaks, then older ones."""
+
+    target: Target
+    sites: Sites
+    fixed: int
+    fresh: int
+    heading: np.ndarray  # of the fresh ones
+    weight: np.ndarray | None  # where the fresh ones are the nodes of an integral
+    multipliers: np.ndarray
+    idle: np.ndarray
+
+    def planes(self, reading: Reading, rows: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each cut's normal and constant, and the offset that takes its inner vector to its worst case."""
+        target = self.target
+        cloud = target.cloud(reading, rows)
+        y, spread, _ = target.split(cloud)
+        normal, constant = target.plane(cloud)
+        if isinstance(target.shape, Obstacle):
+            depth = violation(target.shape.plane(y), y, None)
+            passing = np.flatnonzero(self.heading.any(1))
+            if spread is not None:  # outside the set, the covariance's own plane is the better guide
+                passing = passing[depth[self.fixed + passing] > 0]
+            at = self.fixed + passing
+            side_normal, side_constant = target.shape.plane_along(y[at], self.heading[passing])
+            sideways = violation((side_normal, side_constant), y[at], None)
+            better = np.isfinite(sideways) & ((depth[at] > 0) | (sideways < depth[at] + 1e-3 * size))
+            normal[at[better]], constant[at[better]] = side_normal[better], side_constant[better]
+            # With no way round, stay on the near side.
+            blocked = ~np.isfinite(sideways) & (depth[at] > 0)
+            backwards = self.heading[passing[blocked]] / np.linalg.norm(self.heading[passing[blocked]], axis=1)[:, None]
+            normal[at[blocked]], constant[at[blocked]] = target.shape.plane(y[at[blocked]] - 2 * size * backwards)
+            # An old cut that is now deep inside would push along the path, against the fresh one.
+            stale = (np.arange(len(y)) >= self.fixed + self.fresh) & (depth > 0.1 * size)
+            normal[stale], constant[stale] = 0.0, -size
+        if spread is None:
+            return normal, constant, np.zeros_like(y)
+        pull = np.einsum("pi,pij->pj", normal, spread)
+        sigma = np.linalg.norm(pull, axis=1, keepdims=True)
+        return normal, constant, np.einsum("pij,pj->pi", spread, pull / np.where(sigma > 0, sigma, 1))
+
+
+class CutPool:
+    def __init__(self, path: str, samples: int) -> None:
+        self.path, self.samples = path, samples
+        self.cuts: dict[tuple[int, int], Cuts] = {}
+        self.suggested: dict[int, Sites] = {}  # by condition: places that verification found wanting
+
+    def refresh(self, shot: Shot, covariance: Covariance | None, scales: Scales, drifts: bool) -> list[Cuts]:
+        conditions, old, self.cuts = shot.mesh.compiled.conditions, self.cuts, {}
+        for leg in shot.legs:
+            surveys: dict[bytes, PathSurvey] = {}
+            for (index, part), columns in leg.grid.readout.parts.items():
+                condition = conditions[index]
+                spans = spans_of(condition, leg.grid, shot.decisions, self.path == "nodes")
+                if not len(spans) or (condition.drift and not drifts):
+                    continue
+                shape = condition.parts[part].shape
+                near = 0.5 * scales.sizes[index] if isinstance(shape, Obstacle) else 0.01 * scales.conditions[index]
+                if condition.probability is not None:
+                    near = max(near, 0.05 * scales.conditions[index])
+                chance = None if condition.probability is None else covariance
+                target = Target(index, condition, shape, columns, chance, 0.02 * scales.tolerances[index], near)
+                self.cuts[index, part] = self._renewed(old.get((index, part)), target, leg, spans, surveys)
+        return [cuts for cuts in self.cuts.values() if len(cuts.sites)]
+
+    def _renewed(self, old: Cuts | None, target: Target, leg: Leg, spans: Spans, surveys: dict[bytes, PathSurvey]) -> Cuts:
+        condition, is_obstacle = target.condition, isinstance(target.shape, Obstacle)
+        fixed = Sites.join([]) if is_obstacle else edges_of(condition, leg.grid, spans)
+        found = Found.empty(target)
+        integrate = self.path == "isoperimetric" and condition.instant is None
+        if is_obstacle or self._needs_search(condition, leg.grid):
+            if condition.drift is not None:
+                found = search_drifts(leg, spans, target, integrate)
+            else:
+                key = spans.piece.tobytes() + spans.progress.tobytes()
+                surveys[key] = surveys.get(key) or PathSurvey(leg, spans, self.samples)
+                found = surveys[key].search(target, integrate)
+            if integrate:
+                count = len(found.sites)
+                return Cuts(target, found.sites, 0, count, found.heading, found.weight, np.zeros(count), np.zeros(count))
+        found = found[~np.isin(_keys(found.sites, leg.grid, condition), _keys(fixed, leg.grid, condition))]
+        found = found[np.unique(_keys(found.sites, leg.grid, condition), return_index=True)[1]]
+        fixed = fixed[~_implied(condition, leg, fixed)]
+        sites = Sites.join([fixed, found.sites])
+        multipliers, idle = np.zeros(len(sites)), np.zeros(len(sites))
+        if old is not None and len(old.sites):
+            keys, old_keys = _keys(sites, leg.grid, condition), _keys(old.sites, leg.grid, condition)
+            order = np.argsort(old_keys)
+            match = order[np.minimum(np.searchsorted(old_keys[order], keys), len(order) - 1)]
+            multipliers = np.where(old_keys[match] == keys, old.multipliers[match], 0.0)
+            kept = (np.arange(len(old_keys)) >= old.fixed) & (old.idle < _PATIENCE) & ~np.isin(old_keys, keys)
+            kept &= np.isnan(old.sites.time) & _within(old.sites, spans)
+            sites = Sites.join([sites, old.sites[kept]])
+            multipliers, idle = np.append(multipliers, old.multipliers[kept]), np.append(idle, old.idle[kept])
+        if target.index in self.suggested:
+            extra = self.suggested[target.index]
+            extra = extra[~np.isin(_keys(extra, leg.grid, condition), _keys(sites, leg.grid, condition))]
+            sites = Sites.join([sites, extra])
+            multipliers, idle = (np.append(one, np.zeros(len(extra))) for one in (multipliers, idle))
+        return Cuts(target, sites, len(fixed), len(found.sites), found.heading, None, multipliers, idle)
+
+    def _needs_search(self, condition: Condition, grid: Grid) -> bool:
+        """Not at nodes alone, not for an equality, and not for a convex function of held controls."""
+        only_controls = not condition.uses[: grid.frame.layout.u.start].any()
+        settled = condition.equality or condition.instant is not None or (only_controls and condition.affine)
+        return self.path != "nodes" and not settled
+
+    def remember(self, cuts: Cuts, multipliers: np.ndarray, active: np.ndarray) -> None:
+        key = next(key for key, one in self.cuts.items() if one.target is cuts.target)
+        self.cuts[key] = replace(cuts, multipliers=multipliers, idle=np.where(active, 0, cuts.idle + 1))
+
+
+def _keys(sites: Sites, grid: Grid, condition: Condition) -> np.ndarray:
+    """Equal for sites that are as good as the same. A state at a piece's end is the next one's start."""
+    progress = np.rint(sites.progress * 20_000)
+    joined = not condition.uses[grid.frame.layout.u].any() and condition.drift is None
+    return (sites.piece * (20_000 + (not joined)) + progress) * 2**18 + np.rint(sites.along * 200_000)
+
+
+def _implied(condition: Condition, leg: Leg, sites: Sites) -> np.ndarray:
+    """Sites where the bounds on the decisions already settle the condition."""
+    grid, layout = leg.grid, leg.compiled.layout
+    first = (sites.piece == 0) & (sites.progress == 0)
+    last = (sites.piece == len(grid.slots) - 1) & (sites.progress == 1)
+    if condition.is_bound:
+        return last | ((grid.slots[sites.piece] == 0) & (sites.progress == 0))
+    if not condition.equality or condition.uses[layout.u.start : layout.v.stop].any():
+        return np.zeros(len(sites), dtype=bool)
+    # A repeated equality would make the constraints dependent.
+    given = ~np.isnan(leg.compiled.boundary_values(grid.parameters)[:, condition.uses[layout.x]]).any(1)
+    return (first & given[0] & (grid.phase == 0)) | (last & given[1] & (grid.phase == len(leg.compiled.stages) - 1))
+
+
+def _within(sites: Sites, spans: Spans) -> np.ndarray:
+    """A window moves over the mesh when times are free, and can leave old cuts behind."""
+    span = np.minimum(np.searchsorted(spans.piece, sites.piece), len(spans) - 1)
+    low, high = spans.progress[span].T
+    return (spans.piece[span] == sites.piece) & (low <= sites.progress) & (np.maximum(sites.progress, sites.until) <= high)

@@ -1,0 +1,73 @@
+"""Feedback gains for a linearised plan. The algebra also takes complex arrays, which carry derivatives."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocpdsl.compile.compiled import Stochastics
+from ocpdsl.model.errors import ModelError
+
+
+@dataclass(frozen=True)
+class Transition:
+    """One interval, linearised: the error e and a correction c become A e + B c + noise at its end."""
+
+    time: complex
+    A: np.ndarray
+    B: np.ndarray
+    diffusion: np.ndarray
+    jump: np.ndarray  # then this acts on the error
+    command: np.ndarray  # the nominal control
+    target: np.ndarray | None  # the Jacobian of the fixed-time-of-arrival target at the end
+    is_final_impulse: bool
+
+
+def gains(stochastics: Stochastics, transitions: list[Transition], control_scales: np.ndarray) -> list[np.ndarray]:
+    if stochastics.target is not None:
+        return [_arrival_gain(one, control_scales) for one in transitions]
+    if stochastics.weights is not None:
+        return _riccati_gains(transitions, *stochastics.weights)
+    given = np.zeros(transitions[0].B.T.shape) if stochastics.gains is None else stochastics.gains
+    if given.ndim == 3 and len(given) != len(transitions):
+        raise ModelError(
+            f"there are {len(given)} gain matrices for {len(transitions)} intervals. Give one for each interval "
+            "(a final impulse counts as one), or a single matrix.",
+            stochastics.where,
+        )
+    return list(np.broadcast_to(given, (len(transitions), *given.shape[-2:])))
+
+
+def can_steer(transition: Transition, control_scales: np.ndarray) -> bool:
+    if transition.target is None or transition.is_final_impulse:
+        return True
+    reach, _ = _reach(transition, control_scales)
+    return bool(np.linalg.matrix_rank(reach, tol=1e-7) == len(reach))
+
+
+def _reach(transition: Transition, control_scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How corrections move the target, in rows of unit length, and the length of each."""
+    reach = transition.target @ transition.B * control_scales
+    lengths = np.linalg.norm(reach.real, axis=1, keepdims=True)
+    lengths[lengths == 0] = np.inf
+    return reach / lengths, lengths
+
+
+def _arrival_gain(transition: Transition, control_scales: np.ndarray) -> np.ndarray:
+    """The least correction with C (A + B K) = 0. Nothing is left to steer after a final impulse."""
+    if transition.is_final_impulse:
+        return np.zeros(transition.B.T.shape)
+    reach, lengths = _reach(transition, control_scales)
+    gram = reach @ reach.T + 1e-14 * np.eye(len(reach))
+    return -control_scales[:, None] * reach.T @ np.linalg.solve(gram, transition.target @ transition.A / lengths)
+
+
+def _riccati_gains(
+    transitions: list[Transition], error: np.ndarray, effort: np.ndarray, final: np.ndarray
+) -> list[np.ndarray]:
+    found, cost = [], final
+    for one in reversed(transitions):
+        A, B = one.jump @ one.A, one.jump @ one.B
+        found.append(-np.linalg.solve(effort + B.T @ cost @ B, B.T @ cost @ A))
+        closed = A + B @ found[-1]
+        cost = error + found[-1].T @ effort @ found[-1] + closed.T @ cost @ closed
+    return found[::-1]

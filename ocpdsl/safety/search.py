@@ -1,0 +1,246 @@
+"""Find where a condition is worst: along each piece, or over the plane of failure time and drift time."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ocpdsl.compile.compiled import Condition, HoldKind
+from ocpdsl.compile.shapes import Obstacle, Plane, Shape, violation
+from ocpdsl.safety import peaks
+from ocpdsl.safety.covariance import Covariance
+from ocpdsl.safety.peaks import Peaks
+from ocpdsl.safety.spans import Spans
+from ocpdsl.shooting.shot import Leg, Reading, Sites
+
+_COARSE = 1e3  # a search only places the cuts, so its drifts may be this much less accurate
+
+
+@dataclass(frozen=True)
+class Target:
+    """One part of a condition, with what the search needs to judge it."""
+
+    index: int
+    condition: Condition
+    shape: Shape
+    columns: slice  # of the phase's readout
+    covariance: Covariance | None  # for a chance constraint
+    precision: float
+    reach: float  # how far from active a peak is still worth a cut
+
+    def cloud(self, reading: Reading, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
+        """For each site: the inner vector as a column, then its spread, then any metric of its own."""
+        layers = [reading.values[rows][:, self.columns, None]]
+        if self.covariance is not None:
+            layers.append(self.condition.quantile * self.covariance.spread(reading, self.columns, rows))
+            if self.in_state_space:
+                layers.append(self.covariance.drift_slopes(reading, self.columns, rows))
+        return np.concatenate(layers, axis=2)
+
+    @property
+    def in_state_space(self) -> bool:
+        """Whether the plane is the paper's: from the Euclidean distance to the backward reachable set."""
+        return bool(self.covariance and self.covariance.stochastics.state_distance and self.condition.drift)
+
+    def split(self, cloud: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
+        if self.covariance is None:
+            return cloud[:, :, 0], None, None
+        if not self.in_state_space:
+            return cloud[:, :, 0], cloud[:, :, 1:], cloud[:, :, 1:]
+        states = self.covariance.layout.states
+        return cloud[:, :, 0], cloud[:, :, 1:-states], cloud[:, :, -states:]
+
+    def plane(self, cloud: np.ndarray) -> Plane:
+        y, _, metric = self.split(cloud)
+        return self.shape.plane(y, metric)
+
+    def violations(self, cloud: np.ndarray) -> np.ndarray:
+        return violation(self.plane(cloud), *self.split(cloud)[:2])
+
+
+@dataclass(frozen=True)
+class Found:
+    sites: Sites
+    violation: np.ndarray
+    heading: np.ndarray  # the direction of travel where the site is a peak on the way past an obstacle, or zero
+    weight: np.ndarray  # in an integral over the interval
+
+    @staticmethod
+    def empty(target: Target) -> "Found":
+        return Found(Sites.join([]), np.zeros(0), np.zeros((0, target.columns.stop - target.columns.start)), np.zeros(0))
+
+    def __getitem__(self, which: np.ndarray) -> "Found":
+        return Found(self.sites[which], self.violation[which], self.heading[which], self.weight[which])
+
+
+class PathSurvey:
+    """Samples along spans of a leg, shared by all the conditions that have those spans."""
+
+    def __init__(self, leg: Leg, spans: Spans, least: int) -> None:
+        self.leg, self.spans = leg, spans
+        wanted = max(2 * leg.steps[spans.piece].max(), least // len(spans), 4)
+        self.samples = 1 + int(min(wanted, max(4, 20_000 // len(spans)))) if np.ptp(spans.progress, axis=1).any() else 1
+        self._reading = leg.read(spans.sites(np.arange(len(spans))[:, None], np.linspace(0, 1, self.samples)))
+
+    def search(self, target: Target, integrate: bool) -> Found:
+        def clouds(line: np.ndarray, position: np.ndarray) -> np.ndarray:
+            return target.cloud(self.leg.read(self.spans.sites(line, position)))
+
+        def lines(line: np.ndarray, position: np.ndarray) -> np.ndarray:
+            return target.violations(clouds(line, position))
+
+        cloud = target.cloud(self._reading)
+        values = target.violations(cloud).reshape(len(self.spans), -1)
+        # An impulse takes no time, so only its two ends are instants of the path.
+        values[self.leg.grid.kicks[self.spans.piece], 1:-1] = np.nan
+        is_obstacle = isinstance(target.shape, Obstacle)
+        if not is_obstacle and np.nanmax(values, initial=-np.inf) + np.nanmax(np.abs(np.diff(values)), initial=0) < -target.reach:
+            return Found.empty(target)
+        tops = peaks.find(lines, values, target.precision, -target.reach, 1 + self.samples // 4)
+        tops = tops[(tops.value > -target.reach) | (is_obstacle & (tops.value == tops.value.max(initial=-np.inf)))]
+        if integrate:
+            line, position, weight = peaks.quadrature(tops, len(values), self.samples, 8)
+            sites = self.spans.sites(line, position)
+            return _integrand(sites, lines(line, position), weight * _shares(self.leg, self.spans)[line], line, target)
+        heading = np.zeros((len(tops.line), cloud.shape[1]))
+        if is_obstacle:
+            nearest = (tops.line * self.samples + np.rint(tops.position * (self.samples - 1))).astype(int)
+            crest = _is_crest(values.ravel(), nearest, tops)
+            heading = _headings(target, clouds, tops, cloud[None, :, :, 0], 0 * nearest, nearest) * crest[:, None]
+            # The rest of a passage through the set would only be pushed along the path.
+            kept = crest | (tops.value < 0.2 * target.reach)
+            tops, heading = tops[kept], heading[kept]
+        return Found(self.spans.sites(tops.line, tops.position), tops.value, heading, np.zeros(len(heading)))
+
+
+class DriftSurvey:
+    """A table of drifts from spans of a leg, interpolated between its entries.
+
+    While nothing acts, every drift lies on one curve, so a coast has a single, longer drift.
+    """
+
+    def __init__(self, leg: Leg, spans: Spans, target: Target, single: bool) -> None:
+        self.leg, self.spans, self.target, self.single = leg, spans, target, single
+        index = np.arange(len(spans))
+        failures = 1 if single else int(np.clip(leg.steps[spans.piece].max() + 1, 5, 33))
+        coarse = replace(leg.accuracy, tolerance=_COARSE * leg.accuracy.tolerance)
+        trial = leg.read(self._sites(index, np.zeros(len(index)), np.ones(len(index))), coarse)
+        steps = int(np.clip(1.5 * np.bincount(trial.tape.intervals[leg.tape.count : trial.tape.count]).max(), 12, 256))
+        grid = np.meshgrid(index, np.linspace(0, 1, failures), np.linspace(0, 1, steps + 1), indexing="ij")
+        cloud = target.cloud(leg.read(self._sites(*grid), replace(coarse, least_steps=steps)))
+        self.table = cloud.reshape(*grid[0].shape, *cloud.shape[1:])
+
+    def search(self, integrate: bool) -> Found:
+        target, (count, failures) = self.target, self.table.shape[:2]
+
+        def envelope(span: np.ndarray, failure: np.ndarray) -> np.ndarray:
+            worst = np.full(len(span), -np.inf)
+            tops = self._along(span, failure)[1]
+            np.maximum.at(worst, tops.line, tops.value)
+            return worst
+
+        span, failure = np.repeat(np.arange(count), failures), np.tile(np.linspace(0, 1, failures), count)
+        weight = np.ones(len(span))
+        if not self.single:
+            worst = envelope(span, failure).reshape(count, -1)
+            crests = peaks.find(envelope, worst, target.precision, -target.reach, 1 + failures // 4)
+            if integrate:
+                span, failure, weight = peaks.quadrature(crests[crests.value > -target.reach], count, failures, 3)
+            else:
+                span, failure = crests.line, crests.position
+        rows, tops = self._along(span, failure)
+        tops = tops[(tops.value > -target.reach) | (tops.value == tops.value.max(initial=-np.inf))]
+        if integrate:
+            line, along, share = peaks.quadrature(tops, len(span), rows.shape[1], 6)
+            weight = weight[line] * share * _shares(self.leg, self.spans)[span[line]]
+            values = target.violations(_interpolate(rows, line, along))
+            return _integrand(self._sites(span[line], failure[line], along), values, weight, line, target)
+        nearest = np.rint(tops.position * (rows.shape[1] - 1)).astype(int)
+        heading = _headings(target, lambda line, at: _interpolate(rows, line, at), tops, rows[..., 0], tops.line, nearest)
+        sites = self._sites(span[tops.line], failure[tops.line], tops.position)
+        return Found(sites, tops.value, heading, np.zeros(len(sites)))
+
+    def _along(self, span: np.ndarray, failure: np.ndarray) -> tuple[np.ndarray, Peaks]:
+        """The drifts from these failures, and the peaks along them."""
+        target, rows = self.target, _interpolate(self.table, span, failure)
+        values = target.violations(rows.reshape(-1, *rows.shape[2:])).reshape(rows.shape[:2])
+
+        def lines(line: np.ndarray, along: np.ndarray) -> np.ndarray:
+            return target.violations(_interpolate(rows, line, along))
+
+        return rows, peaks.find(lines, values, target.precision, -target.reach, 1 + rows.shape[1] // 8)
+
+    def _sites(self, span: np.ndarray, failure: np.ndarray, along: np.ndarray) -> Sites:
+        start = self.spans.sites(span, failure)
+        until = self.spans.progress[span.ravel(), 1] if self.single else start.progress
+        return Sites.at(start.piece, start.progress, start.time, self.target.index, until, along.ravel())
+
+
+def search_drifts(leg: Leg, spans: Spans, target: Target, integrate: bool) -> Found:
+    grid, drift = leg.grid, target.condition.drift
+    assert drift is not None
+    idle = ~((grid.on > 0) & (grid.stage.holds != HoldKind.IMPULSE)).any(1) & ~grid.kicks
+    single = (idle[spans.piece] & drift.unforced) | (spans.progress[:, 0] == spans.progress[:, 1])
+    found = [DriftSurvey(leg, spans[single == kind], target, kind).search(integrate) for kind in (True, False) if (single == kind).any()]
+    return Found(
+        Sites.join([one.sites for one in found]),
+        *(np.concatenate([getattr(one, name) for one in found]) for name in ("violation", "heading", "weight")),
+    )
+
+
+def _interpolate(table: np.ndarray, row: np.ndarray, position: np.ndarray) -> np.ndarray:
+    """Cubic interpolation along the second axis, which is evenly spaced on [0, 1]."""
+    last = table.shape[1] - 1
+    if last == 0:
+        return table[row, 0]
+    first = np.clip(np.floor(position * last).astype(int) - 1, 0, last - 3)
+    a, b, c, d = (position * last - first - shift for shift in range(4))
+    weights = np.column_stack([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6])
+    return np.einsum("pk,pk...->p...", weights, table[row[:, None], first[:, None] + np.arange(4)])
+
+
+def _is_crest(values: np.ndarray, nearest: np.ndarray, tops: Peaks) -> np.ndarray:
+    """Whether each peak of a span is one of the whole path, and not just the span's higher end."""
+    padded = np.pad(np.nan_to_num(values, nan=-np.inf), 2, constant_values=-np.inf)
+    beyond = np.where(tops.position == 0, padded[nearest], np.where(tops.position == 1, padded[nearest + 4], -np.inf))
+    return tops.value >= beyond
+
+
+def _headings(
+    target: Target, clouds: peaks.Lines, tops: Peaks, samples: np.ndarray, row: np.ndarray, nearest: np.ndarray
+) -> np.ndarray:
+    """The direction of travel at each peak where the path goes on past the obstacle, and zero elsewhere.
+
+    A plane along that direction moves the path sideways. Any other would let it slide along itself, and
+    put the collision at another instant.
+    """
+    if not len(nearest):
+        return np.zeros((0, samples.shape[2]))
+    around = np.clip(tops.position[:, None] + [-1e-5, 0, 1e-5], 0, 1)
+    before, here, after = clouds(np.repeat(tops.line, 3), around.ravel())[:, :, 0].reshape(len(around), 3, -1).swapaxes(0, 1)
+    flat, index = samples.reshape(-1, samples.shape[2]), np.arange(samples.shape[1])
+    clear = (violation(target.shape.plane(flat), flat, None) < 0).reshape(samples.shape[:2])[row]
+    entry = np.where(clear & (index < np.maximum(nearest, 1)[:, None]), index, -1).max(1)
+    leaving = np.where(clear & (index > np.minimum(nearest, index[-1] - 1)[:, None]), index, len(index)).min(1)
+    first, last = samples[row, entry], samples[row, np.minimum(leaving, index[-1])]
+    between = (np.sum((here - first) * (last - first), 1) > 0) & (np.sum((last - here) * (last - first), 1) > 0)
+    return (after - before) * ((entry >= 0) & (leaving < len(index)) & between)[:, None]
+
+
+def _shares(leg: Leg, spans: Spans) -> np.ndarray:
+    """Each span's share of its interval. An impulse or a lone instant counts as a whole one."""
+    grid = leg.grid
+    anchors = leg.tape.inputs[grid.intervals, -2:]
+    clocks = grid.data[:, 3:6] - grid.data[:, 0:3]
+    lengths = np.sum(clocks[:, :2] * anchors, 1) + clocks[:, 2]
+    totals = np.bincount(grid.intervals, lengths)[grid.intervals]
+    shares = (lengths / np.where(totals > 0, totals, 1))[spans.piece] * np.ptp(spans.progress, axis=1)
+    return np.where(shares > 0, shares, 1.0)
+
+
+def _integrand(sites: Sites, values: np.ndarray, weight: np.ndarray, line: np.ndarray, target: Target) -> Found:
+    """The nodes that are violated, and on each line a few that are next to be."""
+    order = np.lexsort((-values, line))
+    rank = np.empty(len(order), dtype=int)
+    rank[order] = np.arange(len(order)) - np.searchsorted(line[order], line[order])
+    kept = (values > 0) | ((values > -target.reach) & (rank < 12))
+    return Found(sites, values, np.zeros((len(sites), target.columns.stop - target.columns.start)), weight)[kept]

@@ -1,0 +1,1 @@
+"""Multiple shooting: the solvers' mesh and integrator. Verification uses nothing from here."""

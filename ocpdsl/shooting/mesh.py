@@ -1,0 +1,193 @@
+"""The decision vector of one mesh, and each phase's division into pieces.
+
+A piece is a stretch of an interval over which nothing switches: an impulse, a pulse, or the rest. A
+final impulse has an interval of zero length to itself.
+"""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ocpdsl.compile import graph, guess
+from ocpdsl.compile.compiled import Compiled, HoldKind
+from ocpdsl.compile.smooth import Smooth
+from ocpdsl.records import Plan
+from ocpdsl.shooting.stepper import END, FRACTIONS, KICK, ON, START, frame_of, stepper_of
+
+
+@dataclass(frozen=True)
+class Readout:
+    """Everything that a phase's conditions and convex integrands need from a row, side by side."""
+
+    function: Smooth
+    parts: dict[tuple[int, int], slice]  # by condition and part
+    terms: list[slice]
+
+
+class Grid:
+    """One phase of a mesh. Index arrays point into the decision vector."""
+
+    def __init__(self, compiled: Compiled, phase: int, fractions: np.ndarray | None, first: int, parameters: np.ndarray) -> None:
+        self.phase, self.fractions, self.parameters = phase, fractions, parameters
+        stage = self.stage = compiled.stages[phase]
+        layout, self.frame = compiled.layout, frame_of(compiled, stage)
+        self.readout = compiled.derived(("readout", phase), lambda: _readout(compiled, phase))
+        count = self.count = len(stage.anchors if fractions is None else fractions) - 1
+        extra = int(stage.final_impulses.any())
+        self.states = first + np.arange((count + 1 + extra) * layout.states).reshape(count + 1 + extra, -1)
+        # Only a first-order hold and a final impulse have a value at the last node.
+        self.decided = np.ones((count + 1, layout.controls), dtype=bool)
+        self.decided[-1] = (stage.holds == HoldKind.FIRST_ORDER) | stage.final_impulses
+        self.controls = (self.states.max() + np.cumsum(self.decided)).reshape(self.decided.shape)
+        self.controls[-1] = np.where(self.decided[-1], self.controls[-1], self.controls[-2])
+        self.stop = first + self.states.size + int(self.decided.sum())
+
+        index = np.arange(count + extra)
+        inner = np.minimum(index, count - 1)
+        if fractions is None:
+            self.anchors = np.column_stack([stage.anchors[inner], stage.anchors[inner + 1]])
+            self.shares = np.column_stack([index - inner, index - inner + 1]).astype(float)
+        else:
+            self.anchors = np.tile(stage.anchors, (len(index), 1))
+            self.shares = np.column_stack([fractions[index], np.append(fractions, 2)[index + 1]])
+        anchors = len(compiled.timeline.low)
+        self.inputs = np.hstack(
+            [
+                self.controls[index],
+                self.controls[inner + 1][:, self.frame.ramped],
+                np.tile(anchors + np.arange(layout.variables), (len(index), 1)),
+                self.anchors,
+            ]
+        )
+        # Running integrals start from the decision that is always zero.
+        zeros = np.full((len(index), self.frame.size - layout.states), anchors + layout.variables)
+        self.starts = np.hstack([self.states[:-1], zeros])
+        self.local = np.hstack([self.starts, self.inputs])[:, : self.frame.varying]
+        self._divide(compiled, parameters)
+
+    def _divide(self, compiled: Compiled, parameters: np.ndarray) -> None:
+        stage, count = self.stage, self.count
+        impulses, pulses = stage.holds == HoldKind.IMPULSE, stage.holds == HoldKind.PULSE
+        edges = np.unique([0.0, *stage.pulses])
+        # For each slot: kick, offsets from the interval's start, and the controls that are on.
+        slots = [(True, 0.0, 0.0, np.ones_like(impulses))] * bool(impulses.any())
+        slots += [
+            (False, start, end, ~impulses & (~pulses | (stage.pulses > start)))
+            for start, end in zip(edges, [*edges[1:], None], strict=True)
+        ]
+        extra = int(stage.final_impulses.any())
+        self.intervals = np.concatenate([np.repeat(np.arange(count), len(slots)), [count] * extra]).astype(int)
+        self.slots = np.concatenate([np.tile(np.arange(len(slots)), count), [0] * extra]).astype(int)
+        self.steppers = [stepper_of(compiled, stage, "impulse" if slot[0] else "flow") for slot in slots]
+        self.data = np.zeros((len(self.slots), ON + len(impulses) + len(parameters)))
+        self.data[:, FRACTIONS], self.data[:, ON + len(impulses) :] = self.shares[self.intervals], parameters
+        self.on = self.data[:, ON : ON + len(impulses)]
+        for number, (kick, start, end, on) in enumerate(slots):
+            pieces = self.slots == number
+            first, last = self.shares[self.intervals[pieces]].T
+            self.data[pieces, START] = _clocks(first, start)
+            self.data[pieces, END] = _clocks(last, 0.0) if end is None else _clocks(first, end)
+            self.data[pieces, KICK], self.on[pieces] = kick, on
+        if extra:
+            self.on[-1] = stage.final_impulses | ~(impulses | pulses)
+        self.kicks = self.data[:, KICK] > 0
+
+    def times(self, decisions: np.ndarray, pieces: np.ndarray | slice, progress: np.ndarray | float) -> np.ndarray:
+        data, anchors = self.data[pieces], decisions[self.anchors[self.intervals[pieces]]]
+        start, end = (np.sum(data[:, clock][:, :2] * anchors, 1) + data[:, clock][:, 2] for clock in (START, END))
+        return start * (1 - progress) + end * progress
+
+
+class Mesh:
+    """The decisions are the anchors, the variables, a zero, then each phase's states and controls."""
+
+    def __init__(self, compiled: Compiled, plan: Plan) -> None:
+        self.compiled, self.parameters, layout = compiled, plan.parameters, compiled.layout
+        self.anchors = np.arange(len(compiled.timeline.low))
+        self.variables = len(self.anchors) + np.arange(layout.variables)
+        self.zero = len(self.anchors) + layout.variables
+        self.grids: list[Grid] = []
+        for phase, (stage, times) in enumerate(zip(compiled.stages, plan.times, strict=True)):
+            fractions = None if stage.fractions is None else (times - times[0]) / (times[-1] - times[0])
+            first = self.grids[-1].stop if self.grids else self.zero + 1
+            self.grids.append(Grid(compiled, phase, fractions, first, plan.parameters))
+        self.size = self.grids[-1].stop
+        self.low, self.high = (self.spread(np.tile(side, (len(self.grids), 1))) for side in (compiled.low, compiled.high))
+        self.low[self.anchors], self.high[self.anchors] = compiled.timeline.low, compiled.timeline.high
+        nodes = (self.grids[0].states[0], self.grids[-1].states[-1])
+        for node, values in zip(nodes, compiled.boundary_values(plan.parameters), strict=True):
+            given = ~np.isnan(values)
+            self.low[node[given]] = self.high[node[given]] = values[given]
+        self.free = np.flatnonzero(self.low < self.high)
+        self.ends = np.concatenate([self._ends(grid) for grid in self.grids] + [self.variables])
+        self.boundary = compiled.derived("boundary", lambda: _boundary(compiled))
+
+    @property
+    def intervals(self) -> int:
+        return sum(grid.count for grid in self.grids)
+
+    def spread(self, points: np.ndarray) -> np.ndarray:
+        """A value for each decision, from one point for each phase."""
+        layout, values = self.compiled.layout, np.zeros(self.size)
+        values[self.variables] = points[0, layout.v]
+        for grid, point in zip(self.grids, points, strict=True):
+            values[grid.states], values[grid.controls] = point[layout.x], point[layout.u]
+            values[grid.stage.anchors] = point[0]
+        return values
+
+    def pack(self, plan: Plan) -> np.ndarray:
+        decisions = np.zeros(self.size)
+        decisions[self.variables] = plan.variables
+        for grid, times, states, controls in zip(self.grids, plan.times, plan.states, plan.controls, strict=True):
+            decisions[grid.stage.anchors] = times if grid.fractions is None else times[[0, -1]]
+            decisions[grid.states], decisions[grid.controls[grid.decided]] = states, controls[grid.decided]
+        return np.clip(decisions, self.low, self.high)
+
+    def unpack(self, decisions: np.ndarray) -> Plan:
+        return Plan(
+            tuple(guess.node_times(grid.stage, decisions[self.anchors], grid.fractions) for grid in self.grids),
+            tuple(decisions[grid.states] for grid in self.grids),
+            tuple(decisions[grid.controls] for grid in self.grids),
+            decisions[self.variables],
+            self.parameters,
+        )
+
+    def _ends(self, grid: Grid) -> np.ndarray:
+        first, last = (np.where(grid.on[n] > 0, grid.controls[n], self.zero) for n in (0, -1))
+        return np.concatenate([grid.stage.anchors[:1], grid.states[0], first, grid.stage.anchors[-1:], grid.states[-1], last])
+
+
+def _clocks(shares: np.ndarray, offset: float) -> np.ndarray:
+    return np.column_stack([1 - shares, shares, np.full(len(shares), offset)])
+
+
+def _readout(compiled: Compiled, phase: int) -> Readout:
+    stage, frame = compiled.stages[phase], frame_of(compiled, compiled.stages[phase])
+    parts = {
+        (index, number): part.inner(frame.point)
+        for index, condition in enumerate(compiled.conditions)
+        if condition.phase == phase and not (condition.is_bound and condition.uses[compiled.layout.u].any())
+        for number, part in enumerate(condition.parts)
+    }
+    # A norm or a maximum times the piece's length is the norm or maximum of its arguments times that.
+    terms = [(frame.duration + frame.kick) * arguments(frame.point) for _, _, arguments in stage.convex_integrands]
+    outputs = [*parts.values(), *terms]
+    edges = np.cumsum([0, *(output.numel() for output in outputs)]).tolist()
+    slices = [slice(*pair) for pair in zip(edges, edges[1:], strict=False)]
+    function = frame.smooth("readout", graph.guarded(frame.row, ca.vertcat(ca.SX(0, 1), *outputs)))
+    return Readout(function, dict(zip(parts, slices, strict=False)), slices[len(parts) :])
+
+
+def _boundary(compiled: Compiled) -> Smooth:
+    """The boundary rows, followed by the states after each jump."""
+    layout, width = compiled.layout, compiled.layout.u.stop
+    ends = ca.SX.sym("ends", compiled.boundary.smooth.nnz_in(0))
+    constants = ends[2 * len(compiled.stages) * width :, 0]
+    jumps = [
+        stage.jump(ca.vertcat(ends[(2 * phase + 1) * width : (2 * phase + 2) * width], constants))
+        for phase, stage in enumerate(compiled.stages)
+        if stage.jump is not None
+    ]
+    result = graph.guarded(ends, ca.vertcat(compiled.boundary.smooth(ends), *jumps))
+    return Smooth("boundary", ends, result, ends.numel() - layout.parameters)

@@ -1,0 +1,133 @@
+"""Fly every interval of a mesh from its own node, and read values off anywhere along it or its drifts."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ocpdsl.compile.compiled import Compiled
+from ocpdsl.compile.scales import Scales
+from ocpdsl.shooting.mesh import Grid, Mesh
+from ocpdsl.shooting.stepper import END, KICK, ON, START, Stepper, stepper_of
+from ocpdsl.shooting.tape import Accuracy, Chains, Tape
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Places in one phase: on the path, or on the drift that starts there."""
+
+    piece: np.ndarray
+    progress: np.ndarray
+    time: np.ndarray  # where it is not NaN, the site stays at this time when free times move
+    drift: np.ndarray  # the condition whose drift it lies on, or -1
+    until: np.ndarray  # the drift ends a horizon after this progress, which is later for a coast
+    along: np.ndarray  # the share of that drift
+
+    @staticmethod
+    def at(piece: Any, progress: Any, time: Any = np.nan, drift: Any = -1, until: Any = 0.0, along: Any = 0.0) -> "Sites":
+        arrays = np.broadcast_arrays(piece, progress, time, drift, until, along)
+        return Sites(*(array.astype(kind).ravel() for array, kind in zip(arrays, (int, float, float, int, float, float), strict=True)))
+
+    @staticmethod
+    def join(parts: "list[Sites]") -> "Sites":
+        parts = parts or [Sites.at([], [])]
+        return Sites(*(np.concatenate([getattr(part, one.name) for part in parts]) for one in fields(Sites)))
+
+    def __getitem__(self, which: Any) -> "Sites":
+        return Sites(*(getattr(self, one.name)[which] for one in fields(Sites)))
+
+    def __len__(self) -> int:
+        return len(self.piece)
+
+
+class Reading:
+    """A phase's readout at some nodes of a tape."""
+
+    def __init__(self, grid: Grid, tape: Tape, nodes: np.ndarray, rows: np.ndarray, origins: np.ndarray) -> None:
+        self.grid, self.tape, self.nodes, self.rows = grid, tape, nodes, rows
+        self.origins = origins  # the node on the path where each site's drift began
+        self.intervals = tape.intervals[nodes]
+        self.values = grid.readout.function.values(rows)
+
+    @cached_property
+    def partials(self) -> np.ndarray:
+        """The derivatives by the row."""
+        return self.grid.readout.function.jacobians(self.rows)
+
+    @cached_property
+    def moves(self) -> np.ndarray:
+        """The derivatives of the row by the interval's decisions."""
+        return self.tape.lifted(self.tape.linearisation().sensitivities[self.nodes])
+
+
+class Leg:
+    """One phase of a shot."""
+
+    def __init__(self, compiled: Compiled, grid: Grid, decisions: np.ndarray, scales: np.ndarray, accuracy: Accuracy) -> None:
+        self.compiled, self.grid, self.accuracy = compiled, grid, accuracy
+        process = compiled.stochastics.process if compiled.stochastics else None
+        self.tape = Tape(grid.frame, decisions[grid.starts], decisions[grid.inputs], scales, process)
+        self.ends = np.arange(len(grid.starts))
+        self.firsts = np.empty(len(grid.slots), dtype=int)  # the node at which each piece starts
+        self.steps = np.empty(len(grid.slots), dtype=int)
+        self._chains: list[Chains] = []
+        for slot, stepper in enumerate(grid.steppers):
+            pieces = np.flatnonzero(grid.slots == slot)
+            self.firsts[pieces] = self.ends[grid.intervals[pieces]]
+            self._chains.append(self.tape.integrate(stepper, self.firsts[pieces], grid.data[pieces], accuracy))
+            self.ends[grid.intervals[pieces]], self.steps[pieces] = self._chains[-1].ends, self._chains[-1].steps
+
+    def read(self, sites: Sites, accuracy: Accuracy | None = None) -> Reading:
+        tape, grid = self.tape.fork(), self.grid
+        # Sites that start from one place share its node, and one drift.
+        pinned = ~np.isnan(sites.time)
+        key = 4.0 * sites.piece + 2 * pinned + sites.progress
+        _, first, place = np.unique(key, return_index=True, return_inverse=True)
+        origins, data, progress = (array[place] for array in self._locate(tape, sites[first]))
+        nodes = origins.copy()
+        for condition in np.unique(sites.drift[sites.drift >= 0]).tolist():
+            own = np.flatnonzero(sites.drift == condition)
+            _, first, line = np.unique(key[own] + 1j * sites.until[own], return_index=True, return_inverse=True)
+            starts = own[first]
+            stepper, drifts = self._drifts(condition, sites[starts], data[starts], progress[starts])
+            chains = tape.integrate(stepper, origins[starts], drifts, accuracy or replace(self.accuracy, tolerance=10 * self.accuracy.tolerance))
+            nodes[own], data[own], progress[own] = tape.branch(chains, line, sites.along[own]), drifts[line], sites.along[own]
+        return Reading(grid, tape, nodes, tape.rows(nodes, data, progress), origins)
+
+    def _locate(self, tape: Tape, sites: Sites) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        grid, pinned = self.grid, ~np.isnan(sites.time)
+        nodes, data, progress = np.empty(len(sites), dtype=int), grid.data[sites.piece], sites.progress.copy()
+        if pinned.any():
+            data[pinned, END], progress[pinned] = np.outer(sites.time[pinned], [0, 0, 1]), 1
+            starts = self.firsts[sites.piece[pinned]]
+            nodes[pinned] = tape.integrate(grid.steppers[-1], starts, data[pinned], self.accuracy).ends
+        for slot, chains in enumerate(self._chains):
+            if (own := (grid.slots[sites.piece] == slot) & ~pinned).any():
+                nodes[own] = tape.branch(chains, grid.intervals[sites.piece[own]], progress[own])
+        return nodes, data, progress
+
+    def _drifts(self, condition: int, sites: Sites, data: np.ndarray, progress: np.ndarray) -> tuple[Stepper, np.ndarray]:
+        drift, whole = self.compiled.conditions[condition].drift, self.grid.data[sites.piece]
+        assert drift is not None
+        lost = data[:, START] + progress[:, None] * (data[:, END] - data[:, START])
+        latest = whole[:, START] + sites.until[:, None] * (whole[:, END] - whole[:, START])
+        drifts = data.copy()
+        drifts[:, START] = lost
+        drifts[:, END] = np.where((sites.until > sites.progress)[:, None], latest, lost) + [0, 0, drift.horizon]
+        drifts[:, KICK : ON + self.compiled.layout.controls] = 0
+        return stepper_of(self.compiled, self.grid.stage, "drift", drift.rate), drifts
+
+
+class Shot:
+    """All phases, flown for one value of the decisions."""
+
+    def __init__(self, mesh: Mesh, decisions: np.ndarray, scales: Scales, accuracy: Accuracy) -> None:
+        compiled = mesh.compiled
+        self.mesh, self.decisions = mesh, decisions
+        totals = scales.rows[compiled.boundary.sources[compiled.boundary.integrating]]
+        self.legs = [
+            Leg(compiled, grid, decisions, np.concatenate([point[compiled.layout.x], totals]), accuracy)
+            for grid, point in zip(mesh.grids, scales.points, strict=True)
+        ]
+        self.ends = np.concatenate([decisions[mesh.ends], mesh.parameters])[None]

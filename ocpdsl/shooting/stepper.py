@@ -1,0 +1,125 @@
+"""The solvers' reading of the holds, and one Dormand-Prince step.
+
+Everything is a function of one row:
+
+    states, running integrals | controls, next first-order controls, variables, anchors A and B |
+    data: start clock, end clock, the interval's two fractions, kick, controls that are on, parameters |
+    progress s along the piece, from 0 to 1
+
+A clock (a, b, c) is the time a A + b B + c, so free times enter like any other decision.
+"""
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from ocpdsl.compile import graph
+from ocpdsl.compile.compiled import Compiled, HoldKind, Stage
+from ocpdsl.compile.kernel import Kernel
+from ocpdsl.compile.smooth import Smooth
+
+# Dormand and Prince's 5(4) pair. The last row of COUPLING is the fifth-order solution.
+NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
+COUPLING = np.array(
+    [
+        [0, 0, 0, 0, 0, 0],
+        [1 / 5, 0, 0, 0, 0, 0],
+        [3 / 40, 9 / 40, 0, 0, 0, 0],
+        [44 / 45, -56 / 15, 32 / 9, 0, 0, 0],
+        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0, 0],
+        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0],
+        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
+    ]
+)
+_ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+STAGES = 6
+
+START, END, FRACTIONS, KICK, ON = slice(0, 3), slice(3, 6), slice(6, 8), 8, 9  # columns of the data
+
+
+class Frame:
+    """The row for one pattern of holds."""
+
+    def __init__(self, compiled: Compiled, holds: np.ndarray, timed: bool) -> None:
+        layout = self.layout = compiled.layout
+        self.ramped = np.flatnonzero(holds == HoldKind.FIRST_ORDER)
+        self.size = layout.states + len(compiled.boundary.integrating)
+        self.inputs = layout.controls + len(self.ramped) + layout.variables + 2
+        self.varying = self.size + self.inputs - (0 if timed else 2)
+        self.timed = timed
+        sizes = [layout.states, self.size - layout.states, layout.controls, len(self.ramped), layout.variables, 2]
+        sizes += [ON, layout.controls, layout.parameters, 1]
+        self.row = ca.SX.sym("row", sum(sizes))
+        x, _, held, ahead, v, anchors, data, on, p, s = ca.vertsplit(self.row, np.cumsum([0, *sizes]).tolist())
+        basis = ca.vertcat(anchors, 1)
+        self.duration, self.kick = ca.dot(data[END] - data[START], basis), data[KICK]
+        clock = data[START] + s * (data[END] - data[START])
+        first, last = ca.vertsplit(data[FRACTIONS])
+        elapsed = ca.dot(clock - ca.vertcat(1 - first, first, 0), basis)
+        u = ca.SX(held)
+        for slot, control in enumerate(self.ramped.tolist()):
+            u[control] += elapsed / ((last - first) * (anchors[1] - anchors[0])) * (ahead[slot] - held[control])
+        self.point = ca.vertcat(ca.dot(clock, basis), x, on * u, v, p)
+        self._smooth_point = ca.vertcat(self.point[: layout.u.start], on * u * (holds != HoldKind.IMPULSE), v, p)
+
+    def smooth(self, name: str, result: ca.SX) -> Smooth:
+        return Smooth(name, self.row, result, self.varying)
+
+    def flow(self, rates: ca.Function) -> ca.SX:
+        return self.duration * rates(self._smooth_point)
+
+    def impulse(self, rates: ca.Function) -> ca.SX:
+        """The limit of ever shorter burns: what the impulse adds to the rates, over unit pseudo-time."""
+        return self.kick * (rates(self.point) - rates(self._smooth_point))
+
+
+class Stepper:
+    """Steps a rate that is given per unit of progress."""
+
+    def __init__(self, frame: Frame, rate: ca.SX, probed: bool) -> None:
+        self.frame, self._probed = frame, probed
+        self.rate = frame.smooth("rate", rate)
+
+    @cached_property
+    def step(self) -> Kernel:
+        """From (row, step length, scales) to (error relative to the scales, inner stages, next value)."""
+        size, rate = self.frame.size, self.rate.values.function
+        # A large rate stays a call, so that the generated C holds it once.
+        symbolic = ca.SX if rate.n_instructions() < 200 else ca.MX
+        argument = symbolic.sym("argument", rate.nnz_in(0) + 1 + size)
+        cuts = np.cumsum([0, size, rate.nnz_in(0) - size - 1, 1, 1, size]).tolist()
+        start, rest, s, h, scales = ca.vertsplit(argument, cuts)
+        # A covariance needs accurate sensitivities even where the path itself is trivial, as at an
+        # equilibrium. A neighbouring path has the error of those.
+        nearby = 1e-3 * scales * np.cos(np.arange(size))
+        errors, stages = [], []
+        for origin in [start + nearby] * self._probed + [start]:
+            slopes, stages = [], []
+            for node, weights in zip(NODES, COUPLING, strict=True):
+                stages.append(origin + h * ca.mtimes(ca.horzcat(*slopes), weights[: len(slopes)]) if slopes else origin)
+                slopes.append(rate(ca.vertcat(stages[-1], rest, s + node * h)))
+            errors.append(h * ca.mtimes(ca.horzcat(*slopes), _ERROR) / (scales + ca.fabs(start)))
+        if self._probed:
+            errors[0] = 10 * (errors[0] - errors[1])
+        result = ca.vertcat(ca.norm_2(ca.vertcat(*errors)), *stages[1:])
+        return Kernel(ca.Function("step", [argument], [result], {"cse": symbolic is ca.SX}))
+
+
+def frame_of(compiled: Compiled, stage: Stage) -> Frame:
+    timed = bool((compiled.timeline.low < compiled.timeline.high)[stage.anchors].any())
+    return compiled.derived(("frame", stage.holds.tobytes(), timed), lambda: Frame(compiled, stage.holds, timed))
+
+
+def stepper_of(compiled: Compiled, stage: Stage, kind: str, drift: ca.Function | None = None) -> Stepper:
+    """The stepper for a "flow", an "impulse" or a "drift". Phases that are alike share it."""
+    frame, rate = frame_of(compiled, stage), drift or stage.rate
+
+    def build() -> Stepper:
+        point = ca.SX.sym("point", compiled.layout.size)
+        integrands = graph.guarded(point, stage.smooth_integrands(point))
+        rates = graph.function("rates", point, ca.vertcat(rate(point), 0 * integrands if drift else integrands))
+        scaled = frame.impulse(rates) if kind == "impulse" else frame.flow(rates)
+        return Stepper(frame, scaled, probed=compiled.stochastics is not None)
+
+    return compiled.derived(("stepper", id(frame), kind, id(rate), id(stage.smooth_integrands)), build)

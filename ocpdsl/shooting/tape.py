@@ -1,0 +1,312 @@
+"""Integrate many paths at once, recording each step so that its exact derivatives follow by the chain rule.
+
+The record is a forest. Each interval's start is a root; a node is one step from its parent. Whatever
+grows from an interval depends only on that interval's own decisions: its start and its inputs.
+"""
+
+import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocpdsl.compile.compiled import Noise
+from ocpdsl.compile.smooth import Smooth
+from ocpdsl.shooting.stepper import COUPLING, END, NODES, STAGES, START, Frame, Stepper
+
+_SHORTEST_STEP = 1e-11  # is taken whatever its error, to get across a jump in the rate
+_TINY = 1e-30  # the imaginary step that carries a derivative through the algebra, with no truncation error
+
+
+class IntegrationFailure(Exception):
+    def __init__(self, stepper: Stepper, row: np.ndarray, stiff: bool) -> None:
+        self.stepper, self.row, self.stiff = stepper, row, stiff
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    tolerance: float = 1e-9  # of one step's error estimate, relative to the scales
+    least_steps: int = 1
+    most_steps: int = 20_000
+
+
+@dataclass(frozen=True)
+class Chains:
+    """Paths from s = 0 to 1. The knots of each are in order, path after path."""
+
+    stepper: Stepper
+    data: np.ndarray
+    owners: np.ndarray
+    progress: np.ndarray
+    nodes: np.ndarray
+    ends: np.ndarray
+
+    @property
+    def steps(self) -> np.ndarray:
+        return np.bincount(self.owners) - 1
+
+
+@dataclass(frozen=True)
+class _Layer:
+    """Steps whose parents are all in earlier layers."""
+
+    stepper: Stepper
+    parents: np.ndarray
+    children: slice
+    rows: np.ndarray
+    lengths: np.ndarray
+    stages: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """The linearised steps of one stepper."""
+
+    stepper: Stepper
+    parents: np.ndarray
+    children: np.ndarray
+    rows: np.ndarray  # (stages, steps, row)
+    lengths: np.ndarray
+    jacobians: np.ndarray  # of the rate at each stage
+    tangents: np.ndarray  # of each stage and of the result, by the step's start and inputs
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """At every node: the derivative by the interval's decisions, and the covariance from process noise."""
+
+    sensitivities: np.ndarray
+    diffusion: np.ndarray | None
+
+
+class Tape:
+    def __init__(
+        self, frame: Frame, starts: np.ndarray, inputs: np.ndarray, scales: np.ndarray, process: Noise | None
+    ) -> None:
+        self.frame, self.inputs, self._scales, self._process = frame, inputs, scales, process
+        self.count = len(starts)
+        self.values, self.intervals = starts, np.arange(self.count)
+        self._layers: list[_Layer] = []
+        self._batches: list[_Batch] = []
+        self._linearised = 0  # layers
+        self._steps = np.zeros((self.count, frame.size, frame.varying))
+        self._linear = self._at_roots(float)
+
+    @property
+    def depth(self) -> int:
+        return len(self._layers)
+
+    def fork(self) -> "Tape":
+        """A copy to grow further, which leaves this one as it is."""
+        other = copy.copy(self)
+        other.values, other.intervals = self.values[: self.count].copy(), self.intervals[: self.count].copy()
+        other._layers, other._batches = list(self._layers), list(self._batches)
+        return other
+
+    def rows(self, nodes: np.ndarray, data: np.ndarray, progress: np.ndarray) -> np.ndarray:
+        return np.hstack([self.values[nodes], self.inputs[self.intervals[nodes]], data, progress[:, None]])
+
+    def integrate(self, stepper: Stepper, parents: np.ndarray, data: np.ndarray, accuracy: Accuracy) -> Chains:
+        """Each path takes its own steps, and lands on every multiple of 1 / least_steps."""
+        count, size, stops = len(parents), self.frame.size, accuracy.least_steps
+        work = self._step_rows(parents, data, np.zeros(count), np.ones(count))
+        s, h = work[:, -size - 2], work[:, -size - 1]
+        active, nodes, wanted = np.arange(count), parents.copy(), np.full(count, 1 / stops)
+        knots = [(active, np.zeros(count), parents)]
+        for _ in range(accuracy.most_steps):
+            stop = np.floor(s * stops + 1 + 1e-12) / stops
+            lands = wanted > 0.95 * (stop - s)
+            h[:] = np.where(lands, stop - s, wanted)
+            results = stepper.step(work)
+            error = np.where(np.isfinite(results[:, 0]), results[:, 0], np.inf) / accuracy.tolerance
+            accepted = error <= 1
+            if h.min() <= _SHORTEST_STEP:
+                accepted |= (h <= _SHORTEST_STEP) & (error < 1e6)
+                if (stuck := ~accepted & (h <= _SHORTEST_STEP)).any():
+                    raise IntegrationFailure(stepper, work[stuck.argmax(), : -size - 1], stiff=False)
+            # After a step cut short to land, the length that was wanted still stands.
+            wanted = np.maximum(h * np.clip(0.85 * (error + 1e-10) ** -0.2, 0.1, 8), wanted * (lands & accepted))
+            wanted = np.maximum(wanted, _SHORTEST_STEP)
+            if accepted.any():
+                moved = active[accepted]
+                nodes[moved] = self._record(stepper, nodes[moved], work[accepted], results[accepted])
+                s[accepted] = np.where(lands, stop, s + h)[accepted]
+                work[accepted, :size] = results[accepted, -size:]
+                knots.append((moved, s[accepted], nodes[moved]))
+                if not (going := s < 1).all():
+                    active, work, wanted = active[going], work[going], wanted[going]
+                    s, h = work[:, -size - 2], work[:, -size - 1]
+            if not len(active):
+                owners, progress, visited = map(np.concatenate, zip(*knots, strict=True))
+                order = np.argsort(owners, kind="stable")
+                return Chains(stepper, data, owners[order], progress[order], visited[order], nodes)
+        raise IntegrationFailure(stepper, work[0, : -size - 1], stiff=True)
+
+    def branch(self, chains: Chains, which: np.ndarray, progress: np.ndarray) -> np.ndarray:
+        """Nodes at any progress along the paths: part of a step from the knot before."""
+        knots = np.searchsorted(2 * chains.owners + chains.progress, 2 * which + progress + 1e-11) - 1
+        nodes, lengths = chains.nodes[knots], progress - chains.progress[knots]
+        if (apart := lengths > 1e-11).any():
+            work = self._step_rows(nodes[apart], chains.data[which[apart]], chains.progress[knots[apart]], lengths[apart])
+            nodes[apart] = self._record(chains.stepper, nodes[apart], work, chains.stepper.step(work))
+        return nodes
+
+    def linearisation(self) -> Linearisation:
+        if layers := self._layers[self._linearised :]:
+            batches = [
+                self._linearise(stepper, [layer for layer in layers if layer.stepper is stepper])
+                for stepper in dict.fromkeys(layer.stepper for layer in layers)
+            ]
+            self._steps = _extended(self._steps, self.count)
+            for batch in batches:
+                self._steps[batch.children] = batch.tangents[-1]
+            self._linear = self._chain(self._linear, layers, self._steps, self._noise(batches, None))
+            self._batches += batches
+            self._linearised = len(self._layers)
+        return self._linear
+
+    def turned(self, column: int) -> Linearisation:
+        """The linearisation, with its derivative by one decision as an imaginary part: see `derivative`."""
+        moves = self.lifted(self.linearisation().sensitivities)[:, :, column]
+        steps, batches = self._steps.astype(complex), []
+        for batch in self._batches:
+            directions = np.broadcast_to(moves[batch.parents], (STAGES, *moves[batch.parents].shape)).copy()
+            directions[..., : self.frame.size] = np.einsum("smij,mj->smi", batch.tangents[:-1], moves[batch.parents])
+            turn = batch.stepper.rate.turned_jacobians(_flat(batch.rows), _flat(directions))
+            jacobians = batch.jacobians + 1j * _TINY * turn.reshape(batch.jacobians.shape)
+            steps[batch.children] = _tangents(jacobians, batch.lengths)[-1]
+            batches.append(_Batch(**{**vars(batch), "jacobians": jacobians}))
+        return self._chain(self._at_roots(complex), self._layers, steps, self._noise(batches, column))
+
+    def turned_readout(self, readout: Smooth, rows: np.ndarray, nodes: np.ndarray, column: int) -> np.ndarray:
+        moves = self.lifted(self.linearisation().sensitivities[nodes])[:, :, column]
+        return readout.jacobians(rows) + 1j * _TINY * readout.turned_jacobians(rows, moves)
+
+    def lifted(self, sensitivities: np.ndarray) -> np.ndarray:
+        """The derivative of a whole row's varying part: a node's, with the identity for the inputs."""
+        size, varying = self.frame.size, self.frame.varying
+        inputs = np.broadcast_to(np.eye(varying)[size:], (*sensitivities.shape[:-2], varying - size, varying))
+        return np.concatenate([sensitivities, inputs], axis=-2)
+
+    def hessians(self, seeds: np.ndarray) -> np.ndarray:
+        """For each interval, the Hessian of the sum of seeds . values over its nodes."""
+        size, sensitivities = self.frame.size, self.linearisation().sensitivities
+        total = np.zeros((len(self.inputs), self.frame.varying, self.frame.varying))
+        curved = [batch for batch in self._batches if not batch.stepper.rate.is_affine]
+        adjoints = seeds.copy()
+        for layer in reversed(self._layers if curved else ()):
+            back = adjoints[layer.children, None] @ self._steps[layer.children, :, :size]
+            np.add.at(adjoints, layer.parents, back[:, 0])
+        for batch in curved:
+            if not (felt := adjoints[batch.children].any(1)).any():
+                continue
+            lengths, jacobians = batch.lengths[felt, None], batch.jacobians[:, felt, :, :size]
+            pulls = np.zeros((STAGES + 1, len(lengths), size))
+            pulls[-1], weights = adjoints[batch.children[felt]], np.empty((STAGES, len(lengths), size))
+            for stage in reversed(range(STAGES)):
+                weights[stage] = lengths * np.tensordot(COUPLING[:, stage], pulls, 1)
+                pulls[stage] = (weights[stage][:, None] @ jacobians[stage])[:, 0]
+            curvature = batch.stepper.rate.hessians(_flat(batch.rows[:, felt]), _flat(weights))
+            moves = self.lifted(batch.tangents[:-1, felt] @ self.lifted(sensitivities[batch.parents[felt]]))
+            pulled_back = moves.swapaxes(2, 3) @ curvature.reshape(moves.shape) @ moves
+            total += self.by_interval(pulled_back.sum(0), batch.parents[felt])
+        return total
+
+    def by_interval(self, matrices: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        area = matrices[0].size
+        slots = self.intervals[nodes, None] * area + np.arange(area)
+        return np.bincount(slots.ravel(), matrices.ravel(), len(self.inputs) * area).reshape(-1, *matrices.shape[1:])
+
+    def _step_rows(self, nodes: np.ndarray, data: np.ndarray, s: np.ndarray, h: np.ndarray) -> np.ndarray:
+        return np.hstack([self.rows(nodes, data, s), h[:, None], np.tile(self._scales, (len(nodes), 1))])
+
+    def _record(self, stepper: Stepper, parents: np.ndarray, work: np.ndarray, results: np.ndarray) -> np.ndarray:
+        size, children = self.frame.size, slice(self.count, self.count + len(parents))
+        if children.stop > len(self.values):
+            self.values, self.intervals = (_extended(one, 2 * children.stop) for one in (self.values, self.intervals))
+        self.values[children], self.intervals[children] = results[:, -size:], self.intervals[parents]
+        self._layers.append(_Layer(stepper, parents, children, work[:, : -size - 1], work[:, -size - 1], results[:, 1:-size]))
+        self.count = children.stop
+        return np.arange(children.start, children.stop)
+
+    def _linearise(self, stepper: Stepper, layers: list[_Layer]) -> _Batch:
+        parents, starts, lengths, stages = (
+            np.concatenate([getattr(layer, name) for layer in layers]) for name in ("parents", "rows", "lengths", "stages")
+        )
+        children = np.concatenate([np.arange(layer.children.start, layer.children.stop) for layer in layers])
+        rows = np.tile(starts, (STAGES, 1, 1))
+        rows[1:, :, : self.frame.size] = stages.reshape(len(starts), STAGES - 1, -1).swapaxes(0, 1)
+        rows[:, :, -1] += NODES[:STAGES, None] * lengths
+        jacobians = stepper.rate.jacobians(_flat(rows)).reshape(STAGES, len(starts), self.frame.size, -1)
+        return _Batch(stepper, parents, children, rows, lengths, jacobians, _tangents(jacobians, lengths))
+
+    def _at_roots(self, kind: type) -> Linearisation:
+        count, frame = len(self.inputs), self.frame
+        diffusion = np.zeros((count, frame.layout.states, frame.layout.states), kind) if self._process else None
+        return Linearisation(np.tile(np.eye(frame.size, frame.varying, dtype=kind), (count, 1, 1)), diffusion)
+
+    def _chain(
+        self, known: Linearisation, layers: list[_Layer], steps: np.ndarray, noise: np.ndarray | None
+    ) -> Linearisation:
+        size, states = self.frame.size, self.frame.layout.states
+        sensitivities = _extended(known.sensitivities, self.count)
+        diffusion = None if known.diffusion is None else _extended(known.diffusion, self.count)
+        for layer in layers:
+            step = steps[layer.children]
+            sensitivities[layer.children] = step[:, :, :size] @ sensitivities[layer.parents]
+            sensitivities[layer.children, :, size:] += step[:, :, size:]
+            if diffusion is not None and noise is not None:
+                transition = step[:, :states, :states]
+                carried = transition @ diffusion[layer.parents] @ transition.swapaxes(1, 2)
+                diffusion[layer.children] = carried + noise[layer.children]
+        return Linearisation(sensitivities, diffusion)
+
+    def _noise(self, batches: list[_Batch], column: int | None) -> np.ndarray | None:
+        """What each step adds to the covariance: W' = A W + W A' + Q from zero, by the same stages."""
+        if self._process is None:
+            return None
+        states, data = self.frame.layout.states, self.frame.size + self.frame.inputs
+        added = np.zeros((self.count, states, states), float if column is None else complex)
+        for batch in batches:
+            rows = batch.rows if column is None else batch.rows + 1j * _TINY * np.eye(batch.rows.shape[-1])[column]
+            basis = np.concatenate([rows[..., data - 2 : data], np.ones((*rows.shape[:2], 1))], axis=-1)
+            start, end = (np.sum(rows[..., data:][..., clock] * basis, -1) for clock in (START, END))
+            intensity = self._process.at(start + rows[..., -1] * (end - start)) * (end - start)[..., None, None]
+            slopes = np.zeros(intensity.shape, added.dtype)
+            for stage in range(STAGES):
+                grown = batch.jacobians[stage, :, :states, :states] @ np.tensordot(COUPLING[stage], slopes, 1)
+                slopes[stage] = batch.lengths[:, None, None] * (grown + grown.swapaxes(1, 2) + intensity[stage])
+            added[batch.children] = np.tensordot(COUPLING[-1], slopes, 1)
+        return added
+
+
+def nudged(value: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    """A value that carries a derivative the way `Tape.turned` does."""
+    return value + 1j * _TINY * direction
+
+
+def derivative(value: np.ndarray) -> np.ndarray:
+    return np.imag(value) / _TINY
+
+
+def _tangents(jacobians: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The step applied to the variational equations, which is the derivative of the step."""
+    _, count, size, varying = jacobians.shape
+    scaled = jacobians * lengths[:, None, None]
+    tangents, slopes = np.empty((STAGES + 1, count, size, varying), scaled.dtype), np.empty_like(scaled)
+    tangents[0], slopes[0] = np.eye(size, varying), scaled[0]
+    for stage in range(1, STAGES + 1):
+        tangents[stage] = tangents[0] + (COUPLING[stage, :stage] @ slopes[:stage].reshape(stage, -1)).reshape(count, size, -1)
+        if stage < STAGES:
+            slopes[stage] = scaled[stage, :, :, :size] @ tangents[stage]
+            slopes[stage, :, :, size:] += scaled[stage, :, :, size:]
+    return tangents
+
+
+def _flat(array: np.ndarray) -> np.ndarray:
+    return array.reshape(-1, array.shape[-1])
+
+
+def _extended(array: np.ndarray, count: int) -> np.ndarray:
+    longer = np.empty((count, *array.shape[1:]), array.dtype)
+    longer[: len(array)] = array
+    return longer
