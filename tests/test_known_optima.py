@@ -48,7 +48,7 @@ CASES = [
     ("mars_descent", {"final_time": 72.0}, 387.917),
     ("mars_descent", {}, 387.909),
     ("mars_descent", {"ground": True, "final_time": 75.0}, 390.435),
-    ("mars_descent", {"ground": True}, 390.388),
+    ("mars_descent", {"ground": True}, 390.3756),  # Mesh-converged, by examples/peers/references.py.
     ("two_impulse", {"case": "a"}, 0.5784545881),
     ("two_impulse", {"case": "b"}, 0.2452305225),
     ("hohmann", {}, 3.935224342),
@@ -56,6 +56,7 @@ CASES = [
     ("speed_limit", {"case": "b"}, 2.1195981),
     ("dubins", {}, dubins_time()),
     ("dubins", {"center_x": -2.01}, 0.4),
+    ("drone", {}, 335.5787),
     ("two_stage", {}, 60 + 75 * (1 - math.exp(-(3000 - 2500 * math.log(2.5)) / 3000))),
 ]
 
