@@ -1,7 +1,19 @@
+"""A language for safety-constrained optimal control, with plans that are verified at every instant."""
+
+from ocpdsl.comparison import compare
 from ocpdsl.model.conditions import inside, outside, passively_safe
 from ocpdsl.model.errors import ModelError
+from ocpdsl.model.prox_linear import ProxLinear
 from ocpdsl.model.scope import integral
 from ocpdsl.model.sets import Ball, Box, Cone, Ellipsoid, Polytope
 from ocpdsl.model.timing import FirstOrderHold, Free, Impulse, Pulse, ZeroOrderHold
 from ocpdsl.model.uncertainty import LQR, FixedTimeOfArrival, Gates, Gaussian
-from ocpdsl.model.statement import Statement as Problem
+from ocpdsl.problem import Problem, load
+from ocpdsl.solution import Solution, SolveWarning
+from ocpdsl.sweeps import sweep
+
+__all__ = [
+    "LQR", "Ball", "Box", "Cone", "Ellipsoid", "FirstOrderHold", "FixedTimeOfArrival", "Free", "Gates", "Gaussian", "Impulse",
+    "ModelError", "Polytope", "Problem", "ProxLinear", "Pulse", "Solution", "SolveWarning", "ZeroOrderHold", "compare", "inside",
+    "integral", "load", "outside", "passively_safe", "sweep",
+]

@@ -125,7 +125,9 @@ class Judge:
         side, states = point - 1, flight.layout.states
         spread = slopes[..., 1:] @ values[..., point + 1 : point + 1 + side**2].reshape(*grid, side, side)
         if (diffusion := values[..., point + 1 + side**2 :]).size:
-            spread = np.concatenate([spread, slopes[..., 1 : 1 + states] @ square_root(diffusion.reshape(*grid, states, states))], axis=-1)
+            by_states = slopes[..., 1 : 1 + states]
+            added = by_states @ diffusion.reshape(*grid, states, states) @ by_states.swapaxes(-1, -2)
+            spread = np.concatenate([spread, square_root(added)], axis=-1)
         return y, self.quantile * spread, slopes
 
     def _assess(self, cells: Cells) -> tuple[np.ndarray, ...]:

@@ -17,8 +17,9 @@ _DEEPEST = 1e-9  # the shortest segment, as a share of its stretch
 _MOST_SEGMENTS = 5000  # of one stretch
 
 
-class FlightError(Exception):
+class FlightError(ValueError):
     def __init__(self, phase: int, time: float) -> None:
+        super().__init__(f"The plan cannot be flown: the integration breaks down at time {time:g}.")
         self.phase, self.time = phase, time
 
 
@@ -47,6 +48,7 @@ class Segment:
     phase: int
     interval: int
     stretch: Stretch
+    length: float  # in time, or for an impulse as a share of it
     points: np.ndarray  # (samples, nodes, time + states + controls)
     error: np.ndarray  # of those polynomials, for each sample
     gained: np.ndarray  # by each integral, for each sample
@@ -156,7 +158,7 @@ class Flight:
                 times = np.broadcast_to(start + shares * span * (not stretch.impulse), (*flown.shape[:2], 1))
                 points = np.concatenate([times, flown[..., : edges[0]], begin[:, None] + shares * (finish - begin)[:, None]], axis=2)
                 segment = Segment(
-                    phase, interval, stretch, points, np.pad(error[:, : edges[0]], ((0, 0), (1, layout.controls))), flown[:, -1, edges[0] : edges[1]]
+                    phase, interval, stretch, span, points, np.pad(error[:, : edges[0]], ((0, 0), (1, layout.controls))), flown[:, -1, edges[0] : edges[1]]
                 )
                 self.segments.append(self._with_transitions(segment, flown[0], edges) if self.has_spread else segment)
                 values, done = flown[:, -1].copy(), until

@@ -26,7 +26,7 @@ class Integrator:
     """
 
     def __init__(self, compiled: Compiled, rate: ca.Function, integrands: ca.Function | None, impulse: bool, spread: bool) -> None:
-        layout, self.layout = compiled.layout, compiled.layout
+        layout, self.layout, self.has_spread = compiled.layout, compiled.layout, spread
         process = compiled.stochastics.process if compiled.stochastics and spread else None
         states, columns = layout.states, (layout.states + layout.controls) * spread
         totals, width = integrands.nnz_out(0) if integrands else 0, states * (process is not None)

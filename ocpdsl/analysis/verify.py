@@ -7,6 +7,7 @@ import numpy as np
 from ocpdsl.analysis import cells, drifts
 from ocpdsl.analysis.bounds import Judge, Worst
 from ocpdsl.analysis.flight import Flight, FlightError
+from ocpdsl.compile import guess
 from ocpdsl.compile.compiled import Compiled, Condition
 from ocpdsl.compile.scales import RELATIVE_TOLERANCE, Scales
 from ocpdsl.records import Check, Plan, Verification
@@ -130,9 +131,7 @@ def _end_checks(flight: Flight, scales: Scales) -> tuple[list[Check], list[Short
     for variable in compiled.having("variable"):
         if (worst := beyond[variable.part].max()) != -np.inf:
             add(f"bounds of {variable.name}", None, worst, RELATIVE_TOLERANCE * size[layout.v][variable.part].min(), None, False)
-    timeline, anchors = compiled.timeline, np.empty(len(compiled.timeline.low))
-    for stage, times in zip(compiled.stages, plan.times, strict=True):
-        anchors[stage.anchors] = times if stage.fractions is None else times[[0, -1]]
+    timeline, anchors = compiled.timeline, guess.anchors(compiled, plan)
     for anchor, least, most, phase in timeline.gaps:
         time, gap = anchors[anchor], anchors[anchor] - anchors[anchor - 1]
         bounds = [timeline.low[anchor] - time, time - timeline.high[anchor]] if timeline.low[anchor] < timeline.high[anchor] else []

@@ -29,6 +29,8 @@ class Monitor:
         self.began, self.history = time.perf_counter(), list[Iteration]()
         self.interrupted = False
         self.best: Point | None = None
+        self.previous: np.ndarray | None = None  # the decisions before the latest
+        self._latest: np.ndarray | None = None
         self._time_limit = math.inf if time_limit is None else time_limit
         self._max_iterations, self._progress = max_iterations, progress
 
@@ -45,6 +47,7 @@ class Monitor:
     def record(self, point: Point, step: float) -> None:
         if self.best is None or _merit(point) <= _merit(self.best):
             self.best = point
+        self.previous, self._latest = self._latest, point.decisions
         mesh, cuts = point.program.mesh, sum(map(len, point.program.sites))
         seconds = time.perf_counter() - self.began
         cost, violation = mesh.compiled.sign * point.cost, float(point.violations.max())

@@ -1,7 +1,5 @@
 """The prox-linear iteration as published: fixed weights, full steps, and two stopping tests."""
 
-from dataclasses import dataclass, fields
-
 import numpy as np
 from scipy import sparse
 
@@ -9,23 +7,8 @@ from ocpdsl.backends.monitor import Monitor, Outcome
 from ocpdsl.backends.program import Rank
 from ocpdsl.backends.subproblem import Subproblem
 from ocpdsl.backends.transcription import Transcription
-from ocpdsl.model import values
+from ocpdsl.model.prox_linear import ProxLinear
 from ocpdsl.shooting.tape import IntegrationFailure
-
-
-@dataclass(frozen=True)
-class ProxLinear:
-    """The weights and the tolerances of the paper's iteration. All apply to scaled quantities."""
-
-    penalty: float = 30.0  # on the slacks of the dynamics and the path constraints
-    proximal: float = 1.0  # on the squared step
-    cost_factor: float = 0.01
-    slack_tolerance: float = 1e-8  # on the sum of the slacks
-    step_tolerance: float = 1e-8  # on the squared step
-
-    def __post_init__(self) -> None:
-        for one in fields(self):
-            values.positive(getattr(self, one.name), f"`{one.name}` of ProxLinear")
 
 
 def solve(weights: ProxLinear, transcription: Transcription, monitor: Monitor) -> Outcome:

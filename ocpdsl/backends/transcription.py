@@ -17,6 +17,11 @@ from ocpdsl.shooting.shot import Shot
 _CROWDED = 200  # integrator steps in one piece, beyond which its interval should be split
 
 
+class Unevaluable(Exception):
+    def __init__(self, name: str, time: float) -> None:
+        self.name, self.time = name, time
+
+
 class Transcription:
     def __init__(self, compiled: Compiled, plan: Plan, expectation: np.ndarray, path: str, demands: Demands, warm: bool) -> None:
         self.compiled, self.expectation, self.demands, self.warm = compiled, expectation, demands, warm
@@ -46,7 +51,11 @@ class Transcription:
         covariance = self.covariance(shot) if chance else None
         cuts = self.pool.refresh(shot, covariance, self.scales, self.drifts)
         self._writer = RowWriter(shot, cuts, self.scales, self.demands, self.as_published)
-        return self._writer.point()
+        point = self._writer.point()
+        for group in () if np.isfinite(point.rows).all() else point.program.groups:
+            if (broken := ~np.isfinite(point.rows[group.rows])).any():
+                raise Unevaluable(group.name, group.times[broken.argmax()])
+        return point
 
     def covariance(self, shot: Shot) -> Covariance | None:
         return None if self.compiled.stochastics is None else Covariance(shot, self.compiled.stochastics)
@@ -67,7 +76,7 @@ class Transcription:
         program, raw = point.program, np.zeros(point.program.rows)
         if self._settled is not None:
             raw[: len(self._settled)] = self._settled
-        for rows, costates in zip(self._dynamics(point), self.costates or (), strict=False):
+        for rows, costates in zip(self.dynamics_rows(point), self.costates or (), strict=False):
             raw[rows] = costates.ravel()
         for cuts, rows in zip(self._writer.cuts, self._writer.cut_rows, strict=True):
             raw[rows] = cuts.multipliers
@@ -78,7 +87,7 @@ class Transcription:
     def remember(self, point: Point, multipliers: np.ndarray, active: np.ndarray) -> None:
         assert self._writer is not None
         raw = multipliers * point.program.row_scales[0] / point.program.row_scales
-        dynamics = self._dynamics(point)
+        dynamics = self.dynamics_rows(point)
         self._settled = raw[: dynamics[0][0]]
         self.costates = [raw[rows].reshape(-1, self.compiled.layout.states) for rows in dynamics]
         for cuts, rows in zip(self._writer.cuts, self._writer.cut_rows, strict=True):
@@ -89,12 +98,14 @@ class Transcription:
         if coarse.costates is None:
             return
         self._settled, self.costates = coarse._settled, []
+        if coarse.mesh.size == self.mesh.size:
+            self.pool.cuts = coarse.pool.cuts
         for old, new, costates in zip(coarse.mesh.grids, self.mesh.grids, coarse.costates, strict=True):
             if old.count != new.count:
                 costates = np.column_stack([np.interp(new.shares[:, 1], old.shares[:, 1], column) for column in costates.T])
             self.costates.append(costates)
 
-    def _dynamics(self, point: Point) -> list[np.ndarray]:
+    def dynamics_rows(self, point: Point) -> list[np.ndarray]:
         ranks = point.program.ranks
         groups = [group.rows for group in point.program.groups if ranks[group.rows[0]] == Rank.DYNAMICS]
         return groups[-len(self.mesh.grids) :]

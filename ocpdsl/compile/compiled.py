@@ -260,6 +260,10 @@ class Compiled:
             self._derived[key] = build()
         return self._derived[key]
 
+    def built(self, kind: str) -> list[Any]:
+        """Everything derived so far whose key starts with this."""
+        return [one for key, one in self._derived.items() if isinstance(key, tuple) and key[0] == kind]
+
     def kernel(self, function: ca.Function) -> Kernel:
         return self.derived(("kernel", id(function)), lambda: Kernel(function))
 

@@ -10,16 +10,16 @@ from ocpdsl.records import Plan
 
 
 def first(compiled: Compiled, parameters: np.ndarray) -> Plan:
-    layout, anchors = compiled.layout, compiled.timeline.guess
+    layout, guessed = compiled.layout, compiled.timeline.guess
     initial, final = compiled.boundary_values(parameters)
     for state in compiled.having("state"):
         low, high = compiled.low[layout.x][state.part], compiled.high[layout.x][state.part]
         for end, value in ("initial", initial), ("final", final):
             what = f"the {end} value of state '{state.name}'"
             declarations.check_within(value[state.part], low, high, what, state.where)
-    times = [node_times(stage, anchors, stage.fractions) for stage in compiled.stages]
+    times = [node_times(stage, guessed, stage.fractions) for stage in compiled.stages]
     splits = np.cumsum([len(nodes) for nodes in times])[:-1]
-    progress = (np.concatenate(times)[:, None] - anchors[0]) / (anchors[-1] - anchors[0])
+    progress = (np.concatenate(times)[:, None] - guessed[0]) / (guessed[-1] - guessed[0])
 
     def filled(quantities: list[Quantity], group: slice, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         rows = start + progress * (end - start)
@@ -45,6 +45,13 @@ def first(compiled: Compiled, parameters: np.ndarray) -> Plan:
 def node_times(stage: Stage, anchors: np.ndarray, fractions: np.ndarray | None) -> np.ndarray:
     own = anchors[stage.anchors]
     return own if fractions is None else own[0] * (1 - fractions) + own[1] * fractions
+
+
+def anchors(compiled: Compiled, plan: Plan) -> np.ndarray:
+    values = np.empty(len(compiled.timeline.low))
+    for stage, times in zip(compiled.stages, plan.times, strict=True):
+        values[stage.anchors] = times if stage.fractions is None else times[[0, -1]]
+    return values
 
 
 def node_points(compiled: Compiled, plan: Plan, phase: int) -> np.ndarray:

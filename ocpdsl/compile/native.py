@@ -14,6 +14,7 @@ import shutil
 import signal
 import subprocess
 import tempfile
+import threading
 from pathlib import Path
 
 import casadi as ca
@@ -44,7 +45,7 @@ class Build:
 
     def __init__(self, function: ca.Function) -> None:
         self.name, self.ready, self.failed = function.name(), None, False
-        self._compiler, self._process, self._owner = _compiler(), None, os.getpid()
+        self._compiler, self._process, self._owner = _compiler(), None, (0, 0)
         try:
             if self._compiler is None:
                 raise OSError("no compiler")
@@ -57,10 +58,14 @@ class Build:
         except (OSError, RuntimeError):
             self.failed = True
 
+    @property
+    def is_running(self) -> bool:
+        return self._process is not None and self._owner == (os.getpid(), threading.get_ident())
+
     def advance(self, wait: bool = False) -> None:
         """Start the compiler, or collect what it made."""
-        if self._owner != os.getpid():  # after a fork, the compiler belongs to the parent
-            self._process, self._owner = None, os.getpid()
+        if self._owner[0] != os.getpid():  # after a fork, the compiler belongs to the parent
+            self._process, self._owner = None, (os.getpid(), threading.get_ident())
         try:
             if self.ready is None and not self.failed and self._process is None:
                 self._start()
@@ -108,11 +113,18 @@ class Build:
 
     def abandon(self) -> None:
         """Keep a finished result for the next run, or stop the compiler."""
-        if self._owner == os.getpid() and self._process is not None:
+        if self.is_running and self._process is not None:
             if self._process.poll() is None:
                 with contextlib.suppress(OSError):
                     os.killpg(self._process.pid, signal.SIGKILL)
             self.advance(wait=True)
+
+
+def finish_all() -> None:
+    """Wait for this process's compilers."""
+    for build in list(_running):
+        if build.is_running:
+            build.advance(wait=True)
 
 
 @atexit.register

@@ -24,5 +24,6 @@ def square_root(covariance: np.ndarray) -> np.ndarray:
     """L with L L' equal to each matrix. It is continuous in the matrix, and exact for mixed units."""
     sigma = np.sqrt(np.abs(np.einsum("...ii->...i", covariance)))[..., None]
     divisor = np.where(sigma > 0, sigma, 1)
-    variances, axes = np.linalg.eigh(np.nan_to_num(covariance / divisor / divisor.swapaxes(-1, -2)))
+    correlation = np.nan_to_num(covariance / divisor / divisor.swapaxes(-1, -2))
+    variances, axes = np.linalg.eigh(np.clip(correlation, -1, 1))
     return sigma * (axes * np.sqrt(np.maximum(variances, 0))[..., None, :]) @ axes.swapaxes(-1, -2)

@@ -27,5 +27,8 @@ class ModelError(ValueError):
         super().__init__(message)
         self.where = where or caller()
 
+    def __reduce__(self) -> tuple[type, tuple[str, str]]:
+        return ModelError, (self.args[0], self.where)
+
     def __str__(self) -> str:
         return f"{self.where}: {self.args[0]}"

@@ -138,9 +138,8 @@ class Mesh:
 
     def pack(self, plan: Plan) -> np.ndarray:
         decisions = np.zeros(self.size)
-        decisions[self.variables] = plan.variables
-        for grid, times, states, controls in zip(self.grids, plan.times, plan.states, plan.controls, strict=True):
-            decisions[grid.stage.anchors] = times if grid.fractions is None else times[[0, -1]]
+        decisions[self.anchors], decisions[self.variables] = guess.anchors(self.compiled, plan), plan.variables
+        for grid, states, controls in zip(self.grids, plan.states, plan.controls, strict=True):
             decisions[grid.states], decisions[grid.controls[grid.decided]] = states, controls[grid.decided]
         return np.clip(decisions, self.low, self.high)
 

@@ -67,7 +67,7 @@ class Leg:
     def __init__(self, compiled: Compiled, grid: Grid, decisions: np.ndarray, scales: np.ndarray, accuracy: Accuracy) -> None:
         self.compiled, self.grid, self.accuracy = compiled, grid, accuracy
         process = compiled.stochastics.process if compiled.stochastics else None
-        self.tape = Tape(grid.frame, decisions[grid.starts], decisions[grid.inputs], scales, process)
+        self.tape = Tape(grid.phase, grid.frame, decisions[grid.starts], decisions[grid.inputs], scales, process)
         self.ends = np.arange(len(grid.starts))
         self.firsts = np.empty(len(grid.slots), dtype=int)  # the node at which each piece starts
         self.steps = np.empty(len(grid.slots), dtype=int)

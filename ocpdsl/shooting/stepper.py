@@ -77,8 +77,8 @@ class Frame:
 class Stepper:
     """Steps a rate that is given per unit of progress."""
 
-    def __init__(self, frame: Frame, rate: ca.SX, probed: bool) -> None:
-        self.frame, self._probed = frame, probed
+    def __init__(self, frame: Frame, rate: ca.SX, probed: bool, is_drift: bool) -> None:
+        self.frame, self._probed, self.is_drift = frame, probed, is_drift
         self.rate = frame.smooth("rate", rate)
 
     @cached_property
@@ -120,6 +120,6 @@ def stepper_of(compiled: Compiled, stage: Stage, kind: str, drift: ca.Function |
         integrands = graph.guarded(point, stage.smooth_integrands(point))
         rates = graph.function("rates", point, ca.vertcat(rate(point), 0 * integrands if drift else integrands))
         scaled = frame.impulse(rates) if kind == "impulse" else frame.flow(rates)
-        return Stepper(frame, scaled, probed=compiled.stochastics is not None)
+        return Stepper(frame, scaled, probed=compiled.stochastics is not None, is_drift=drift is not None)
 
     return compiled.derived(("stepper", id(frame), kind, id(rate), id(stage.smooth_integrands)), build)

@@ -18,8 +18,8 @@ _TINY = 1e-30  # the imaginary step that carries a derivative through the algebr
 
 
 class IntegrationFailure(Exception):
-    def __init__(self, stepper: Stepper, row: np.ndarray, stiff: bool) -> None:
-        self.stepper, self.row, self.stiff = stepper, row, stiff
+    def __init__(self, stepper: Stepper, row: np.ndarray, phase: int, stiff: bool) -> None:
+        self.stepper, self.row, self.stiff, self.phase = stepper, row, stiff, phase
 
 
 @dataclass(frozen=True)
@@ -80,10 +80,10 @@ class Linearisation:
 
 class Tape:
     def __init__(
-        self, frame: Frame, starts: np.ndarray, inputs: np.ndarray, scales: np.ndarray, process: Noise | None
+        self, phase: int, frame: Frame, starts: np.ndarray, inputs: np.ndarray, scales: np.ndarray, process: Noise | None
     ) -> None:
         self.frame, self.inputs, self._scales, self._process = frame, inputs, scales, process
-        self.count = len(starts)
+        self.phase, self.count = phase, len(starts)
         self.values, self.intervals = starts, np.arange(self.count)
         self._layers: list[_Layer] = []
         self._batches: list[_Batch] = []
@@ -122,7 +122,7 @@ class Tape:
             if h.min() <= _SHORTEST_STEP:
                 accepted |= (h <= _SHORTEST_STEP) & (error < 1e6)
                 if (stuck := ~accepted & (h <= _SHORTEST_STEP)).any():
-                    raise IntegrationFailure(stepper, work[stuck.argmax(), : -size - 1], stiff=False)
+                    raise IntegrationFailure(stepper, work[stuck.argmax(), : -size - 1], self.phase, stiff=False)
             # After a step cut short to land, the length that was wanted still stands.
             wanted = np.maximum(h * np.clip(0.85 * (error + 1e-10) ** -0.2, 0.1, 8), wanted * (lands & accepted))
             wanted = np.maximum(wanted, _SHORTEST_STEP)
@@ -139,7 +139,7 @@ class Tape:
                 owners, progress, visited = map(np.concatenate, zip(*knots, strict=True))
                 order = np.argsort(owners, kind="stable")
                 return Chains(stepper, data, owners[order], progress[order], visited[order], nodes)
-        raise IntegrationFailure(stepper, work[0, : -size - 1], stiff=True)
+        raise IntegrationFailure(stepper, work[0, : -size - 1], self.phase, stiff=True)
 
     def branch(self, chains: Chains, which: np.ndarray, progress: np.ndarray) -> np.ndarray:
         """Nodes at any progress along the paths: part of a step from the knot before."""

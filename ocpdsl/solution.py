@@ -1,0 +1,156 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+import os
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import casadi as ca
+import numpy as np
+
+from ocpdsl.model import limits, values
+from ocpdsl.model.errors import ModelError
+from ocpdsl.records import Burn, Conflict, Iteration, MonteCarlo, Result, Start, Verification
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ocpdsl.solving.context import Context
+
+
+class SolveWarning(UserWarning):
+    """A solve ended without a converged and verified plan."""
+
+
+class Solution:
+    """A plan, with the verdict on it. `result` holds the same as plain data."""
+
+    def __init__(self, result: Result, context: Context | None = None) -> None:
+        self.result, self._context = result, context
+
+    def __reduce__(self) -> tuple[type, tuple[Result]]:
+        return Solution, (self.result,)
+
+    @property
+    def status(self) -> str:
+        """One of "converged", "infeasible", "stalled" and "limit"."""
+        return self.result.status
+
+    @property
+    def ok(self) -> bool:
+        """Converged, and verified at every instant."""
+        return self.result.ok
+
+    @property
+    def message(self) -> str:
+        return self.result.message
+
+    @property
+    def cost(self) -> float:
+        """The objective as it was written, from the independent flight."""
+        return self.result.cost
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.result.times.copy()
+
+    @property
+    def iterations(self) -> int:
+        return len(self.result.history)
+
+    @property
+    def history(self) -> tuple[Iteration, ...]:
+        return self.result.history
+
+    @property
+    def mesh_error(self) -> float | None:
+        """The relative change of cost when every interval was last halved; None if the mesh is fixed."""
+        return self.result.mesh_error
+
+    @property
+    def burns(self) -> tuple[Burn, ...]:
+        return self.result.burns
+
+    @property
+    def conflicts(self) -> tuple[Conflict, ...]:
+        return self.result.conflicts
+
+    @property
+    def starts(self) -> tuple[Start, ...]:
+        return self.result.starts
+
+    def __getitem__(self, name: str | ca.MX) -> Any:
+        """A state at the nodes, a control's decision values, or a constant. Size 1 has no last axis."""
+        key = name.name() if isinstance(name, ca.MX) and name.is_symbolic() else name
+        if not isinstance(key, str) or key not in self.result.series:
+            raise KeyError(f"There is no {key!r} in this solution; it has {list(self.result.series)}.")
+        series = self.result.series[key]
+        rows = series.values[:, 0] if series.values.shape[1] == 1 else series.values
+        return (rows if series.role in ("state", "control") else rows[0]).copy()
+
+    def value(self, expr: Any, t: Any = None) -> Any:
+        """Any expression at any times, by integration. One of ends, integrals and constants needs no time."""
+        rows = self._live("value").value(expr, t)
+        rows = rows[:, 0] if rows.shape[1] == 1 else rows
+        return rows[0] if np.ndim(t) == 0 else rows
+
+    def verify(self) -> Verification:
+        """Fly the plan again and check it. Without its problem, a loaded solution returns the saved check."""
+        return self.result.verification if self._context is None else self._context.inspect().verification
+
+    def monte_carlo(self, samples: int = 1000, seed: int = 0, *, executor: Executor | None = None) -> MonteCarlo:
+        """Fly the closed loop with noise. The outcome also goes into the report and the saved file."""
+        from ocpdsl.solving import options, parallel
+
+        limits.refuse_above(values.count(samples, "`samples`"), limits.SAMPLES, "samples")
+        context = self._live("monte_carlo")
+        if context.compiled.stochastics is None:
+            raise ModelError("Monte Carlo needs noise, but nothing is uncertain. Call `problem.uncertainty(...)`.")
+        outcome = parallel.monte_carlo(context.flight, context.scales, int(samples), options.checked_seed(seed), executor)
+        self.result = replace(self.result, monte_carlo=outcome)
+        return outcome
+
+    def plot(self) -> list[Figure]:
+        """Matplotlib figures. Each one's `get_label()` is its name."""
+        from ocpdsl.report.figures import figures
+
+        named = figures(self.result)
+        for name, figure in named.items():
+            figure.set_label(name)
+        return list(named.values())
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        from ocpdsl.report import storage
+
+        storage.save(self.result, path)
+
+    def write_report(self, path: str | os.PathLike[str]) -> None:
+        """One self-contained HTML file."""
+        from ocpdsl.report import html
+
+        html.write_report(self.result, path)
+
+    def write_csv(self, path: str | os.PathLike[str]) -> None:
+        from ocpdsl.report import csv_file
+
+        csv_file.write_csv(self.result, path)
+
+    def __str__(self) -> str:
+        from ocpdsl.report import text
+
+        return text.summary(self.result)
+
+    def __repr__(self) -> str:
+        return f"<Solution of {self.result.name!r}: {self.status}, ok={self.ok}, cost={self.cost:.8g}>"
+
+    def _repr_html_(self) -> str:
+        from ocpdsl.report import html
+
+        return html.result_html(self.result)
+
+    def _live(self, what: str) -> Context:
+        if self._context is None:
+            raise ModelError(f"`{what}` needs the problem, which a saved file does not hold. Use ocp.load(path, problem).")
+        return self._context

@@ -1,0 +1,1 @@
+"""From a compiled problem to a verified result: meshes, repairs, several starts, and diagnosis."""

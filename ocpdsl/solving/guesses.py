@@ -1,0 +1,92 @@
+"""Other places to start from: an earlier result, or a random variation."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ocpdsl.compile import guess
+from ocpdsl.compile.compiled import Compiled, HoldKind, Stage
+from ocpdsl.model.errors import ModelError
+from ocpdsl.records import Plan, Result
+
+
+def from_result(compiled: Compiled, parameters: np.ndarray, result: Result) -> Plan:
+    """The earlier plan itself where it fits this problem; otherwise its paths by name, stretched in time."""
+    first = guess.first(compiled, parameters)
+    declared = [one for one in compiled.quantities if one.role != "parameter"]
+    shared = [one for one in declared if one.name in result.series and result.series[one.name].values.shape[1] == one.part.stop - one.part.start]
+    if not shared:
+        raise ModelError(f"the guess, a solution of '{result.name}', shares no state or control with this problem by name and size.")
+    if _fits(compiled, first, result):
+        old = result.plan
+        kept = [_coarser(stage, times) for stage, times in zip(compiled.stages, old.times, strict=True)]
+        times = [
+            nodes[keep] if stage.refinable or stage.fractions is None else np.linspace(nodes[0], nodes[-1], len(nodes))
+            for stage, nodes, keep in zip(compiled.stages, old.times, kept, strict=True)
+        ]
+        states = [np.vstack([rows[keep], rows[len(nodes) :]]) for rows, keep, nodes in zip(old.states, kept, old.times, strict=True)]
+        controls = [rows[keep] for rows, keep in zip(old.controls, kept, strict=True)]
+        return Plan(tuple(times), tuple(states), tuple(controls), old.variables, parameters)
+    stretch = np.ptp(result.times) / (first.times[-1][-1] - first.times[0][0])
+    for one in shared:
+        series = result.series[one.name]
+        if one.role == "variable":
+            first.variables[one.part] = series.values[0]
+            continue
+        dense = series.flown is not None and one.role == "state" and result.ok
+        known_times, known = (result.flown_times, series.flown) if dense else (series.times, series.values)
+        for nodes, rows in zip(first.times, first.states if one.role == "state" else first.controls, strict=True) if len(known_times) else ():
+            at = result.times[0] + stretch * (np.append(nodes, nodes[-1])[: len(rows)] - first.times[0][0])
+            rows[:, one.part] = np.column_stack([np.interp(at, known_times, column) for column in np.transpose(known)])
+    return first
+
+
+def belongs(compiled: Compiled, result: Result) -> bool:
+    """Whether a result's plan is one for this problem, at its fixed times."""
+    plan, timeline = result.plan, compiled.timeline
+    if plan.parameters.shape != compiled.parameters.shape or not _fits(compiled, guess.first(compiled, plan.parameters), result):
+        return False
+    anchors = guess.anchors(compiled, plan)
+    return bool(np.allclose(anchors, np.clip(anchors, timeline.low, timeline.high), rtol=1e-9, atol=0))
+
+
+def _fits(compiled: Compiled, first: Plan, result: Result) -> bool:
+    old = result.plan
+    declared = [(one.name, one.role, one.part.stop - one.part.start) for one in compiled.quantities if one.role != "parameter"]
+    return (
+        declared == [(one.name, one.role, one.values.shape[1]) for one in result.series.values() if one.role != "parameter"]
+        and len(old.times) == len(first.times)
+        and old.variables.shape == first.variables.shape
+        and all(
+            (stage.refinable or len(old.times[n]) == len(first.times[n]))
+            and len(old.states[n]) - len(old.times[n]) == len(first.states[n]) - len(first.times[n])
+            for n, stage in enumerate(compiled.stages)
+        )
+    )
+
+
+def _coarser(stage: Stage, times: np.ndarray) -> np.ndarray:
+    """Refinement ends by halving every interval. Undo that, or each re-solve would double the mesh."""
+    assert not stage.refinable or stage.fractions is not None
+    refined = stage.refinable and len(times) > len(np.atleast_1d(stage.fractions)) and not (stage.holds >= HoldKind.PULSE).any()
+    return np.unique(np.append(np.arange(0, len(times), 1 + refined), len(times) - 1))
+
+
+def scattered(compiled: Compiled, plan: Plan, expectation: np.ndarray, seed: list[int], size: float = 0.5) -> Plan:
+    """The plan with a few smooth random waves added, each state's in proportion to its size at the time."""
+    layout, random = compiled.layout, np.random.default_rng(seed)
+    counts = np.cumsum([len(rows) for rows in plan.states])
+    orders = np.arange(1, 5)
+    waves = np.sin(np.pi * np.outer(np.linspace(0, 1, counts[-1]), orders)) / np.sqrt(orders)
+    shifts = np.split(size * waves @ random.standard_normal((len(orders), layout.size)), counts[:-1])
+    states, controls = [], []
+    for rows, held, shift, sizes in zip(plan.states, plan.controls, shifts, expectation, strict=True):
+        local = np.empty_like(rows)
+        for state in compiled.having("state"):
+            relative = rows[:, state.part] / sizes[layout.x][state.part]
+            floor = 0.5 if relative.shape[1] == 1 else 0.3 * np.abs(relative).max() or 0.5
+            local[:, state.part] = np.maximum(np.abs(relative).max(1, keepdims=True), floor)
+        states.append(rows + shift[:, layout.x] * local * sizes[layout.x])
+        controls.append(held + 0.5 * shift[: len(held), layout.u] * sizes[layout.u])
+    variables = plan.variables + size * expectation[0, layout.v] * random.standard_normal(layout.variables)
+    return replace(plan, states=tuple(states), controls=tuple(controls), variables=variables)

@@ -1,0 +1,114 @@
+"""Run one start, and write down everything about it."""
+
+import platform
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from importlib import metadata
+
+import numpy as np
+
+from ocpdsl.analysis import records
+from ocpdsl.analysis.verify import Inspection
+from ocpdsl.backends.monitor import Monitor
+from ocpdsl.compile.compiled import Compiled
+from ocpdsl.records import Conflict, Iteration, Plan, Result
+from ocpdsl.solving import diagnosis
+from ocpdsl.solving.options import Options
+from ocpdsl.solving.run import Attempt, Run
+
+
+def solve_start(
+    compiled: Compiled,
+    parameters: np.ndarray,
+    plan: Plan | None,
+    options: Options,
+    start: int = 0,
+    progress: Callable[[Iteration], object] | None = None,
+) -> Result:
+    monitor = Monitor(options.time_limit, options.max_iterations, progress)
+    with interruptible(lambda: setattr(monitor, "interrupted", True)), np.errstate(all="ignore"):
+        run = Run(compiled, parameters, options, monitor)
+        attempt, inspection = run.solve(plan, start)
+        seconds = time.perf_counter() - monitor.began
+        status, message, conflicts = _verdict(attempt, inspection, monitor)
+        plan, flight, verification = attempt.plan, inspection.flight, inspection.verification
+        flown, sigmas = records.dense(flight) if flight else (None, None)
+        objective = compiled.sign * attempt.point.cost if attempt.outcome else np.nan
+        return Result(
+            name=compiled.name,
+            status=status,
+            message=message,
+            cost=verification.cost if verification.miss < 1e-3 else objective,
+            cost_name=compiled.boundary.rows[0].name,
+            cost_unit=compiled.cost_unit,
+            time_unit=compiled.time_unit,
+            times=records.at_nodes(compiled, plan.times, plan),
+            phases={stage.name: (float(own[0]), float(own[-1])) for stage, own in zip(compiled.stages, plan.times, strict=True)},
+            series=records.series(compiled, plan, flown, sigmas),
+            flown_times=np.zeros(0) if flown is None else flown[:, 0],
+            burns=records.burns(compiled, plan, flight),
+            zones=records.zones(flight) if flight else (),
+            plan=plan,
+            covariances=records.at_nodes(compiled, flight.covariances, plan) if flight and flight.has_spread else None,
+            verification=verification,
+            history=tuple(monitor.history),
+            mesh_error=run.mesh_error,
+            setup_seconds=0.0,
+            solve_seconds=seconds - run.verify_seconds,
+            verify_seconds=run.verify_seconds,
+            settings=options.settings() | ({"interrupted": True} if monitor.interrupted else {}),
+            versions=dict(_versions()),
+            conflicts=conflicts,
+        )
+
+
+@contextmanager
+def interruptible(on_interrupt: Callable[[], None]) -> Iterator[None]:
+    """Turn the first Ctrl-C into a request to stop. A second one interrupts as usual."""
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGINT) in (None, signal.SIG_IGN):
+        yield
+        return
+
+    def handle(*_: object) -> None:
+        signal.signal(signal.SIGINT, usual)
+        on_interrupt()
+
+    usual = signal.signal(signal.SIGINT, handle)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
+
+
+def _verdict(attempt: Attempt, inspection: Inspection, monitor: Monitor) -> tuple[str, str, tuple[Conflict, ...]]:
+    status, outcome, verification = attempt.status, attempt.outcome, inspection.verification
+    if status == "converged":
+        return status, " ".join(filter(None, ["Converged.", verification.message, attempt.message])), ()
+    if outcome is None:
+        return status, attempt.message, ()
+    if status == "unbounded":
+        return "stalled", diagnosis.unbounded(attempt.transcription, outcome), ()
+    if status == "infeasible" and not verification.ok:
+        conflicts = diagnosis.conflicts(attempt.transcription, outcome, verification)
+        return status, diagnosis.infeasible(conflicts), conflicts
+    unsettled = diagnosis.unsettled(attempt.transcription, outcome, monitor.previous)
+    sentences = [attempt.message or "Stalled.", unsettled, verification.message]
+    return "limit" if status == "limit" else "stalled", " ".join(sentences), ()
+
+
+@cache
+def _versions() -> dict[str, str]:
+    import casadi
+    import clarabel
+    import scipy
+
+    libraries = {library.__name__: library.__version__ for library in (casadi, clarabel, np, scipy)}
+    try:
+        own = metadata.version("ocpdsl")
+    except metadata.PackageNotFoundError:
+        own = "not installed"
+    return {"ocpdsl": own, "python": platform.python_version(), **libraries}

@@ -1,0 +1,191 @@
+"""One solve from one start: solve, refine the mesh, verify, and repair what verification finds."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ocpdsl.analysis.verify import Inspection, Shortfall, inspect
+from ocpdsl.backends import prox_linear, refine, scp
+from ocpdsl.backends.monitor import Monitor, Outcome
+from ocpdsl.backends.program import Point
+from ocpdsl.backends.rows import Demands
+from ocpdsl.backends.transcription import Transcription, Unevaluable
+from ocpdsl.compile import guess, scales
+from ocpdsl.compile.compiled import Compiled
+from ocpdsl.records import Plan
+from ocpdsl.shooting.shot import Sites
+from ocpdsl.shooting.tape import Accuracy, IntegrationFailure
+from ocpdsl.solving import diagnosis, guesses
+from ocpdsl.solving.options import Options
+
+MESH_TOLERANCE = 5e-5  # the relative change of cost on halving every interval that ends refinement
+_MOST_INTERVALS = 4000  # that refinement makes
+_FIRST_EPSILON = 1e-6
+_REPAIRS = 6
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A backend's outcome on one mesh. Without one, not even the starting plan could be evaluated."""
+
+    status: str
+    message: str
+    plan: Plan
+    transcription: Transcription
+    outcome: Outcome | None
+
+    @property
+    def point(self) -> Point:
+        assert self.outcome is not None
+        return self.outcome.point
+
+
+class Run:
+    def __init__(self, compiled: Compiled, parameters: np.ndarray, options: Options, monitor: Monitor) -> None:
+        self.compiled, self.options, self.monitor = compiled, options, monitor
+        self.first_plan = guess.first(compiled, parameters)
+        self.expectation = scales.expected(compiled, self.first_plan)
+        backoffs = np.zeros(len(compiled.conditions) + len(compiled.boundary.rows))
+        self.demands = Demands(Accuracy(), options.epsilon or _FIRST_EPSILON, backoffs, np.inf)
+        self.refinable = any(stage.refinable for stage in compiled.stages)
+        self.mesh_error: float | None = None
+        self.verify_seconds = 0.0
+        self._backend = _backend(options)
+
+    def solve(self, plan: Plan | None, start: int) -> tuple[Attempt, Inspection]:
+        attempt = self._first(plan, start)
+        if attempt.status == "converged" and self.refinable:
+            attempt = self._refined(attempt)
+        inspection = self._inspect(attempt)
+        for round_ in range(_REPAIRS):
+            if attempt.status != "converged" or inspection.verification.ok or not self._demand_more(inspection, round_):
+                break
+            repaired = self._attempt(attempt.plan, attempt, shortfalls=inspection.shortfalls)
+            if repaired.status != "converged":
+                break
+            attempt, inspection = repaired, self._inspect(repaired)
+        return attempt, inspection
+
+    def _first(self, given: Plan | None, start: int) -> Attempt:
+        compiled, plan, earlier = self.compiled, given or self.first_plan, None
+        diagnosis.check_feedback(compiled, plan, self.expectation)
+        has_drifts = any(condition.drift for condition in compiled.conditions)
+        if has_drifts and not (given or self.options.algorithm or any(one.sampled for one in compiled.quantities)):
+            # The drifts of a straight-line guess say nothing, so first find a plan that can be flown.
+            relaxed = self._attempt(plan, None, drifts=False)
+            plan, earlier = (relaxed.plan, relaxed) if relaxed.status == "converged" else (plan, None)
+        if start:
+            plan = guesses.scattered(compiled, plan, self.expectation, [self.options.seed, start])
+        attempt = self._attempt(plan, earlier, warm=given is not None)
+        if attempt.status in ("infeasible", "stalled") and not (self.options.algorithm or (has_drifts and attempt.outcome)):
+            # The mesh may be too coarse to meet the conditions, or the guess may sit on a saddle or a singularity.
+            finer = self._split(attempt.plan, refine.uniform(attempt.plan, 4), None)
+            again = self._attempt(guesses.scattered(compiled, finer, self.expectation, [0], size=0.02), None)
+            attempt = again if again.status == "converged" or (again.outcome and not attempt.outcome) else attempt
+        return attempt
+
+    def _refined(self, attempt: Attempt) -> Attempt:
+        """Split where the controls ask for it, until halving every interval leaves the cost as it is."""
+        change, compiled = 0.0, self.compiled
+        has_choice = bool(compiled.sign and (compiled.layout.controls or any(s.convex_integrands for s in compiled.stages)))
+        self.mesh_error = None if has_choice else 0.0
+        while attempt.point.program.mesh.intervals < _MOST_INTERVALS / 2:
+            plan, sizes = attempt.plan, attempt.transcription.scales
+            splits, probing = refine.allowed(compiled, plan, refine.by_equalities(attempt.point)), False
+            if max(own.max() for own in splits) == 1:
+                if self.mesh_error is not None and self.mesh_error <= MESH_TOLERANCE:
+                    break
+                probing = change < 5 * MESH_TOLERANCE
+                splits = refine.uniform(plan, 2) if probing else refine.by_controls(compiled, plan, sizes.overall)
+            size = max(abs(attempt.point.cost), 1e-6 * sizes.rows[0])
+            self.demands = replace(self.demands, cost_size=size)
+            finer = self._attempt(self._split(plan, splits, attempt.point), attempt)
+            if finer.status == "limit":
+                return replace(attempt, status="limit", message=finer.message)
+            if finer.status != "converged":
+                return replace(attempt, message="The solve failed on a finer mesh, so the cost may be above the optimum.")
+            change, attempt = abs(finer.point.cost - attempt.point.cost) / max(size, abs(finer.point.cost)), finer
+            if has_choice:
+                self.mesh_error = change if probing else max(change, 2 * MESH_TOLERANCE)
+        else:
+            attempt = replace(attempt, message=f"Refinement stopped at {attempt.point.program.mesh.intervals} intervals.")
+        return attempt
+
+    def _attempt(
+        self, plan: Plan, earlier: Attempt | None, *, warm: bool = False, drifts: bool = True, shortfalls: list[Shortfall] | None = None
+    ) -> Attempt:
+        splitting = self.refinable and self.options.algorithm is None
+        while True:
+            transcription = Transcription(self.compiled, plan, self.expectation, self.options.path, self.demands, warm or bool(earlier))
+            transcription.drifts, transcription.may_refine = drifts, splitting and transcription.mesh.intervals < _MOST_INTERVALS / 8
+            if earlier is not None:
+                transcription.inherit(earlier.transcription)
+            if self.options.path == "adaptive":
+                transcription.pool.suggested = {one.index: _sites(transcription, one) for one in shortfalls or () if len(one.times)}
+            self.monitor.best = None
+            try:
+                outcome = self._backend(transcription, self.monitor)
+            except (IntegrationFailure, Unevaluable) as failure:
+                best = self.monitor.best
+                message, kept = diagnosis.breakdown(transcription, failure), best and Outcome("stalled", "", best)
+                return Attempt("stalled", message, transcription.plan(best) if best else plan, transcription, kept)
+            plan = transcription.plan(outcome.point)
+            attempt = Attempt(outcome.status, outcome.message, plan, transcription, outcome)
+            if outcome.status != "crowded":
+                return attempt
+            plan, earlier = self._split(plan, refine.by_steps(outcome.point.shot), outcome.point), attempt
+
+    def _split(self, plan: Plan, splits: refine.Splits, point: Point | None) -> Plan:
+        return refine.split(self.compiled, plan, refine.allowed(self.compiled, plan, splits), point.shot if point else None)
+
+    def _inspect(self, attempt: Attempt) -> Inspection:
+        began = time.perf_counter()
+        inspection = inspect(self.compiled, attempt.plan, scales.measure(self.compiled, attempt.plan, self.expectation))
+        self.verify_seconds += time.perf_counter() - began
+        return inspection
+
+    def _demand_more(self, inspection: Inspection, round_: int) -> bool:
+        """Ask the solver for what verification missed. False if the chosen method is not meant to deliver it."""
+        demands, options, conditions = self.demands, self.options, self.compiled.conditions
+        on_paths = [one for one in inspection.shortfalls if one.index < len(conditions)]
+        if options.algorithm or (on_paths and (options.path == "nodes" or options.epsilon is not None)):
+            return False
+        if on_paths and options.path == "isoperimetric":
+            self.demands = replace(demands, epsilon=demands.epsilon / 300)
+            return True
+        # First look harder and integrate better. What is left after that is made up by a back-off.
+        backoffs = demands.backoffs.copy()
+        equalities = [one.equality for one in (*conditions, *self.compiled.boundary.rows)]
+        for one in inspection.shortfalls if round_ else ():
+            backoffs[one.index] += one.excess if np.isfinite(one.excess) and not equalities[one.index] else 0
+        if round_ < 2:
+            accuracy = Accuracy(demands.accuracy.tolerance / 20, 4 * demands.accuracy.least_steps)
+            self.demands = replace(demands, accuracy=accuracy, samples=8 * demands.samples, backoffs=backoffs)
+            return True
+        self.demands = replace(demands, backoffs=backoffs)
+        return bool((backoffs != demands.backoffs).any())
+
+
+def _backend(options: Options) -> Callable[[Transcription, Monitor], Outcome]:
+    if options.method == "nlp":
+        from ocpdsl.backends import nlp
+
+        return nlp.solve
+    weights = options.algorithm
+    return scp.solve if weights is None else lambda transcription, monitor: prox_linear.solve(weights, transcription, monitor)
+
+
+def _sites(transcription: Transcription, shortfall: Shortfall) -> Sites:
+    """The places on the mesh of the instants that verification names."""
+    condition = transcription.compiled.conditions[shortfall.index]
+    grid = transcription.mesh.grids[condition.phase]
+    pieces = np.flatnonzero(~grid.kicks)
+    start, end = (grid.times(transcription.decisions, pieces, progress) for progress in (0.0, 1.0))
+    which = np.clip(np.searchsorted(start, shortfall.times, side="right") - 1, 0, len(pieces) - 1)
+    progress = np.clip((shortfall.times - start[which]) / np.maximum(end - start, 1e-300)[which], 0, 1)
+    if condition.drift is None:
+        return Sites.at(pieces[which], progress)
+    along = np.clip((shortfall.drift_times - shortfall.times) / condition.drift.horizon, 0, 1)
+    return Sites.at(pieces[which], progress, np.nan, shortfall.index, progress, along)
