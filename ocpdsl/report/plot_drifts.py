@@ -1,6 +1,7 @@
 """What happens after control is lost: the drifts in space, and their distance from the sets to avoid."""
 
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -64,7 +65,7 @@ def _drift_sheet(result: Result, scene: Scene) -> Sheet:
     if result.covariances is not None:
         caption += f" {_NOMINAL_ONLY}"
     if scene.dimension == 3 and any(zone.shape == "cone" for zone in scene.zones):
-        caption += " A cone goes on beyond the rim that is drawn."
+        caption += " A cone goes on beyond the part that is drawn."
     topic = f"drifts in {scene.phase}" if len(result.phases) > 1 else "drifts"
     bundles = [drawable(zone.drifts) for zone in zones]
 
@@ -124,7 +125,7 @@ def _draw_space(axes: Any, scene: Scene, bundles: list[np.ndarray], window: np.n
     for zone in scene.zones:
         style = zone_style(zone)
         if zone.shape not in ("box", "polytope"):  # The edges of a curved set are only those of its mesh.
-            style |= {"edgecolor": to_rgba(style["edgecolor"], 0.25), "linewidth": 0.4}
+            style |= {"edgecolor": to_rgba(style["edgecolor"], 0.2), "linewidth": 0.3}
         if polygons := shapes.faces(zone, window):
             axes.add_collection3d(
                 Poly3DCollection(polygons, zorder=1 if zone.rule == "inside" else 3, **style)
@@ -140,7 +141,8 @@ def _draw_space(axes: Any, scene: Scene, bundles: list[np.ndarray], window: np.n
 
     axes.set(xlim=window[:, 0], ylim=window[:, 1], zlim=window[:, 2])
     axes.set_box_aspect((1, 1, 1))
-    axes.view_init(elev=16, azim=_broadside(bundles, window))
+    axes.set_proj_type("ortho")
+    axes.view_init(*_clearest_view(scene, bundles, window))
     axes.tick_params(labelsize=8, pad=1)
     axes.grid(False)  # Grid lines behind thin drifts would look like more of them.
     for index, axis in enumerate((axes.xaxis, axes.yaxis, axes.zaxis)):
@@ -150,13 +152,23 @@ def _draw_space(axes: Any, scene: Scene, bundles: list[np.ndarray], window: np.n
     return entries
 
 
-def _broadside(bundles: list[np.ndarray], window: np.ndarray) -> float:
-    """The azimuth, of a few that show all three axes, from which the drifts fan out most."""
+def _clearest_view(scene: Scene, bundles: list[np.ndarray], window: np.ndarray) -> tuple[float, float]:
+    """The elevation and azimuth from which the drifts seem to pass farthest from the set.
+
+    From a careless angle, a drift that passes behind the set looks like a collision.
+    """
     segments = np.concatenate([shapes.cut_curves(bundle, window) for bundle in bundles])
-    steps = (segments[:, 1, :2] - segments[:, 0, :2]) / np.ptp(window, axis=0)[:2]
-    azimuths = np.array([-60, -30, 30, 60])
-    sideways = np.array([-np.sin(np.radians(azimuths)), np.cos(np.radians(azimuths))])
-    return float(azimuths[np.abs(steps @ sideways).sum(axis=0).argmax()])
+    segments = (segments - shapes.center(_drifting(scene.zones)[0])) / np.ptp(window, axis=0)
+
+    def clearance(view: tuple[float, float]) -> float:
+        (rise, side), (level, ahead) = np.sin(np.radians(view)), np.cos(np.radians(view))
+        flat = segments @ np.array([[-side, ahead, 0], [-rise * ahead, -rise * side, level]]).T
+        starts, steps = flat[:, 0], flat[:, 1] - flat[:, 0]
+        shares = -np.sum(starts * steps, axis=1) / np.maximum(np.sum(steps**2, axis=1), 1e-30)
+        return np.linalg.norm(starts + np.clip(shares, 0, 1)[:, None] * steps, axis=1).min(initial=np.inf)
+
+    # Each of these shows all three axes.
+    return max(product((14, 24), (-60, -30, -75, -15, 15, 30, 60, 75)), key=clearance)
 
 
 def _distance_sheet(result: Result, zones: list[Zone]) -> Sheet:

@@ -111,7 +111,10 @@ def _histories(result: Result, role: str) -> Iterator[Sheet]:
         caption += " Dotted lines separate the phases."
     for first in range(0, len(every), PANELS_PER_SHEET):
         page = every[first : first + PANELS_PER_SHEET]
-        sheet, panels = grid(result, f"{role}s", caption, len(page), _columns(len(page)), _size(len(page)))
+        layout = _columns(len(page)), _size(len(page))
+        if role == "control" and len(page) <= 4 and any(burn.hold == "pulse" for burn in result.burns):
+            layout = 1, (10.8, 1.5)  # Short pulses need the whole width.
+        sheet, panels = grid(result, f"{role}s", caption, len(page), *layout)
         entries: dict[str, Artist] = {}
         for axes, panel in zip(panels, page, strict=True):
             _history(axes, result, panel, entries)
@@ -188,11 +191,12 @@ def _is_impulsive(result: Result, series: Series) -> bool:
 def _finish(axes: Any, result: Result, panel: _Panel, entries: dict[str, Artist]) -> None:
     low, high = axes.dataLim.intervaly
     if np.isfinite([low, high]).all():
-        size = max(abs(low), abs(high))
+        size = np.fmax.reduce(np.abs(drawable(panel.series.values)), axis=None, initial=max(-low, high))
         # A constant must not show its rounding error, nor a distant bound flatten the curve.
-        if high - low < 1e-5 * size:
+        constant = high - low < 2e-5 * size
+        if constant:
             axes.update_datalim([(0, low - 0.05 * size), (0, high + 0.05 * size)], updatex=False)
-        reach = 2 * (high - low) if high - low > 1e-5 * size else size or np.inf
+        reach = 1.1 * size if constant else 2 * (high - low) or np.inf
         for bound in {*panel.series.low[panel.columns], *panel.series.high[panel.columns]}:
             if low - reach < bound < high + reach:
                 entries["bound"] = axes.axhline(bound, color=AVOID, linewidth=1, linestyle="--", zorder=1.5)

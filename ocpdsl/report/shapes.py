@@ -71,12 +71,12 @@ def faces(zone: Zone, window: np.ndarray) -> list[np.ndarray]:
         ]
     elif zone.shape == "cone":
         axis, angle = _cone(zone)
-        # The rim is a circle that ends the cone inside the window, where the apex is in view.
-        around = np.cos(angle) * axis + np.sin(angle) * _arc(_TURN[::5]) @ _across(axis)
+        # The cone reaches as far along its axis as the path does, so that the path is seen to be inside.
+        around = np.cos(angle) * axis + np.sin(angle) * _arc(_TURN[::3]) @ _across(axis)
         length = _far(zone, window)
-        if np.all((window[0] < middle) & (middle < window[1])):
-            room = np.where(around > 0, window[1] - middle, middle - window[0])
-            length = 1 / np.max(np.abs(around) / room)
+        heights = (cut_curves(zone.path[None], window).reshape(-1, 3) - middle) @ axis
+        if zone.rule == "inside" and angle < np.pi / 2 and np.any(heights > 0):
+            length = min(length, heights.max() / np.cos(angle))
         rim = middle + length * around
         polygons = [np.array([middle, *edge]) for edge in zip(rim[:-1], rim[1:], strict=True)]
     else:

@@ -151,5 +151,5 @@ def _style(axes: Any) -> None:
     axes.set_axisbelow(True)
     axes.ticklabel_format(scilimits=(-3, 5))
     for axis in axes.xaxis, axes.yaxis:
-        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         axis.get_offset_text().set_fontsize(8)

@@ -1,7 +1,7 @@
 """What is said about a result, as sentences and tables that the terminal, Markdown and HTML all share."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -69,7 +69,8 @@ def result_tables(result: Result) -> list[Table]:
     ]
     tables = [table for table in tables if table.rows]
     if result.monte_carlo is not None:
-        tables.append(monte_carlo(result.monte_carlo, result.cost_name, result.cost_unit))
+        table = monte_carlo(result.monte_carlo, result.cost_name, result.cost_unit)
+        tables.append(replace(table, notes=[*table.notes, *_nominal_only(result, result.monte_carlo)]))
     return tables
 
 
@@ -147,6 +148,17 @@ def _worst_violation(result: Result) -> float | None:
     return float(np.max([check.violation for check in checks]))
 
 
+def _nominal_only(result: Result, outcome: MonteCarlo) -> list[str]:
+    """A high rate needs explaining where the spec never asked the samples to comply."""
+    promised = {check.name for check in result.verification.checks if check.probability is not None}
+    names = [name for name, rate in outcome.rates.items() if rate.count and name not in promised]
+    return (
+        [f"These have no probability, so they bind only the nominal path: {', '.join(names)}."]
+        if names
+        else []
+    )
+
+
 def _rate(name: str, rate: Rate) -> list[str]:
     return [name, str(rate.count), percent(rate.share), f"{percent(rate.low)} to {percent(rate.high)}"]
 
@@ -216,7 +228,7 @@ def _burns(result: Result) -> Table:
 
 def _without_noise(value: float, scale: float) -> float:
     """A solver leaves residue where the answer is zero, which would hide the real entries."""
-    return 0.0 if abs(value) < 1e-6 * scale else value
+    return 0.0 if abs(value) < 2e-5 * scale else value
 
 
 def _controls(result: Result) -> Table:
@@ -251,8 +263,8 @@ def _margins(result: Result) -> Table:
             "For passive safety, time is when control is lost, and closest is when that drift is worst."
         )
     if any(check.probability is not None for check in checks):
-        columns["probability"] = [number(check.probability, 6) for check in checks]
-        notes.append("With a probability, the margin is what remains after the allowance for uncertainty.")
+        columns["chance"] = [number(check.probability, 6) for check in checks]
+        notes.append("Where a chance is asked, the margin is what the uncertainty leaves.")
     return Table(
         "Worst margins",
         list(columns),

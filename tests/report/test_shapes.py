@@ -39,7 +39,8 @@ def test_a_shadow_is_where_a_line_of_sight_meets_the_set(shape):
 def test_faces_lie_on_the_boundary(shape):
     geometry, level = SETS[shape]
     corners = np.vstack(shapes.faces(made_up.zone(shape, center=CENTER, **geometry), WINDOW))
-    np.testing.assert_allclose(level(corners - CENTER), 0, atol=1e-9)
+    # The window cuts a cone between the edges of its flat facets.
+    np.testing.assert_allclose(level(corners - CENTER), 0, atol=2e-3 if shape == "cone" else 1e-9)
 
 
 def test_an_unbounded_polytope_is_cut_to_the_window():

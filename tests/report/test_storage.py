@@ -3,6 +3,7 @@ import io
 import json
 import os
 import zipfile
+from pathlib import Path
 
 import made_up
 import numpy as np
@@ -52,6 +53,22 @@ def saved(tmp_path):
 def test_every_field_survives(result, tmp_path):
     storage.save(result, tmp_path / "plan.ocp")
     assert_same(storage.load(tmp_path / "plan.ocp"), result)
+
+
+def test_a_file_of_format_1_still_loads():
+    """The file is never rewritten. A 2 kg cart moves 1 m in two half seconds, at +4 and -4 m/s^2."""
+    result = storage.load(Path(__file__).with_name("format_1.ocp"))
+    assert (result.name, result.ok, result.phases) == ("Cart Δ", True, {"move": (0, 1)})
+    assert result.cost == pytest.approx(32)
+    assert result.series["v"].values[:, 0] == pytest.approx([0, 2, 0])
+    assert (result.series["a"].low[0], result.series["a"].high[0]) == (-10, np.inf)
+    assert [burn.total[0] for burn in result.burns] == pytest.approx([2, -2])
+    assert result.plan.gains[0][0, 0] == pytest.approx([-8, -4])
+    assert result.covariances[:, 1, 1] == pytest.approx(0.01)
+    assert {check.name: check.probability for check in result.verification.checks}["track"] == 0.9
+    assert result.zones[0].geometry["half_edge"] == 2
+    assert result.monte_carlo.cost["mean"] == pytest.approx(35.201436)
+    assert (result.settings["method"], result.versions["casadi"]) == ("scp", "3.8.2")
 
 
 def test_the_document_is_strict_json(tmp_path):

@@ -48,6 +48,14 @@ def test_monte_carlo_rates_have_intervals_and_windows():
     assert "Warning: The spread of r" in table
 
 
+def test_violations_of_a_condition_without_a_probability_are_explained():
+    result = made_up.approach()
+    assert "bind only the nominal path" not in text.summary(result)
+    checks = tuple(replace(check, probability=None) for check in result.verification.checks)
+    summary = text.summary(replace(result, verification=replace(result.verification, checks=checks)))
+    assert summary.endswith("bind only the nominal path: passive safety.")
+
+
 def test_the_comparison_is_a_markdown_table():
     header, rule, solved, failed = rows(text.comparison_table([made_up.approach(), made_up.failure()]))
     assert len(header) == len(rule) == 10
