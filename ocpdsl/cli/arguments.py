@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+from ocpdsl import load
 from ocpdsl.cli.outcome import InputError
 
 METHODS = ("scp", "nlp")
@@ -96,8 +97,6 @@ def solve_options(arguments: argparse.Namespace) -> dict[str, Any]:
     names = "method", "path", "starts", "seed", "time_limit", "max_iterations", "epsilon", "algorithm"
     options = {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
     if arguments.guess is not None:
-        from ocpdsl import load
-
         options["guess"] = load(arguments.guess)
     return options
 

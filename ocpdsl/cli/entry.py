@@ -9,9 +9,12 @@ from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext, redirect_stdout
 
+from ocpdsl import ModelError, SolveWarning
 from ocpdsl.cli import documents, terminal
 from ocpdsl.cli.arguments import parse
-from ocpdsl.cli.outcome import BAD_INPUT, INTERRUPTED, Outcome, describe
+from ocpdsl.cli.outcome import BAD_INPUT, INTERRUPTED, InputError, Outcome, describe
+from ocpdsl.report.storage import ResultFileError
+from ocpdsl.specs import SpecError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -39,15 +42,13 @@ def _run(words: list[str]) -> Outcome:
         return _failure(INTERRUPTED, "interrupted", "Interrupted.")
     except BrokenPipeError:
         raise
-    except (ValueError, OSError) as error:
+    except (InputError, ModelError, OSError, ResultFileError, SpecError) as error:
         if "--traceback" in words:
             raise
         return _failure(BAD_INPUT, "error", describe(error))
 
 
 def _dispatch(arguments: Namespace) -> Outcome:
-    from ocpdsl import SolveWarning
-
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SolveWarning)  # The verdict says the same, and more.
         return importlib.import_module(f"ocpdsl.cli.{arguments.module}").run(arguments)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from ocpdsl import ModelError
 from ocpdsl.cli.outcome import InputError
 from ocpdsl.specs import SpecError, did_you_mean, read_source
 
@@ -43,15 +44,13 @@ def explained(spec: Path) -> Iterator[None]:
 
 
 def _explain(error: BaseException, spec: Path) -> str | None:
-    from ocpdsl import ModelError
-
     place = _place(error, spec)
     if isinstance(error, ModelError):
-        named = re.match(r"(.+?):(\d+): ", str(error))
-        if named is None:
-            return str(error)
-        file = place[0] if place and place[0].name == named[1] else spec.parent / named[1]
-        return f"{error}{_quote(file, int(named[2]))}"
+        name, _, line = error.where.rpartition(":")
+        file = place[0] if place and place[0].name == name else spec.parent / name
+        if line.isdecimal() and (file == spec or file.suffix == ".py") and file.is_file():
+            return f"{error}{_quote(file, int(line))}"
+        return error.args[0]  # A bad option has no line in the spec, only one in the command's own script.
     if place is None:
         return None
     return f"{place[0].name}:{place[1]}: {_cause(error)}{_quote(*place)}"

@@ -4,7 +4,6 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from itertools import count
 
 from ocpdsl.cli import terminal
 from ocpdsl.records import Iteration
@@ -55,9 +54,16 @@ def status(activity: str) -> Iterator[Callable[[str], None]]:
 @contextmanager
 def iterations(activity: str) -> Iterator[Callable[[Iteration], None]]:
     """A `progress` function for a solve."""
-    counter = count(1)
-    with status(activity) as report:
-        yield lambda iteration: report(
-            f"iteration {next(counter)}, cost {number(iteration.cost, 6)}, "
-            f"violation {iteration.violation:.1e}, step {iteration.step:.1e}, {iteration.seconds:.1f} s"
+    count, latest = 0, 0.0
+
+    def show(iteration: Iteration) -> None:
+        nonlocal count, latest
+        count = count + 1 if iteration.seconds >= latest else 1  # The clock restarts with each solve.
+        latest = iteration.seconds
+        report(
+            f"iteration {count}, cost {number(iteration.cost, 6)}, "
+            f"violation {iteration.violation:.0e}, step {iteration.step:.0e}, {iteration.seconds:.1f} s"
         )
+
+    with status(activity) as report:
+        yield show

@@ -18,12 +18,12 @@ from ocpdsl.cli.arguments import solve_options
 from ocpdsl.cli.documents import verdict_document
 from ocpdsl.cli.faults import explained
 from ocpdsl.cli.outcome import INTERRUPTED, NOT_SOLVED, VERIFIED, InputError, Outcome
+from ocpdsl.model import limits
 from ocpdsl.report.csv_file import write_rows
 from ocpdsl.report.labels import number
 from ocpdsl.report.tables import Table
 from ocpdsl.specs import Spec, SpecError, build_problem, bundled, locate
 
-MOST_CASES = 1_000_000
 _COLUMNS = ("status", "ok", "cost", "iterations", "seconds", "message")
 
 Grid = dict[str, list[Any]]
@@ -36,9 +36,8 @@ def run(arguments: Namespace) -> Outcome:
     count = math.prod(map(len, grid.values()))
     if not grid:
         raise InputError("A sweep needs values to try. Give them as --set KEY=A,B,C.")
-    if count > MOST_CASES:
-        raise InputError(f"The grid has {count} cases, and the limit is {MOST_CASES}. Split the sweep.")
     with explained(path):
+        limits.refuse_above(count, limits.CASES, "cases")
         spec = Spec(path)
         parameters = _parameter_names(spec, grid)
     options = solve_options(arguments)
@@ -47,14 +46,18 @@ def run(arguments: Namespace) -> Outcome:
 
     finished = itertools.count(1)
     try:
-        with _executor(arguments) as executor, progress.status(f"Solving {count} cases") as report:
+        with (
+            explained(path),
+            _executor(arguments) as executor,
+            progress.status(f"Solving {count} cases") as report,
+        ):
             sweep = partial(
                 ocp.sweep,
                 executor=executor,
                 progress=lambda _: report(f"{next(finished)} of {count} finished"),
                 **options,
             )
-            rows = _solve(sweep, spec, grid, parameters, folder / _fingerprint(path, arguments, options))
+            rows = _solve(sweep, spec, grid, parameters, folder / "cases")
     except KeyboardInterrupt:
         message = f"Interrupted. The finished cases are in {folder}, and the same command resumes."
         terminal.note(message)
@@ -112,7 +115,7 @@ def _solve(sweep: Callable, spec: Spec, grid: Grid, parameters: list[str], folde
         except Exception as error:
             outcomes = [(None, f"{type(error).__name__}: {error}")] * len(inner)
         else:
-            cases = sweep(problem, inner, directory=folder / _digest(repr(keywords).encode()))
+            cases = sweep(problem, inner, directory=folder / _digest(keywords))
             outcomes = [(case.solution, case.error) for case in cases]
         for values, outcome in zip(inner, outcomes, strict=True):
             rows.append(_row({key: (keywords | values)[key] for key in grid}, *outcome))
@@ -131,15 +134,8 @@ def _row(values: dict[str, Any], solution: Any, error: Any) -> Row:
     }
 
 
-def _fingerprint(spec: Path, arguments: Namespace, options: dict[str, Any]) -> str:
-    """Saved cases are resumed only while the spec and the options are the same."""
-    guess = arguments.guess.read_bytes() if arguments.guess else b""
-    plain = sorted((name, value) for name, value in options.items() if name != "guess")
-    return f"cases-{_digest(spec.read_bytes() + repr(plain).encode() + guess)}"
-
-
-def _digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:12]
+def _digest(keywords: dict[str, Any]) -> str:
+    return hashlib.sha256(repr(keywords).encode()).hexdigest()[:12]
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from typing import Literal
 
 from ocpdsl.records import Result
 from ocpdsl.report import tables, text
@@ -44,14 +45,17 @@ def show_table(table: tables.Table) -> None:
     def cells(row: Sequence[str]) -> list[Text]:
         return [Text(printable(cell)) for cell in row]  # A bare string would be read as markup.
 
-    drawn = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 1, 0, 0))
+    drawn = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=0)
     for index, title in enumerate(cells(table.header)):
-        drawn.add_column(title, justify="right" if index in table.numeric else "left", overflow="fold")
+        # A narrow terminal wraps between words, and never inside a number.
+        words = " ".join(row[index] for row in [table.header, *table.rows]).split()
+        side: Literal["left", "right"] = "right" if index in table.numeric else "left"
+        drawn.add_column(title, justify=side, overflow="fold", min_width=max(map(len, words), default=1))
     for index, row in enumerate(table.rows):
         drawn.add_row(*cells(row), style="red" if index in table.failed else None)
     console = Console()
     console.print(Text(printable(table.title), "bold"))
     if table.rows:
-        console.print(drawn)
+        console.print(drawn, crop=False)
     for line in cells(table.notes):
         console.print(line)
