@@ -4,7 +4,7 @@ from ocpdsl.comparison import compare
 from ocpdsl.model.conditions import inside, outside, passively_safe
 from ocpdsl.model.errors import ModelError
 from ocpdsl.model.prox_linear import ProxLinear
-from ocpdsl.model.scope import integral
+from ocpdsl.model.scope import Phase, integral
 from ocpdsl.model.sets import Ball, Box, Cone, Ellipsoid, Polytope
 from ocpdsl.model.timing import FirstOrderHold, Free, Impulse, Pulse, ZeroOrderHold
 from ocpdsl.model.uncertainty import LQR, FixedTimeOfArrival, Gates, Gaussian
@@ -14,6 +14,6 @@ from ocpdsl.sweeps import sweep
 
 __all__ = [
     "LQR", "Ball", "Box", "Cone", "Ellipsoid", "FirstOrderHold", "FixedTimeOfArrival", "Free", "Gates", "Gaussian", "Impulse",
-    "ModelError", "Polytope", "Problem", "ProxLinear", "Pulse", "Solution", "SolveWarning", "ZeroOrderHold", "compare", "inside",
+    "ModelError", "Phase", "Polytope", "Problem", "ProxLinear", "Pulse", "Solution", "SolveWarning", "ZeroOrderHold", "compare", "inside",
     "integral", "load", "outside", "passively_safe", "sweep",
 ]

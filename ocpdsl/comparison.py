@@ -60,4 +60,6 @@ def compare(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SolveWarning)  # the table shows each verdict
             solutions.append(problem.solve(method, path=path, **own))
+        if solutions[-1].result.settings.get("interrupted"):
+            break
     return Comparison(tuple(solutions))

@@ -164,6 +164,13 @@ class Histogram:
 
 
 @dataclass(frozen=True)
+class Drifts:
+    times: np.ndarray  # (drifts, points)
+    points: np.ndarray  # (drifts, points, dimension)
+    distances: np.ndarray  # (drifts, points), the signed distance to the set
+
+
+@dataclass(frozen=True)
 class MonteCarlo:
     """Closed-loop flights of the nonlinear model. A sample violates a condition if it does at any instant."""
 
@@ -179,6 +186,8 @@ class MonteCarlo:
     zone_paths: tuple[np.ndarray, ...]
     warnings: tuple[str, ...]  # such as a spread that the covariance does not describe
     seconds: float
+    # And for each zone of passive safety, those samples' drifts from its nodes; None for other zones.
+    zone_drifts: tuple[Drifts | None, ...] = ()
 
     @property
     def violations(self) -> dict[str, float]:

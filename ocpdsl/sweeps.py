@@ -64,7 +64,7 @@ def sweep(
     earlier = None if guess is None else guess.result
     if directory is not None:
         Path(directory).mkdir(parents=True, exist_ok=True)
-    paths = [None if directory is None else Path(directory, f"case-{_digest(one, chosen.settings())}.ocp") for one in settings]
+    paths = [None if directory is None else Path(directory, f"case-{_digest(one, chosen.settings(), guess and guess.cost)}.ocp") for one in settings]
     done: dict[int, Case] = {}
 
     def finish(index: int, outcome: Result | Exception) -> None:

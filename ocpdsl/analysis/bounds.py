@@ -70,8 +70,9 @@ class Judge:
         flat = y.reshape(-1, y.shape[-1])
         plane = self.form.shape.plane(flat[flat.shape[0] // len(y) // 2 :: flat.shape[0] // len(y)])
         margin = -violation((plane[0][:, None, None], plane[1][:, None, None]), y, spread).max(axis=(1, 2))
-        share = 1e-4 if self.flight.disturbances is None else 0.1
-        room = np.fmax(0.03 * self.tolerance, share * np.abs(margin))[:, None]
+        # A share of the margin that one plane proves, or of the tolerance. A sample's verdict may be blurrier.
+        least, share = (0.03, 1e-4) if self.flight.disturbances is None else (300.0, 0.1)
+        room = np.fmax(least * self.tolerance, share * margin)[:, None]
         allowed, side = np.full((len(y), values.shape[-1]), np.inf), self.width - 1
         with np.errstate(divide="ignore"):
             allowed[:, : self.width] = room / np.abs(slopes).sum(-2).max(axis=(1, 2))

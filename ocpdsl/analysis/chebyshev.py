@@ -36,10 +36,16 @@ def along(matrix: np.ndarray, values: np.ndarray, axis: int) -> np.ndarray:
 
 
 def tail(values: np.ndarray, axis: int) -> np.ndarray:
-    """An estimate of the interpolation error: the size of the last coefficients."""
+    """An estimate of the interpolation error: the size of the last coefficients.
+
+    A parabola has none to spare, so there the next one is foretold from the decay of its own two.
+    """
     count = values.shape[axis]
-    last = _to_coefficients(count)[count - min(count // 3, 2) :]
-    return np.abs(along(last, values, axis)).sum(axis)
+    sizes = np.abs(along(_to_coefficients(count)[count - (2 if count == 3 else min(count // 3, 2)) :], values, axis))
+    if count != 3:
+        return sizes.sum(axis)
+    linear, quadratic = (np.take(sizes, n, axis).max(axis, keepdims=True) for n in (0, 1))
+    return quadratic * np.minimum(quadratic / (linear + 1e-300), 1)
 
 
 def sag(values: np.ndarray, axis: int) -> np.ndarray:

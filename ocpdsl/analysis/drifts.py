@@ -63,20 +63,20 @@ def _fly(flight: Flight, condition: Condition, starts: Cells, allowance: Allowan
     lengths, values = lost - origins[:, :, 0] + condition.drift.horizon, origins[:, :, carried].copy()
     stops = np.array([1.0]) if flight.disturbances is None else flight.disturbances.drift_stops()
     done, widths, rough = np.zeros(count), np.ones(count), np.zeros(count, dtype=bool)
-    found, owners = [], []
+    found, owners, accuracy = [], [], 1e-12 if flight.disturbances is None else 1e-7
     while len(active := np.flatnonzero((done < 1) & ~rough)):
         stop = stops[np.searchsorted(stops, done[active], side="right")]
         until = np.where(done[active] + 1.2 * widths[active] >= stop, stop, done[active] + widths[active])
         begins = origins[active, :, 0] + done[active, None] * lengths[active]
         spans = (until - done[active])[:, None] * lengths[active]
         times = np.column_stack([begins.ravel(), spans.ravel()])
-        flown = integrator(values[active].reshape(len(times), -1), times, controls, flight.constants, scales, 10 * flight.tolerance)
+        flown = integrator(values[active].reshape(len(times), -1), times, controls, flight.constants, scales, accuracy)
         grid = np.zeros((len(active), failures, chebyshev.POINTS, width))
         grid[..., carried] = flown.reshape(*grid.shape[:3], -1)
         grid[..., 0], grid[..., point] = begins[..., None] + spans[..., None] * chebyshev.nodes(), lost[active, :, None]
         across, along = (chebyshev.tail(grid, axis).max(1) for axis in (1, 2))
         allowed = allowance(grid)
-        allowed[:, carried] = np.maximum(allowed[:, carried], 3000 * flight.tolerance * (scales + np.abs(grid[..., carried]).max(axis=(1, 2))))
+        allowed[:, carried] = np.maximum(allowed[:, carried], 100 * accuracy * (scales + np.abs(grid[..., carried]).max(axis=(1, 2))))
         misfit, crosswise = (np.nan_to_num(error / allowed).max(1) for error in (along, across))
         widths[active] = (until - done[active]) * np.clip(0.8 * np.maximum(misfit, 1e-6) ** -0.125, 0.2, 4)
         fits = (misfit <= 1) | (until - done[active] < _NARROWEST)

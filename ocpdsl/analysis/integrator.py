@@ -14,6 +14,7 @@ from ocpdsl.compile.kernel import Kernel
 
 _ADAMS = {"linear_multistep_method": "adams", "nonlinear_solver_iteration": "functional", "max_num_steps": 20_000}
 _STIFF = {"linear_multistep_method": "bdf", "max_num_steps": 20_000}
+_GROUP = 16
 _QUIET = {"disable_internal_warnings": True, "show_eval_warnings": False, "regularity_check": False}
 
 
@@ -55,7 +56,7 @@ class Integrator:
         held = first if impulse else first + s * (second - first)
         whole = ca.Function("whole", [row, x, u], [length * ca.vertcat(*parts) / scales])
         self.rate = Kernel(graph.function("flown_rate", row, whole(row, values[0], held)))
-        self._solvers: dict[tuple[int, float, bool, int], Kernel] = {}
+        self._solvers: dict[tuple[int, float, bool, int, int], Kernel] = {}
 
     def __call__(
         self,
@@ -78,31 +79,39 @@ class Integrator:
         rows[:, at[2] : at[3]], rows[:, at[3] : -self.size], rows[:, -self.size :] = constants, controls[..., split:], scales
         began, results = time.perf_counter(), np.full((count, points, self.size), np.nan)
         alive = np.isfinite(rows).all(1)
-        results[alive, 1:] = self._solve(rows[alive], tolerance, points).reshape(-1, points - 1, self.size) * scales
+        results[alive, 1:] = self._solve(rows[alive], tolerance, points) * scales
         results[:, 0] = starts
         self.rate.used_for((time.perf_counter() - began) / 2)
         return results
 
     def _solve(self, rows: np.ndarray, tolerance: float, points: int) -> np.ndarray:
-        """A failed batch is halved until the path at fault is alone. That one may be stiff, or have a jump."""
+        """Paths are integrated in groups, as one system each, which shares CVODES' overhead. A failed batch
+        is halved until the path at fault is alone. That one may be stiff, or have a jump in its rate."""
+        count, group = len(rows), _GROUP if len(rows) >= 2 * _GROUP else 1
+        padded = rows[np.minimum(np.arange(-(-count // group) * group), count - 1)].reshape(-1, group * rows.shape[1])
         attempts = [(tolerance, False), (10 * tolerance, True), (max(tolerance, 1e-9), False)]
-        for accuracy, stiff in attempts if len(rows) == 1 else attempts[:1]:
+        for accuracy, stiff in attempts if count == 1 else attempts[:1]:
+            solver = self._solver(accuracy, stiff, points, group)
             with contextlib.suppress(RuntimeError), contextlib.redirect_stderr(io.StringIO()), contextlib.redirect_stdout(io.StringIO()):
-                return self._solver(accuracy, stiff, points)(rows)
-        if len(rows) == 1:
-            return np.full((1, (points - 1) * self.size), np.nan)
-        return np.vstack([self._solve(half, tolerance, points) for half in np.array_split(rows, 2)])
+                return solver(padded).reshape(-1, points - 1, group, self.size).swapaxes(1, 2).reshape(-1, points - 1, self.size)[:count]
+        if count == 1:
+            return np.full((1, points - 1, self.size), np.nan)
+        return np.concatenate([self._solve(half, tolerance, points) for half in np.array_split(rows, 2)])
 
-    def _solver(self, tolerance: float, stiff: bool, points: int) -> Kernel:
-        rate = self.rate.function if stiff else self.rate.current  # native code has no Jacobian
-        key = (id(rate), tolerance, stiff, points)
+    def _solver(self, tolerance: float, stiff: bool, points: int, group: int) -> Kernel:
+        rate = self.rate.function if stiff else self.rate.current  # native code has no exact Jacobian
+        key = (id(rate), tolerance, stiff, points, group)
         if key not in self._solvers:
-            x, s, p = ca.MX.sym("x", self.size), ca.MX.sym("s"), ca.MX.sym("p", self.rate.inputs - self.size - 1)
-            options = _QUIET | (_STIFF if stiff else _ADAMS) | {"abstol": tolerance, "reltol": tolerance}
-            problem = {"x": x, "t": s, "p": p, "ode": rate(ca.vertcat(x, s, p))}
+            x, s = ca.MX.sym("x", self.size * group), ca.MX.sym("s")
+            p = ca.MX.sym("p", (self.rate.inputs - self.size - 1) * group)
+            inputs = ca.vertcat(ca.reshape(x, -1, group), ca.repmat(s, 1, group), ca.reshape(p, -1, group))
+            problem = {"x": x, "t": s, "p": p, "ode": ca.vec(rate.map(group)(inputs))}
+            accuracy = tolerance / group**0.5  # CVODES bounds the root mean square error
+            options = _QUIET | (_STIFF if stiff else _ADAMS) | {"abstol": accuracy, "reltol": accuracy}
             solver = ca.integrator("flight", "cvodes", problem, 0, chebyshev.nodes(points)[1:].tolist(), options)
-            row = ca.MX.sym("row", self.rate.inputs - 1)
-            result = ca.vec(solver(x0=row[: self.size], p=row[self.size :])["xf"])
+            row = ca.MX.sym("row", (self.rate.inputs - 1) * group)
+            paths = ca.reshape(row, -1, group)
+            result = ca.vec(solver(x0=ca.vec(paths[: self.size, :]), p=ca.vec(paths[self.size :, :]))["xf"])
             self._solvers[key] = Kernel(ca.Function("flight", [row], [result]), native=False)
         return self._solvers[key]
 

@@ -10,7 +10,7 @@ from ocpdsl.analysis.flight import Flight
 from ocpdsl.compile.compiled import Compiled, Stochastics
 from ocpdsl.compile.noise import actuation_covariance, square_root
 from ocpdsl.compile.scales import Scales
-from ocpdsl.records import Plan
+from ocpdsl.records import Drifts, Plan
 
 DRAWN = 40  # samples whose paths are kept for figures
 _JOLTS = 256  # of process noise in a flight
@@ -26,6 +26,7 @@ class Batch:
     violations: dict[str, np.ndarray]  # (samples, 2): outside and inside the window
     errors: np.ndarray  # (samples, nodes, states), from the planned nodes
     zone_paths: tuple[np.ndarray, ...]
+    zone_drifts: tuple[Drifts | None, ...]
 
 
 class _Noise:
@@ -87,5 +88,5 @@ def fly_batch(compiled: Compiled, plan: Plan, scales: Scales, seed: int, number:
         if not row.equality:
             violations[row.name] = violations.get(row.name, False) | (~(values <= tolerance)[:, None] & [False, True])
     errors = np.concatenate([flown - planned for flown, planned in zip(flight.nodes, plan.states, strict=True)], axis=1)
-    paths = records.zone_paths(flight, DRAWN) if number == 0 else ()
-    return Batch(compiled.sign * rows[:, 0], records.burn_sizes(flight), violations, errors, paths)
+    drawn = (records.zone_paths(flight, DRAWN), records.sample_drifts(flight, DRAWN // 2)) if number == 0 else ((), ())
+    return Batch(compiled.sign * rows[:, 0], records.burn_sizes(flight), violations, errors, *drawn)

@@ -7,9 +7,9 @@ import numpy as np
 from ocpdsl.analysis import chebyshev
 from ocpdsl.analysis.flight import Flight
 from ocpdsl.analysis.integrator import integrator_of
-from ocpdsl.compile.compiled import Compiled, HoldKind, Quantity, Region
-from ocpdsl.compile.shapes import Obstacle, violation
-from ocpdsl.records import Burn, Plan, Series, Zone
+from ocpdsl.compile.compiled import Compiled, Condition, HoldKind, Quantity, Region
+from ocpdsl.compile.shapes import violation
+from ocpdsl.records import Burn, Check, Drifts, Plan, Series, Zone
 
 _HOLD_NAMES = {HoldKind.ZERO_ORDER: "zero-order", HoldKind.PULSE: "pulse", HoldKind.IMPULSE: "impulse"}
 _ZONE_POINTS = 240
@@ -124,10 +124,11 @@ def burn_sizes(flight: Flight) -> np.ndarray:
     return np.hstack(sizes)
 
 
-def zones(flight: Flight) -> tuple[Zone, ...]:
+def zones(flight: Flight, checks: tuple[Check, ...]) -> tuple[Zone, ...]:
     compiled, found = flight.compiled, []
     for region, path in zip(compiled.regions, zone_paths(flight, 1), strict=True):
         condition = compiled.conditions[region.condition]
+        drifts = _drifts(flight, region, _failures(flight, condition, checks)) if condition.drift else None
         nodes = _positions(flight, region, at_times(flight, flight.plan.times[condition.phase]))[0]
         found.append(
             Zone(
@@ -143,7 +144,7 @@ def zones(flight: Flight) -> tuple[Zone, ...]:
                 _zone_times(flight, region),
                 path[0],
                 nodes,
-                *_drifts(flight, region),
+                *((drifts.times, drifts.points, drifts.distances) if drifts else ()),
             )
         )
     return tuple(found)
@@ -162,25 +163,40 @@ def _positions(flight: Flight, region: Region, points: np.ndarray) -> np.ndarray
     return flight.compiled.kernel(region.position)(flight.full(points)).reshape(*points.shape[:-1], -1)
 
 
-def _drifts(flight: Flight, region: Region) -> tuple[np.ndarray | None, np.ndarray | None, np.ndarray | None]:
-    compiled, layout, condition = flight.compiled, flight.layout, flight.compiled.conditions[region.condition]
-    if condition.drift is None:
-        return None, None, None
+def sample_drifts(flight: Flight, samples: int) -> tuple[Drifts | None, ...]:
+    found = []
+    for region in flight.compiled.regions:
+        nodes = flight.plan.times[flight.compiled.conditions[region.condition].phase]
+        found.append(_drifts(flight, region, at_times(flight, _thinned(nodes, 5), samples).reshape(-1, flight.layout.u.stop)))
+    return tuple(found)
+
+
+def _failures(flight: Flight, condition: Condition, checks: tuple[Check, ...]) -> np.ndarray:
+    """Points to draw drifts from: nodes, the middles of burns, and the worst that verification found."""
     own = [segment for segment in flight.segments if segment.phase == condition.phase]
     inner = [0, chebyshev.POINTS // 2]
     starts = np.vstack([*(one.points[0, inner if one.stretch.on.any() else [0]] for one in own), own[-1].points[0, -1]])
     if condition.instant is not None:
-        starts = starts[[-(condition.instant == "end")]]
-    elif (within := (condition.window[0] <= starts[:, 0]) & (starts[:, 0] <= condition.window[1])).any():
-        starts = starts[within]
-    starts = starts[np.unique(np.linspace(0, len(starts) - 1, _DRIFTS).round().astype(int))]
+        return starts[[-(condition.instant == "end")]]
+    phase, within = flight.compiled.stages[condition.phase].name, (condition.window[0] <= starts[:, 0]) & (starts[:, 0] <= condition.window[1])
+    worst = [one.time for one in checks if (one.name, one.phase) == (condition.name, phase) and one.drift_time is not None]
+    return np.vstack([_thinned(starts[within] if within.any() else starts, _DRIFTS), at_times(flight, np.array(worst))[0]])
+
+
+def _thinned(rows: np.ndarray, count: int) -> np.ndarray:
+    return rows[np.unique(np.linspace(0, len(rows) - 1, count).round().astype(int))]
+
+
+def _drifts(flight: Flight, region: Region, starts: np.ndarray) -> Drifts | None:
+    compiled, layout, condition = flight.compiled, flight.layout, flight.compiled.conditions[region.condition]
+    if condition.drift is None:
+        return None
     spans = np.column_stack([starts[:, 0], np.full(len(starts), condition.drift.horizon)])
     integrator = integrator_of(compiled, condition.drift.rate, None, False, False)
     scales = flight.scales[condition.phase, layout.x]
     states = integrator(starts[:, layout.x], spans, np.zeros(2 * layout.controls), flight.constants, scales, 1e-8, _DRIFT_POINTS)
     times = spans[:, :1] + spans[:, 1:] * chebyshev.nodes(_DRIFT_POINTS)
     points = np.concatenate([times[..., None], states, np.zeros((*times.shape, layout.controls))], axis=2)
-    inner_values = np.nan_to_num(compiled.kernel(condition.stated.inner)(flight.full(points)))
-    assert isinstance(condition.stated.shape, Obstacle)
-    distances = -violation(condition.stated.shape.plane(inner_values), inner_values, None)
-    return times, _positions(flight, region, points), distances.reshape(times.shape)
+    inner = compiled.kernel(condition.stated.inner)(flight.full(points))
+    distances = -violation(condition.stated.shape.plane(np.nan_to_num(inner)), inner, None)
+    return Drifts(times, _positions(flight, region, points), distances.reshape(times.shape))

@@ -20,7 +20,7 @@ def tally(batches: Iterable[Batch], nominal: Flight, seed: int) -> MonteCarlo:
         finite = np.isfinite(columns).all(1) & np.isfinite(batch.errors).all(axis=(1, 2))
         columns, errors = columns[finite], batch.errors[finite]
         if not samples:
-            paths, origin = batch.zone_paths, float(np.nan_to_num(batch.costs[0]))
+            first, origin = batch, float(np.nan_to_num(batch.costs[0]))
             edges = [_edges(column, sizes=bool(number)) for number, column in enumerate(columns.T)]
             bins, sums, extremes = np.zeros((len(edges), _BINS), dtype=int), np.zeros(2), [np.nan, np.nan]
             moments = np.zeros((*errors.shape[1:], errors.shape[2]))
@@ -48,9 +48,10 @@ def tally(batches: Iterable[Batch], nominal: Flight, seed: int) -> MonteCarlo:
         outside,
         histograms[0],
         tuple(histograms[1:]),
-        paths,
+        first.zone_paths,
         tuple(warnings + (_spread_warnings(nominal, moments / flown, flown) if flown else [])),
         0.0,
+        first.zone_drifts,
     )
 
 

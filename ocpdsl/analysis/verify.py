@@ -124,7 +124,7 @@ def _end_checks(flight: Flight, scales: Scales) -> tuple[list[Check], list[Short
     for side, (end, wanted) in enumerate(zip(("initial", "final"), compiled.boundary_values(plan.parameters), strict=True)):
         for entry in np.flatnonzero(~np.isnan(wanted)):
             name = next(state.name for state in compiled.having("state") if entry < state.part.stop)
-            gap, tolerance = abs(flight.nodes[-side][0, -side, entry] - wanted[entry]), RELATIVE_TOLERANCE * size[layout.x][entry]
+            gap, tolerance = abs(flight.nodes[-side][0, -side, entry] - wanted[entry]), RELATIVE_TOLERANCE * scales.points[-side, layout.x][entry]
             if side or not gap <= 1e-6 * tolerance:
                 add(f"{end} {name}", side * (len(compiled.stages) - 1), gap, tolerance, float(plan.times[-side][-side]), True)
     beyond = np.maximum(compiled.low[layout.v] - plan.variables, plan.variables - compiled.high[layout.v])

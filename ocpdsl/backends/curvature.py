@@ -97,10 +97,10 @@ class Corrector:
 
 
 def binding(point: Point, entries: np.ndarray, active: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
-    """The gradients and the values at the point of the active rows, and of norms' arguments held at zero."""
+    """The gradients and the violations at the point of the active rows, and of norms' arguments held at zero."""
     rows, tips = 1 + np.flatnonzero(active[1:]), _tips(point, entries)
     normals = sparse.vstack([point.program.chain(entries)[rows] @ point.jacobian, point.jacobian[tips]], format="csr")
-    return normals, np.concatenate([point.rows[rows], point.entries[tips]])
+    return normals, np.concatenate([np.where(point.program.equalities, point.rows, point.violations)[rows], point.entries[tips]])
 
 
 def _tips(point: Point, entries: np.ndarray) -> np.ndarray:

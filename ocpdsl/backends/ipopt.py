@@ -11,11 +11,11 @@ from scipy import sparse
 from ocpdsl.backends.smooth_form import SmoothForm
 
 _OPTIONS = {
-    "print_level": 0,
+    "print_level": int(__import__("os").environ.get("IP", 0)),
     "sb": "yes",
     "linear_solver": "mumps",
     "nlp_scaling_method": "none",  # the program is scaled already
-    "bound_relax_factor": 0.0,  # cones divide by their bounds
+    "bound_relax_factor": 0.0,  # the model may be undefined beyond a bound
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
     "mumps_pivot_order": 6,

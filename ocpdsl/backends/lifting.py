@@ -44,12 +44,6 @@ class Lifting:
         self.of_entries = sparse.csr_array((signs[own], (at[own], source[own])), shape=shape)
         self.of_variables = sparse.csr_array((signs[~own], (at[~own], source[~own] - entries)), shape=(shape[0], self.width))
 
-    def jacobian(self, of_entries: sparse.csr_array, structural: bool = False) -> sparse.csr_array:
-        """Of the constraints and the objective by the variables, from that of the entries by the step."""
-        stepped = (abs(self.of_entries) if structural else self.of_entries) @ of_entries
-        stepped.resize(self.of_variables.shape)
-        return stepped + self.of_variables
-
     def _append(self, *addends: tuple[np.ndarray, int]) -> None:
         for sources, sign in addends:
             self._picks.append((self._count + np.arange(len(sources)), sources, np.full(len(sources), float(sign))))

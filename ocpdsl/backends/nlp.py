@@ -8,11 +8,11 @@ import numpy as np
 from ocpdsl.backends import ipopt
 from ocpdsl.backends.monitor import Monitor, Outcome
 from ocpdsl.backends.program import Point, Rank
+from ocpdsl.backends.progress import Progress
 from ocpdsl.backends.smooth_form import SmoothForm
 from ocpdsl.backends.transcription import Transcription
 
 _SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
-_OPTIMALITY = 1e-6  # the relative change of cost between solves that counts as none
 _LARGEST_PENALTY = 1e5
 _ITERATIONS = 400  # of one solve
 _ROUNDS = 80
@@ -20,12 +20,13 @@ _ROUNDS = 80
 
 def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
     point, penalty, failures, totals = transcription.refresh(), 10.0, 0, list[float]()
+    progress, radius = Progress(), np.inf
     for _ in range(_ROUNDS):
         # A separating plane can be out of reach when the condition is not, so those rows are elastic.
         # After a failure all inequalities are, which shows which of them is to blame.
         program, before = point.program, point.cost
         soft = ~program.equalities & (program.ranks < Rank.HARD)
-        form = SmoothForm(point, penalty, soft if failures else program.provisional)
+        form = SmoothForm(point, penalty, soft if failures else program.provisional, radius)
         answer = _run(form, transcription, monitor, warm=transcription.costates is not None and not failures)
         solved = form.at(answer.variables).point or point
         if monitor.reason_to_stop:
@@ -34,7 +35,7 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
             return Outcome("crowded", "", solved)
         multipliers, pressure = np.ones(program.rows), answer.pressure[: form.lifting.size]
         multipliers[form.lifting.order] = answer.multipliers[: program.rows - 1]
-        if os.environ.get("DBG"): print(f"{answer.status} its {len(monitor.history)} J {solved.cost:.9g} exc {solved.excess:.1e} before {point.excess:.1e} mu {penalty} N {transcription.mesh.intervals} rows {program.rows} C {program.row_scales[0]:.2g}")
+        if os.environ.get("DBG"): print(f"{answer.status} its {len(monitor.history)} J {solved.cost:.9g} exc {solved.excess:.1e} before {point.excess:.1e} mu {penalty} N {transcription.mesh.intervals} rows {program.rows} C {program.row_scales[0]:.2g} rad {radius:.1e}")
         if transcription.is_unbounded(solved) or answer.status == "Diverging_Iterates":
             return Outcome("unbounded", "", solved)
         if answer.status not in _SOLVED:
@@ -46,13 +47,17 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
             continue
         transcription.remember(point, multipliers, np.abs(multipliers) > np.abs(solved.rows))
         point = transcription.refresh(solved)
-        size = _OPTIMALITY * max(min(abs(point.cost), program.row_scales[0]), 1e-3 * program.row_scales[0])
+        progress.note(point)
+        # Planes and margins only hold near where they were made, so a step that gains nothing is too long.
+        moved = np.abs(answer.variables[: form.lifting.size]).max(initial=0)
+        radius = 0.4 * moved if progress.idle and program.provisional.any() else 1.5 * radius
+        size = 5 * transcription.optimality * max(min(abs(point.cost), program.row_scales[0]), 1e-3 * program.row_scales[0])
         steady = abs(point.cost - before) < size or not point.program.provisional.any()
         rescaled = not 0.1 < point.program.row_scales[0] / program.row_scales[0] < 10
         if point.excess <= 1 and steady and not rescaled:
             return Outcome("converged", "", point)
         if solved.excess > 1 and (solved.violations > 1e-6).any():
-            totals = [*totals, float(program.ranks @ solved.violations)] if penalty >= _LARGEST_PENALTY else []
+            totals = [*totals, program.total(solved.violations)] if penalty >= _LARGEST_PENALTY else []
             if len(totals) > 1 and totals[-1] > 0.95 * totals[-2]:
                 return Outcome("infeasible", "", solved, multipliers, pressure)
             penalty = min(10 * penalty, _LARGEST_PENALTY)
@@ -74,12 +79,9 @@ def _run(form: SmoothForm, transcription: Transcription, monitor: Monitor, warm:
         "mu_init": (1e-3 if warm else 3.0) / form.size,
     }
     if warm:
-        known = transcription.multipliers(form.base)
-        cones = 0.5 * np.abs(known[program.terms.rows[form.lifting.conic]])
-        start["lam_g0"] = np.concatenate([known[form.lifting.order], np.zeros(form.lifting.linear - program.rows + 1), cones])
+        start["lam_g0"] = form.multipliers(transcription.multipliers(form.base), start["x0"])
         options |= {"warm_start_init_point": "yes", "warm_start_mult_bound_push": 1e-4}
         options |= {f"warm_start_{kind}_{rule}": 1e-4 for kind in ("bound", "slack_bound") for rule in ("push", "frac")}
-    start["x0"][form.lifting.size :] += 1e-5 if warm else 0
     previous = [start["x0"]]
 
     def should_stop(variables: np.ndarray) -> bool:

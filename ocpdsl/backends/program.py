@@ -91,6 +91,7 @@ class Program:
     equalities: np.ndarray
     ranks: np.ndarray
     provisional: np.ndarray  # rows that hold a plane or a margin which the next refresh will replace
+    bundles: np.ndarray  # one number for the cuts of a condition in an interval: only their worst is penalised
     groups: list[Group]
 
     @property
@@ -131,6 +132,20 @@ class Program:
         violations = np.where(self.equalities, np.abs(rows), np.maximum(rows, 0))
         violations[0] = 0
         return violations
+
+    def by_bundle(self, values: np.ndarray) -> np.ndarray:
+        """The largest in each bundle, of values that are not negative."""
+        largest = np.zeros(self.bundles.max() + 1)
+        np.maximum.at(largest, self.bundles, values)
+        return largest
+
+    def penalties(self, level: float) -> np.ndarray:
+        """Path rows stop rising early, so that a plan which cannot be met keeps its ends and its dynamics."""
+        return np.where(self.ranks == Rank.PATH, min(level, 3e3), level * self.ranks)
+
+    def total(self, violations: np.ndarray) -> float:
+        """The violation beyond the allowances, weighed by rank."""
+        return float(self.by_bundle(self.ranks * np.maximum(violations - self.allowances, 0)).sum())
 
     def chain(self, entries: np.ndarray) -> sparse.csr_array:
         """The derivative of the rows by the entries."""

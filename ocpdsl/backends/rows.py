@@ -43,6 +43,7 @@ class RowWriter:
         self._terms: list[np.ndarray] = []  # row, kind, size
         self._links: list[tuple[np.ndarray, ...]] = []  # entry, raw value, coefficient; arguments count down from -1
         self._offsets: list[tuple[np.ndarray, ...]] = []
+        self._bundled: list[tuple[np.ndarray, np.ndarray]] = []
         self._row_count = self._argument_count = 0
 
         by_phase = [[one for one in cuts if one.target.condition.phase == grid.phase] for grid in self.mesh.grids]
@@ -68,6 +69,10 @@ class RowWriter:
     def point(self) -> Point:
         scales, allowances, equalities, ranks, provisional = np.concatenate(self._rows, axis=1)
         terms = Terms(*np.concatenate([np.zeros((3, 0), dtype=int), *self._terms], axis=1))
+        bundles = np.arange(self._row_count)
+        for rows, intervals in self._bundled:
+            _, first, same = np.unique(intervals, return_index=True, return_inverse=True)
+            bundles[rows] = rows[first[same]]
         divisors = np.concatenate([scales, scales[terms.rows[terms.owners]]])
         entry, raw, coefficient = map(np.concatenate, zip(*self._links, strict=True))
         shifted, offset = map(np.concatenate, zip(*self._offsets, strict=True))
@@ -87,6 +92,7 @@ class RowWriter:
             equalities > 0,
             ranks,
             provisional > 0,
+            np.unique(bundles, return_inverse=True)[1],
             self.groups,
         )
         return Point(program, self.shot, self.readings)
@@ -151,6 +157,8 @@ class RowWriter:
             rank = Rank.PATH if condition.instant is None else Rank.POINT
             entries = self._add_rows(condition.name, condition.phase, times, scale, allowance, condition.equality, rank, provisional)
             self.cut_rows.append(entries)
+            if not condition.equality:
+                self._bundled.append((entries, reading.intervals[at]))
         if cuts.weight is None and isinstance(target.shape, Sum) and target.shape.terms:
             self._convex_cuts(target.shape, entries, outputs, reading.values[at, target.columns], offset, margin, backoff)
         else:
@@ -169,7 +177,7 @@ class RowWriter:
         _, first, interval, counts = np.unique(intervals, return_index=True, return_inverse=True, return_counts=True)
         limit, excess = np.sqrt(self.demands.epsilon) * size, np.maximum(present, 0)
         scale = self.scales.conditions[target.index]
-        scale, allowance = (scale**2, 0.04 * limit**2) if self.as_published else (scale, 0.02 * limit)
+        scale, allowance = (scale**2, 0.2 * limit**2) if self.as_published else (scale, 0.1 * limit)
         rows = self._add_rows(condition.name, condition.phase, times[first], scale, allowance, False, Rank.PATH, True)
         self.cut_rows.append(rows[interval])
         if self.as_published:  # the tangent of the sum of squares

@@ -9,11 +9,11 @@ from ocpdsl.backends import curvature
 from ocpdsl.backends.curvature import Corrector, Guide, Model
 from ocpdsl.backends.monitor import Monitor, Outcome
 from ocpdsl.backends.program import Point
+from ocpdsl.backends.progress import Progress
 from ocpdsl.backends.subproblem import Step, Subproblem
 from ocpdsl.backends.transcription import Transcription
 from ocpdsl.shooting.tape import IntegrationFailure
 
-_OPTIMALITY = 2e-7  # the relative change of cost that counts as none
 _WEIGHTS = (1e-7, 1e7)
 _LARGEST_PENALTY = 1e5
 _PATIENCE = 6  # iterations without progress
@@ -23,6 +23,7 @@ _PATIENCE = 6  # iterations without progress
 class _Tuning:
     weight: float  # on the squared step
     penalty: float = 10.0  # on violations
+    floor: float = 0.0  # under the weight, while the iterates go round in circles
     price: float = 0.0  # the largest recent multiplier
     elastic: bool = False  # the last step left a violation
     pinned: np.ndarray | None = None
@@ -45,22 +46,31 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
         trial, length, ratio = _line_search(point, step, bend, weights, tuning)
         if os.environ.get("DBG"): print(f"J {point.cost:.9g} viol {point.violations.max():.1e} exc {point.excess:.1e} lin {step.violations.max():.1e} dJ {point.rows[0]-point.program.row_values(step.entries)[0]:.1e} |d| {np.abs(step.direction).max():.1e} len {length:.2g} ratio {ratio:.2f} w {tuning.weight:.1e} mu {tuning.penalty:.0e} price {tuning.price:.1e} N {transcription.mesh.intervals} rows {point.program.rows} C {point.program.row_scales[0]:.2g} ex {model.share}")
         _adapt(tuning, point, step, length, ratio, watch.is_settled)
+        # The exact Hessian is only worth its trouble where the concave part holds the step back.
+        matters = step.direction @ model.concave @ step.direction > 0.03 * watch.gain
+        tuning.pinned = step.pinned if length == 1 and matters and not tuning.elastic else None
         point = transcription.refresh(trial)
+        watch.progress.note(point)
+        if watch.progress.idle and watch.progress.idle % 2 == 0 and length:
+            tuning.floor = max(3 * tuning.floor, 3 * watch.promise / (step.direction**2 @ weights))
+        tuning.floor *= 1 if watch.progress.idle else 0.6
+        tuning.weight = max(tuning.weight, min(tuning.floor, _WEIGHTS[1]))
         monitor.record(point, length * float(np.abs(step.direction).max(initial=0)))
     return monitor.stopped(point)
 
 
 def _convex_step(point: Point, model: Model, weights: np.ndarray, tuning: _Tuning) -> tuple[Step | None, float]:
     """The subproblem's step, and the curvature along it."""
-    subproblem, ranks = Subproblem(point), point.program.ranks
+    subproblem, program = Subproblem(point), point.program
     for _ in range(6):
+        penalties = program.penalties(tuning.penalty)
         quadratic, pull, hessian = model.convexified(tuning.weight * weights)
         step = None if tuning.elastic else subproblem.solve(quadratic, pull, None)
-        if step is None or (np.abs(step.multipliers) > tuning.penalty * ranks).any():
-            step = subproblem.solve(quadratic, pull, tuning.penalty * ranks)
+        if step is None or (np.bincount(program.bundles, np.abs(step.multipliers) / penalties) > 1).any():
+            step = subproblem.solve(quadratic, pull, penalties)
         if step is None:
             tuning.weight, tuning.elastic = 30 * tuning.weight, True
-        elif tuning.penalty < _LARGEST_PENALTY and _left(point, step) > max(1.01 * _total(point, point.violations), 1e-7):
+        elif tuning.penalty < _LARGEST_PENALTY and point.program.total(step.violations) > max(1.01 * point.program.total(point.violations), 1e-7):
             tuning.penalty *= 10  # the cost is buying violations
         else:
             break
@@ -69,16 +79,16 @@ def _convex_step(point: Point, model: Model, weights: np.ndarray, tuning: _Tunin
 
 def _line_search(point: Point, step: Step, bend: float, weights: np.ndarray, tuning: _Tuning) -> tuple[Point, float, float]:
     """The longest step that delivers some of its predicted decrease, its length, and the share delivered."""
-    program, sizes = point.program, np.abs(step.multipliers)
+    program, sizes = point.program, np.bincount(point.program.bundles, np.abs(step.multipliers))
     tuning.price = max(float(sizes[1:].max(initial=0)), 0.3 * tuning.price)
     # Any prices above the multipliers make an exact penalty; higher ones only punish curvature.
-    prices = np.minimum(1.5 * sizes + 0.05 * tuning.price + 1e-3, tuning.penalty * program.ranks)
+    prices = np.minimum(1.5 * sizes + 0.05 * tuning.price + 1e-3, program.by_bundle(program.penalties(tuning.penalty)))
 
     def merit(rows: np.ndarray) -> float:
-        return float(rows[0] + prices @ program.violations(rows))
+        return float(rows[0] + prices @ program.by_bundle(program.violations(rows)))
 
     start, corrector, length = merit(point.rows), None, 1.0
-    noise = 1e-12 * (1 + abs(start)) + 0.02 * program.accuracy.tolerance * prices[program.equalities].sum()
+    noise = 1e-12 * (1 + abs(start)) + 0.02 * program.accuracy.tolerance * prices[program.bundles[program.equalities]].sum()
     while length > 1e-4:
         promised = point.entries + length * (step.entries - point.entries)
         linear = start - merit(program.row_values(promised))
@@ -110,8 +120,7 @@ def _trial(point: Point, decisions: np.ndarray, step: np.ndarray) -> Point | Non
 
 def _adapt(tuning: _Tuning, point: Point, step: Step, length: float, ratio: float, settled: bool) -> None:
     tuning.elastic = bool((step.violations > np.maximum(point.program.allowances, 1e-7)).any())
-    tuning.pinned = step.pinned if length == 1 and not tuning.elastic else None
-    if tuning.elastic and length == 1 and _left(point, step) > 0.3 * _total(point, point.violations):
+    if tuning.elastic and length == 1 and point.program.total(step.violations) > 0.3 * point.program.total(point.violations):
         tuning.penalty = min(10 * tuning.penalty, _LARGEST_PENALTY)
     if length < 1:
         tuning.weight = max(tuning.weight, 1e-4) * 2 / max(length, 0.05)
@@ -122,35 +131,29 @@ def _adapt(tuning: _Tuning, point: Point, step: Step, length: float, ratio: floa
     tuning.weight = float(np.clip(tuning.weight, *_WEIGHTS))
 
 
-def _total(point: Point, violations: np.ndarray) -> float:
-    return float(point.program.ranks @ np.maximum(violations - point.program.allowances, 0))
-
-
-def _left(point: Point, step: Step) -> float:
-    return _total(point, step.violations)
-
-
 class _Watch:
     """Decides when the iterates have converged, or never will."""
 
     def __init__(self, transcription: Transcription) -> None:
-        self.transcription, self.is_settled = transcription, False
+        self.transcription, self.is_settled, self.gain = transcription, False, 0.0
+        self.progress, self.promise = Progress(), 0.0
         self._costs, self._totals = list[float](), list[float]()
 
     def verdict(self, point: Point, step: Step, tuning: _Tuning) -> tuple[str, str] | None:
         program = point.program
-        size = _OPTIMALITY * max(min(abs(point.rows[0]), 1.0), 1e-3)
+        size = self.transcription.optimality * max(min(abs(point.rows[0]), 1.0), 1e-3)
         # What the step gains beyond paying for feasibility, and what a less timid one might.
-        gain = abs(point.rows[0] - program.row_values(step.entries)[0] + np.abs(step.multipliers) @ (point.violations - step.violations))
+        gain = self.gain = abs(point.rows[0] - program.row_values(step.entries)[0] + np.abs(step.multipliers) @ (point.violations - step.violations))
+        self.promise = gain + np.abs(step.multipliers[1:]) @ np.abs(point.violations - step.violations)[1:]
         self._costs.append(point.cost)
         flat = len(self._costs) > _PATIENCE and np.ptp(self._costs[-_PATIENCE:]) < 10 * size * program.row_scales[0]
         timid = max(1.0, tuning.weight / (1.0 if self.is_settled else 1e-2))
         self.is_settled = bool(gain * timid < size or (flat and gain * timid < 300 * size) or not program.mesh.compiled.sign)
         if self.is_settled and point.excess <= 1:
             return "converged", ""
-        total = _total(point, point.violations)
+        total = point.program.total(point.violations)
         self._totals = [*self._totals, total] if tuning.elastic and tuning.penalty >= _LARGEST_PENALTY else []
-        cornered = self._totals and _left(point, step) > (1 - 1e-4) * total > 0 and len(self._totals) > 1
+        cornered = self._totals and point.program.total(step.violations) > (1 - 1e-4) * total > 0 and len(self._totals) > 1
         if cornered or (len(self._totals) > _PATIENCE and min(self._totals[-_PATIENCE:]) > 0.98 * min(self._totals[:-_PATIENCE])):
             return "infeasible", ""
         if tuning.weight >= _WEIGHTS[1]:

@@ -37,7 +37,9 @@ class Subproblem:
         self.bounded, self.sides = np.concatenate([upper, lower]), np.repeat([1.0, -1.0], [len(upper), len(lower)])
         count = len(self.bounded)
         bounds = sparse.csr_array((self.sides, self.bounded, np.arange(count + 1)), shape=(count, self.lifting.width))
-        jacobian = self.lifting.jacobian(point.jacobian)
+        jacobian = self.lifting.of_entries @ point.jacobian
+        jacobian.resize(self.lifting.of_variables.shape)
+        jacobian += self.lifting.of_variables
         self.gradient = jacobian[-1:].toarray()[0]
         self.matrix = sparse.vstack([jacobian[:-1], bounds], format="csr").tocsc()
         self.limits = np.concatenate([-(self.lifting.of_entries @ point.entries)[:-1], self.high[upper], -self.low[lower]])
@@ -51,11 +53,14 @@ class Subproblem:
         cones += [clarabel.SecondOrderConeT(size + 1) for size in lifting.cone_sizes.tolist()]
         cones.append(clarabel.NonnegativeConeT(len(self.bounded)))
         if penalties is not None:
-            relieved = np.concatenate([np.arange(rows), np.arange(lifting.equalities)])
-            count, signs = len(relieved), np.where(np.arange(len(relieved)) < rows, -1.0, 1.0)
-            slacks = sparse.csc_array((signs, (relieved, np.arange(count))), shape=(len(limits), count))
+            program, equalities = self.point.program, np.arange(lifting.equalities)
+            _, first, shared = np.unique(program.bundles[lifting.order], return_index=True, return_inverse=True)
+            count, signs = len(first) + len(equalities), np.repeat([-1.0, 1.0], [rows, len(equalities)])
+            places = np.concatenate([np.arange(rows), equalities]), np.concatenate([shared, len(first) + equalities])
+            slacks = sparse.csc_array((signs, places), shape=(len(limits), count))
             matrix = sparse.block_array([[matrix, slacks], [None, -sparse.eye_array(count)]], format="csc")
-            limits, gradient = np.append(limits, np.zeros(count)), np.append(gradient, penalties[lifting.order[relieved]])
+            prices = penalties[lifting.order[np.concatenate([first, equalities])]]
+            limits, gradient = np.append(limits, np.zeros(count)), np.append(gradient, prices)
             cones.append(clarabel.NonnegativeConeT(count))
         upper = sparse.triu(quadratic, format="csc")
         upper.resize((len(gradient), len(gradient)))

@@ -38,6 +38,13 @@ class Transcription:
         self._measured_cost = np.nan
         self._writer: RowWriter | None = None
 
+    @property
+    def optimality(self) -> float:
+        """The relative change of cost that counts as none. Meshes are compared by cost, which needs more digits."""
+        if not self.drifts:
+            return 1e-2
+        return 2e-7 if any(stage.refinable for stage in self.compiled.stages) else 1e-6
+
     def refresh(self, point: Point | None = None) -> Point:
         """The program about a point, or about the stored decisions, with new cuts and margins."""
         if point is not None:
@@ -91,7 +98,8 @@ class Transcription:
         self._settled = raw[: dynamics[0][0]]
         self.costates = [raw[rows].reshape(-1, self.compiled.layout.states) for rows in dynamics]
         for cuts, rows in zip(self._writer.cuts, self._writer.cut_rows, strict=True):
-            self.pool.remember(cuts, raw[rows], active[rows])
+            sizes = np.abs(multipliers[rows]) * active[rows]
+            self.pool.remember(cuts, raw[rows], sizes > 1e-3 * sizes.max())
 
     def inherit(self, coarse: "Transcription") -> None:
         """Start from the multipliers of a coarser mesh."""

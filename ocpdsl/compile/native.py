@@ -107,7 +107,8 @@ class Build:
         for path in _cache().glob(f"{self._key}-*.so"):
             with contextlib.suppress(OSError, RuntimeError):
                 if path.stem.endswith(_digest(path.read_bytes())):
-                    return ca.external(self.name, str(path.resolve()))
+                    # CVODES insists that a derivative could be had, even where it takes none.
+                    return ca.external(self.name, str(path.resolve()), {"enable_fd": True})
                 path.unlink()
         return None
 

@@ -10,11 +10,16 @@ the set, so any plane proves its own margin and the best one gives the signed di
 """
 
 import enum
+import functools
 import itertools
 import math
 from dataclasses import dataclass
 
+import casadi as ca
 import numpy as np
+
+from ocpdsl.compile import graph
+from ocpdsl.compile.kernel import Kernel
 
 Plane = tuple[np.ndarray, np.ndarray]
 
@@ -63,21 +68,31 @@ class Sum:
         return normal
 
     def _worst_gradient(self, y: np.ndarray, spread: np.ndarray, nominal: np.ndarray) -> np.ndarray:
-        """Ascend over the ellipsoid, from the nominal gradient and from both ends of each principal axis."""
-        covariance = spread @ spread.swapaxes(1, 2)
-        axes = np.linalg.eigh(np.nan_to_num(covariance))[1].swapaxes(1, 2)
-        normal = np.concatenate([nominal[:, None], axes, -axes], axis=1)
+        """Ascend over the ellipsoid. One that is small beside a lone norm's argument has a single summit."""
+        covariance = np.nan_to_num(spread @ spread.swapaxes(1, 2))
+        small = 9 * np.einsum("pii->p", covariance[:, 1:, 1:]) < np.sum(y[:, 1:] ** 2, axis=1)
+        small &= [kind for kind, _ in self.terms] == [Kind.NORM]
+        normal = nominal.copy()
+        if small.any():
+            normal[small] = self._ascend(y[small], covariance[small], nominal[small, None])
+        if not small.all():
+            axes = np.linalg.eigh(covariance[~small])[1].swapaxes(1, 2)
+            starts = np.concatenate([nominal[~small, None], axes, -axes], axis=1)
+            normal[~small] = self._ascend(y[~small], covariance[~small], starts)
+        return normal
+
+    def _ascend(self, y: np.ndarray, covariance: np.ndarray, normal: np.ndarray) -> np.ndarray:
         value, moving = np.full(normal.shape[:2], -np.inf), np.arange(len(y))
-        for _ in range(300):
+        for _ in range(500):
             push = normal[moving] @ covariance[moving]
-            sigma = np.sqrt(np.maximum(np.einsum("psi,psi->ps", push, normal[moving]), 1e-300))
+            sigma = np.sqrt(np.maximum(np.sum(push * normal[moving], axis=2), 1e-300))
             reached = y[moving, None] + push / sigma[..., None]
             normal[moving] = self._gradient(reached)
-            latest = np.einsum("psi,psi->ps", normal[moving], reached)
+            latest = np.sum(normal[moving] * reached, axis=2)
             gain, value[moving] = latest - value[moving], latest
-            # A start that gains slowly and lies far below the best cannot overtake it.
-            behind = latest.max(1, keepdims=True) - latest
-            moving = moving[(gain > np.maximum(1e-9 * sigma, 1e-3 * behind)).any(1)]
+            # What is left to gain is at most about sqrt(gain sigma), so a value far from zero may stop early.
+            enough = np.minimum(1e-4 * np.abs(latest), 1e-3 * latest**2 / sigma) + 1e-11 * sigma
+            moving = moving[(gain > enough).any(1)]
             if not len(moving):
                 break
         return normal[np.arange(len(y)), value.argmax(1)]
@@ -129,6 +144,9 @@ class Polytope(Obstacle):
     def _separate(self, point: np.ndarray, metric: np.ndarray | None) -> Plane:
         count, dimension = point.shape
         metric = np.broadcast_to(np.eye(dimension), (count, dimension, dimension)) if metric is None else metric
+        if self._projector is not None:
+            plane = self._projector(np.hstack([point, metric.reshape(count, dimension**2)]))
+            return plane[:, :-1], plane[:, -1]
         excess = point @ self.H.T - self.h
         sigma = np.sqrt(np.sum((self.H @ metric) * self.H, axis=2))
         faces = np.repeat((excess / sigma).argmax(1)[:, None], dimension, axis=1)
@@ -154,6 +172,10 @@ class Polytope(Obstacle):
         normal = np.einsum("pk,pki->pi", weights, self.H[faces])
         length = _length(normal)
         return normal / length[:, None], np.sum(weights * self.h[faces], 1) / length
+
+    @property
+    def _projector(self) -> Kernel | None:
+        return _enumerating_projector(self.H.tobytes(), self.h.tobytes())
 
     def _best_subset(
         self, tried: np.ndarray, excess: np.ndarray, metric: np.ndarray
@@ -190,6 +212,28 @@ class Polytope(Obstacle):
                 best = planes[np.argmax(planes[:, :-1] @ point[index] - planes[:, -1])]
                 normal[index], offset[index] = best[:-1], best[-1]
         return normal, offset
+
+
+@functools.lru_cache(maxsize=64)
+def _enumerating_projector(normals: bytes, offsets: bytes) -> Kernel | None:
+    """For a polytope of few faces, a graph that tries every independent set of them: much faster."""
+    h = np.frombuffer(offsets)
+    H = np.frombuffer(normals).reshape(len(h), -1)
+    dimension = H.shape[1]
+    if sum(math.comb(len(h), size) for size in range(1, dimension + 1)) > 200:
+        return None
+    row = ca.SX.sym("row", dimension + dimension**2)
+    faces = ca.sparsify(ca.DM(H))
+    excess, gram = faces @ row[:dimension] - h, faces @ ca.reshape(row[dimension:], dimension, dimension) @ faces.T
+    best, plane = ca.SX(-math.inf), ca.SX.zeros(dimension + 1)
+    for subset in (list(one) for size in range(dimension) for one in itertools.combinations(range(len(h)), size + 1)):
+        if np.linalg.matrix_rank(H[subset], tol=1e-7) == len(subset):
+            own = gram[subset, subset]
+            weights = ca.SX(1) if len(subset) == 1 else ca.fmax(ca.ldl_solve(excess[subset], *ca.ldl(own, False)), 0)
+            distance = ca.dot(weights, excess[subset]) / ca.sqrt(ca.bilin(own, weights, weights))
+            combined = ca.sparsify(ca.DM(np.column_stack([H[subset], h[subset]]).T)) @ weights
+            plane, best = ca.if_else(distance > best, combined, plane), ca.fmax(best, distance)
+    return Kernel(graph.function("projector", row, plane / ca.norm_2(plane[:dimension])))
 
 
 @dataclass(frozen=True, eq=False)

@@ -90,7 +90,7 @@ class CutPool:
         integrate = self.path == "isoperimetric" and condition.instant is None
         if is_obstacle or self._needs_search(condition, leg.grid):
             if condition.drift is not None:
-                found = search_drifts(leg, spans, target, integrate)
+                found = search_drifts(leg, spans, target, integrate, self.samples)
             else:
                 key = spans.piece.tobytes() + spans.progress.tobytes()
                 surveys[key] = surveys.get(key) or PathSurvey(leg, spans, self.samples)

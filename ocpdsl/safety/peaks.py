@@ -9,6 +9,7 @@ Lines = Callable[[np.ndarray, np.ndarray], np.ndarray]  # (line, position) to va
 
 _ZOOM = np.linspace(0, 1, 9)
 _ROUNDS = 12
+SHARPNESS = 0.003  # the share of its own size to which a peak is found, unless the precision is coarser
 
 
 @dataclass
@@ -21,43 +22,56 @@ class Peaks:
         return Peaks(self.line[which], self.position[which], self.value[which])
 
 
-def find(lines: Lines, values: np.ndarray, precision: float, floor: float, most: int) -> Peaks:
+def find(lines: Lines, values: np.ndarray, precision: float, floor: float, most: int, sharpness: float = SHARPNESS) -> Peaks:
     """Refine up to `most` peaks of each row of evenly spaced `values`, unless they are surely below `floor`.
 
     The distance to a convex set along a nearly straight stretch has one minimum, so the best sample
     brackets it however thin the set is.
     """
-    values = np.where(np.isnan(values), -np.inf, values)
-    padded = np.pad(values, ((0, 0), (1, 1)), constant_values=-np.inf)
-    score = np.where((values > padded[:, :-2]) & (values >= padded[:, 2:]), values, -np.inf)
+    values = np.fmax(values, -np.inf)
+    is_peak = np.ones(values.shape, dtype=bool)
+    is_peak[:, 1:] = values[:, 1:] > values[:, :-1]
+    is_peak[:, :-1] &= values[:, :-1] >= values[:, 1:]
+    score = np.where(is_peak, values, -np.inf)
     best = np.argsort(-score, axis=1)[:, :most]
     line, rank = np.nonzero(np.isfinite(np.take_along_axis(score, best, axis=1)))
     index, last = best[line, rank], max(values.shape[1] - 1, 1)
     peaks = Peaks(line, index / last, values[line, index])
-    if values.shape[1] < 3:
+    if values.shape[1] < 5:
         return peaks
-    width, room, active = np.full(len(line), 1 / last), _headroom(values[line], index), np.arange(len(line))
+    width, active = np.full(len(line), 1 / last), np.arange(len(line))
+    room = _summit(values[line], index)[0]
     for _ in range(_ROUNDS):
         value = peaks.value[active]
-        active = active[(room > np.maximum(precision, 0.003 * np.abs(value))) & (value + room > floor)]
+        active = active[(room > np.maximum(precision, sharpness * np.abs(value))) & (value + room > floor)]
         if not len(active):
             break
-        low = np.maximum(peaks.position[active] - width[active], 0)[:, None]
-        high = np.minimum(peaks.position[active] + width[active], 1)[:, None]
-        positions = low * (1 - _ZOOM) + high * _ZOOM
-        found = np.nan_to_num(lines(np.repeat(line[active], len(_ZOOM)), positions.ravel()), nan=-np.inf)
-        found = found.reshape(positions.shape)
-        index, rows = found.argmax(1), np.arange(len(active))
-        peaks.position[active], peaks.value[active] = positions[rows, index], found[rows, index]
-        width[active], room = (high - low)[:, 0] * _ZOOM[1], _headroom(found, index)
+        low = np.maximum(peaks.position[active] - width[active], 0)
+        high = np.minimum(peaks.position[active] + width[active], 1)
+        positions = low[:, None] * (1 - _ZOOM) + high[:, None] * _ZOOM
+        found = np.fmax(lines(np.repeat(line[active], len(_ZOOM)), positions.ravel()), -np.inf).reshape(positions.shape)
+        index, rows, step = found.argmax(1), np.arange(len(active)), (high - low) * _ZOOM[1]
+        room, shift, rise, doubt = _summit(found, index)
+        smooth = doubt < 0.1 * room
+        peaks.position[active] = positions[rows, index] + np.where(smooth, shift * step, 0)
+        peaks.value[active] = found[rows, index] + np.where(smooth, rise, 0)
+        width[active], room = np.where(smooth, step / 2, step), np.where(smooth, doubt, room)
     return peaks
 
 
-def _headroom(values: np.ndarray, index: np.ndarray) -> np.ndarray:
-    """How far a concave function can rise above its best sample: as far as the chords beside it reach."""
-    centre = np.clip(index, 1, values.shape[1] - 2)
-    left, middle, right = (values[np.arange(len(index)), centre + shift] for shift in (-1, 0, 1))
-    return np.where(index == centre, middle - np.minimum(left, right), 2 * middle - left - right)
+def _summit(values: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, ...]:
+    """About each row's best sample: how much higher a concave function could be, then the shift and the
+    rise to the top of a parabola, and the doubt that the third difference casts on that rise."""
+    rows, count = np.arange(len(index)), values.shape[1]
+    centre, wide = np.clip(index, 1, count - 2), np.clip(index, 2, count - 3)
+    left, middle, right = (values[rows, centre + shift] for shift in (-1, 0, 1))
+    bend, inner = 2 * middle - left - right, index == centre
+    # From an end, the function may only rise if it does not fall away faster than it bends.
+    at_end = np.where(values[rows, index] - middle < 1.5 * bend, bend, 0)
+    shift = (right - left) / (2 * bend)
+    third = np.abs(np.diff(values[rows[:, None], wide[:, None] + np.arange(-2, 3)], 3)).max(1)
+    doubt = np.where(inner, third**2 / (8 * bend), np.inf)
+    return np.where(inner, middle - np.minimum(left, right), at_end), shift, bend * shift**2 / 2, doubt
 
 
 def quadrature(peaks: Peaks, lines: int, samples: int, levels: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

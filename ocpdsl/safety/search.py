@@ -1,6 +1,7 @@
 """Find where a condition is worst: along each piece, or over the plane of failure time and drift time."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from ocpdsl.safety.peaks import Peaks
 from ocpdsl.safety.spans import Spans
 from ocpdsl.shooting.shot import Leg, Reading, Sites
 
+_LEAST_STEPS, _MOST_STEPS = 10, 256  # of a drift in the table
+_ORDER = 6
 _COARSE = 1e3  # a search only places the cuts, so its drifts may be this much less accurate
 
 
@@ -77,7 +80,7 @@ class PathSurvey:
 
     def __init__(self, leg: Leg, spans: Spans, least: int) -> None:
         self.leg, self.spans = leg, spans
-        wanted = max(2 * leg.steps[spans.piece].max(), least // len(spans), 4)
+        wanted = max(leg.steps[spans.piece].max(), least // len(spans), 4)
         self.samples = 1 + int(min(wanted, max(4, 20_000 // len(spans)))) if np.ptp(spans.progress, axis=1).any() else 1
         self._reading = leg.read(spans.sites(np.arange(len(spans))[:, None], np.linspace(0, 1, self.samples)))
 
@@ -96,7 +99,7 @@ class PathSurvey:
         if not is_obstacle and np.nanmax(values, initial=-np.inf) + np.nanmax(np.abs(np.diff(values)), initial=0) < -target.reach:
             return Found.empty(target)
         tops = peaks.find(lines, values, target.precision, -target.reach, 1 + self.samples // 4)
-        tops = tops[(tops.value > -target.reach) | (is_obstacle & (tops.value == tops.value.max(initial=-np.inf)))]
+        tops = _relevant(tops, target)
         if integrate:
             line, position, weight = peaks.quadrature(tops, len(values), self.samples, 8)
             sites = self.spans.sites(line, position)
@@ -118,56 +121,66 @@ class DriftSurvey:
     While nothing acts, every drift lies on one curve, so a coast has a single, longer drift.
     """
 
-    def __init__(self, leg: Leg, spans: Spans, target: Target, single: bool) -> None:
+    def __init__(self, leg: Leg, spans: Spans, target: Target, single: bool, least: int) -> None:
         self.leg, self.spans, self.target, self.single = leg, spans, target, single
-        index = np.arange(len(spans))
-        failures = 1 if single else int(np.clip(leg.steps[spans.piece].max() + 1, 5, 33))
-        coarse = replace(leg.accuracy, tolerance=_COARSE * leg.accuracy.tolerance)
-        trial = leg.read(self._sites(index, np.zeros(len(index)), np.ones(len(index))), coarse)
-        steps = int(np.clip(1.5 * np.bincount(trial.tape.intervals[leg.tape.count : trial.tape.count]).max(), 12, 256))
-        grid = np.meshgrid(index, np.linspace(0, 1, failures), np.linspace(0, 1, steps + 1), indexing="ij")
-        cloud = target.cloud(leg.read(self._sites(*grid), replace(coarse, least_steps=steps)))
+        index, steps = np.arange(len(spans)), _LEAST_STEPS
+        failures = 1 if single else int(np.clip(leg.steps[spans.piece].max() + 1, 4, 33))
+        coarse = replace(leg.accuracy, tolerance=min(_COARSE * leg.accuracy.tolerance, 1e-6))
+        # The integrator's own steps show how fine the table must be.
+        while True:
+            grid = np.meshgrid(index, np.linspace(0, 1, failures), np.linspace(0, 1, steps + 1), indexing="ij")
+            reading = leg.read(self._sites(*grid), replace(coarse, least_steps=steps))
+            if reading.drift_steps <= 1.5 * steps or steps == _MOST_STEPS:
+                break
+            steps = min(reading.drift_steps, _MOST_STEPS)
+        cloud = target.cloud(reading)
         self.table = cloud.reshape(*grid[0].shape, *cloud.shape[1:])
+        self.failures = 1 if single else int(np.clip(least // 8, 2 * failures, 12 * failures)) + 1
+        # Distance and spread change fastest, in proportion, just after the failure. So a drift is searched
+        # in the square root of its time.
+        roots = np.linspace(0, 1, int(np.clip(least // 3, 2 * steps, 6 * steps)) + 1)
+        self._resampler = _interpolate(np.eye(steps + 1)[None], np.zeros(len(roots), dtype=int), roots**2)
 
     def search(self, integrate: bool) -> Found:
-        target, (count, failures) = self.target, self.table.shape[:2]
+        """The inner search is along each drift, and the outer one over the failure times."""
+        target, count = self.target, len(self.table)
 
-        def envelope(span: np.ndarray, failure: np.ndarray) -> np.ndarray:
+        def envelope(span: np.ndarray, failure: np.ndarray, sharpness: float = peaks.SHARPNESS / 10) -> np.ndarray:
             worst = np.full(len(span), -np.inf)
-            tops = self._along(span, failure)[1]
+            tops = self._along(span, failure, sharpness)[1]
             np.maximum.at(worst, tops.line, tops.value)
             return worst
 
-        span, failure = np.repeat(np.arange(count), failures), np.tile(np.linspace(0, 1, failures), count)
-        weight = np.ones(len(span))
+        span, failure, weight = np.arange(count), np.zeros(count), np.ones(count)
         if not self.single:
-            worst = envelope(span, failure).reshape(count, -1)
-            crests = peaks.find(envelope, worst, target.precision, -target.reach, 1 + failures // 4)
+            worst = envelope(np.repeat(span, self.failures), np.tile(np.linspace(0, 1, self.failures), count), 0.03)
+            crests = _relevant(peaks.find(envelope, worst.reshape(count, -1), target.precision, -target.reach, 3), target)
+            span, failure = crests.line, crests.position
             if integrate:
-                span, failure, weight = peaks.quadrature(crests[crests.value > -target.reach], count, failures, 3)
-            else:
-                span, failure = crests.line, crests.position
-        rows, tops = self._along(span, failure)
-        tops = tops[(tops.value > -target.reach) | (tops.value == tops.value.max(initial=-np.inf))]
+                span, failure, weight = peaks.quadrature(crests, count, self.failures, 2)
+        rows, tops = self._along(span, failure, peaks.SHARPNESS)
+        tops = _relevant(tops, target)
         if integrate:
-            line, along, share = peaks.quadrature(tops, len(span), rows.shape[1], 6)
-            weight = weight[line] * share * _shares(self.leg, self.spans)[span[line]]
-            values = target.violations(_interpolate(rows, line, along))
-            return _integrand(self._sites(span[line], failure[line], along), values, weight, line, target)
+            line, root, share = peaks.quadrature(tops, len(span), len(self._resampler), 5)
+            weight = weight[line] * 2 * np.maximum(root, share / 2) * share * _shares(self.leg, self.spans)[span[line]]
+            values = target.violations(_interpolate(rows, line, root**2))
+            return _integrand(self._sites(span[line], failure[line], root**2), values, weight, span[line], target)
+        tops.position = tops.position**2
         nearest = np.rint(tops.position * (rows.shape[1] - 1)).astype(int)
         heading = _headings(target, lambda line, at: _interpolate(rows, line, at), tops, rows[..., 0], tops.line, nearest)
         sites = self._sites(span[tops.line], failure[tops.line], tops.position)
         return Found(sites, tops.value, heading, np.zeros(len(sites)))
 
-    def _along(self, span: np.ndarray, failure: np.ndarray) -> tuple[np.ndarray, Peaks]:
+    def _along(self, span: np.ndarray, failure: np.ndarray, sharpness: float) -> tuple[np.ndarray, Peaks]:
         """The drifts from these failures, and the peaks along them."""
         target, rows = self.target, _interpolate(self.table, span, failure)
-        values = target.violations(rows.reshape(-1, *rows.shape[2:])).reshape(rows.shape[:2])
+        samples = self._resampler @ rows.reshape(*rows.shape[:2], self.table[0, 0, 0].size)
+        values = target.violations(samples.reshape(-1, *rows.shape[2:])).reshape(samples.shape[:2])
 
-        def lines(line: np.ndarray, along: np.ndarray) -> np.ndarray:
-            return target.violations(_interpolate(rows, line, along))
+        def lines(line: np.ndarray, root: np.ndarray) -> np.ndarray:
+            return target.violations(_interpolate(rows, line, root**2))
 
-        return rows, peaks.find(lines, values, target.precision, -target.reach, 1 + rows.shape[1] // 8)
+        return rows, peaks.find(lines, values, target.precision, -target.reach, 1 + rows.shape[1] // 4, sharpness)
 
     def _sites(self, span: np.ndarray, failure: np.ndarray, along: np.ndarray) -> Sites:
         start = self.spans.sites(span, failure)
@@ -175,12 +188,12 @@ class DriftSurvey:
         return Sites.at(start.piece, start.progress, start.time, self.target.index, until, along.ravel())
 
 
-def search_drifts(leg: Leg, spans: Spans, target: Target, integrate: bool) -> Found:
+def search_drifts(leg: Leg, spans: Spans, target: Target, integrate: bool, least: int) -> Found:
     grid, drift = leg.grid, target.condition.drift
     assert drift is not None
     idle = ~((grid.on > 0) & (grid.stage.holds != HoldKind.IMPULSE)).any(1) & ~grid.kicks
     single = (idle[spans.piece] & drift.unforced) | (spans.progress[:, 0] == spans.progress[:, 1])
-    found = [DriftSurvey(leg, spans[single == kind], target, kind).search(integrate) for kind in (True, False) if (single == kind).any()]
+    found = [DriftSurvey(leg, spans[single == kind], target, kind, least).search(integrate) for kind in (True, False) if (single == kind).any()]
     return Found(
         Sites.join([one.sites for one in found]),
         *(np.concatenate([getattr(one, name) for one in found]) for name in ("violation", "heading", "weight")),
@@ -188,14 +201,23 @@ def search_drifts(leg: Leg, spans: Spans, target: Target, integrate: bool) -> Fo
 
 
 def _interpolate(table: np.ndarray, row: np.ndarray, position: np.ndarray) -> np.ndarray:
-    """Cubic interpolation along the second axis, which is evenly spaced on [0, 1]."""
-    last = table.shape[1] - 1
-    if last == 0:
-        return table[row, 0]
-    first = np.clip(np.floor(position * last).astype(int) - 1, 0, last - 3)
-    a, b, c, d = (position * last - first - shift for shift in range(4))
-    weights = np.column_stack([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6])
-    return np.einsum("pk,pk...->p...", weights, table[row[:, None], first[:, None] + np.arange(4)])
+    """Lagrange interpolation through the nearest entries of the second axis, which is evenly spaced on [0, 1]."""
+    last, order = table.shape[1] - 1, min(table.shape[1], _ORDER)
+    first = np.clip(np.rint(position * last - (order - 1) / 2).astype(int), 0, last + 1 - order)
+    weights = np.vander(position * last - first - (order - 1) / 2, order) @ _lagrange(order)
+    entries = table[row[:, None], first[:, None] + np.arange(order)]
+    return (weights[:, None] @ entries.reshape(len(row), order, table[0, 0].size)).reshape(len(row), *table.shape[2:])
+
+
+@cache
+def _lagrange(order: int) -> np.ndarray:
+    return np.linalg.inv(np.vander(np.arange(order) - (order - 1) / 2))
+
+
+def _relevant(tops: Peaks, target: Target) -> Peaks:
+    """Those within reach. An obstacle also keeps its nearest, so that no step jumps into it blindly."""
+    nearest = isinstance(target.shape, Obstacle) & (tops.value == tops.value.max(initial=-np.inf))
+    return tops[(tops.value > -target.reach) | nearest]
 
 
 def _is_crest(values: np.ndarray, nearest: np.ndarray, tops: Peaks) -> np.ndarray:
@@ -242,5 +264,5 @@ def _integrand(sites: Sites, values: np.ndarray, weight: np.ndarray, line: np.nd
     order = np.lexsort((-values, line))
     rank = np.empty(len(order), dtype=int)
     rank[order] = np.arange(len(order)) - np.searchsorted(line[order], line[order])
-    kept = (values > 0) | ((values > -target.reach) & (rank < 12))
+    kept = (values > 0) | ((values > -target.reach) & (rank < 40))
     return Found(sites, values, np.zeros((len(sites), target.columns.stop - target.columns.start)), weight)[kept]

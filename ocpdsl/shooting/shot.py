@@ -44,10 +44,10 @@ class Sites:
 class Reading:
     """A phase's readout at some nodes of a tape."""
 
-    def __init__(self, grid: Grid, tape: Tape, nodes: np.ndarray, rows: np.ndarray, origins: np.ndarray) -> None:
+    def __init__(self, grid: Grid, tape: Tape, nodes: np.ndarray, rows: np.ndarray, origins: np.ndarray, drift_steps: int) -> None:
         self.grid, self.tape, self.nodes, self.rows = grid, tape, nodes, rows
         self.origins = origins  # the node on the path where each site's drift began
-        self.intervals = tape.intervals[nodes]
+        self.intervals, self.drift_steps = tape.intervals[nodes], drift_steps
         self.values = grid.readout.function.values(rows)
 
     @cached_property
@@ -85,15 +85,16 @@ class Leg:
         key = 4.0 * sites.piece + 2 * pinned + sites.progress
         _, first, place = np.unique(key, return_index=True, return_inverse=True)
         origins, data, progress = (array[place] for array in self._locate(tape, sites[first]))
-        nodes = origins.copy()
+        nodes, steps = origins.copy(), 0
         for condition in np.unique(sites.drift[sites.drift >= 0]).tolist():
             own = np.flatnonzero(sites.drift == condition)
             _, first, line = np.unique(key[own] + 1j * sites.until[own], return_index=True, return_inverse=True)
             starts = own[first]
             stepper, drifts = self._drifts(condition, sites[starts], data[starts], progress[starts])
             chains = tape.integrate(stepper, origins[starts], drifts, accuracy or replace(self.accuracy, tolerance=10 * self.accuracy.tolerance))
+            steps = max(steps, int(chains.steps.max()))
             nodes[own], data[own], progress[own] = tape.branch(chains, line, sites.along[own]), drifts[line], sites.along[own]
-        return Reading(grid, tape, nodes, tape.rows(nodes, data, progress), origins)
+        return Reading(grid, tape, nodes, tape.rows(nodes, data, progress), origins, steps)
 
     def _locate(self, tape: Tape, sites: Sites) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         grid, pinned = self.grid, ~np.isnan(sites.time)

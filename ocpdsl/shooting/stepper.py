@@ -16,7 +16,7 @@ import numpy as np
 
 from ocpdsl.compile import graph
 from ocpdsl.compile.compiled import Compiled, HoldKind, Stage
-from ocpdsl.compile.kernel import Kernel
+from ocpdsl.compile.kernel import Kernel, MatrixKernel
 from ocpdsl.compile.smooth import Smooth
 
 # Dormand and Prince's 5(4) pair. The last row of COUPLING is the fifth-order solution.
@@ -85,9 +85,7 @@ class Stepper:
     def step(self) -> Kernel:
         """From (row, step length, scales) to (error relative to the scales, inner stages, next value)."""
         size, rate = self.frame.size, self.rate.values.function
-        # A large rate stays a call, so that the generated C holds it once.
-        symbolic = ca.SX if rate.n_instructions() < 200 else ca.MX
-        argument = symbolic.sym("argument", rate.nnz_in(0) + 1 + size)
+        argument = ca.SX.sym("argument", rate.nnz_in(0) + 1 + size)
         cuts = np.cumsum([0, size, rate.nnz_in(0) - size - 1, 1, 1, size]).tolist()
         start, rest, s, h, scales = ca.vertsplit(argument, cuts)
         # A covariance needs accurate sensitivities even where the path itself is trivial, as at an
@@ -98,12 +96,36 @@ class Stepper:
             slopes, stages = [], []
             for node, weights in zip(NODES, COUPLING, strict=True):
                 stages.append(origin + h * ca.mtimes(ca.horzcat(*slopes), weights[: len(slopes)]) if slopes else origin)
-                slopes.append(rate(ca.vertcat(stages[-1], rest, s + node * h)))
+                slopes.append(_called(rate, ca.vertcat(stages[-1], rest, s + node * h)))
             errors.append(h * ca.mtimes(ca.horzcat(*slopes), _ERROR) / (scales + ca.fabs(start)))
         if self._probed:
             errors[0] = 10 * (errors[0] - errors[1])
         result = ca.vertcat(ca.norm_2(ca.vertcat(*errors)), *stages[1:])
-        return Kernel(ca.Function("step", [argument], [result], {"cse": symbolic is ca.SX}))
+        return Kernel(graph.function("step", argument, result))
+
+    @cached_property
+    def jacobian(self) -> MatrixKernel:
+        """From (row, step length, inner stages) to the derivative of the next value by the row.
+
+        That is the same step, applied to the variational equations.
+        """
+        size, varying, rate = self.frame.size, self.frame.varying, self.rate.jacobians
+        row, h, inner = ca.SX.sym("row", self.frame.row.numel()), ca.SX.sym("h"), ca.SX.sym("inner", size, STAGES - 1)
+        pattern = ca.Sparsity.triplet(size, varying, rate.rows.tolist(), rate.columns.tolist())
+        identity, slopes = ca.SX.eye(varying), list[ca.SX]()
+
+        def tangent(weights: np.ndarray) -> ca.SX:
+            return sum((weight * slope for weight, slope in zip(weights, slopes, strict=False) if weight), identity[:size, :])
+
+        for node, weights, stage in zip(NODES, COUPLING, [row[:size], *ca.horzsplit(inner)], strict=False):
+            entries = _called(rate.entries.function, ca.vertcat(stage, row[size:-1], row[-1] + node * h))
+            slopes.append(ca.SX(pattern, h * entries) @ ca.vertcat(tangent(weights), identity[size:, :]))
+        return MatrixKernel("step_jacobian", ca.vertcat(row, h, ca.vec(inner)), tangent(COUPLING[-1]))
+
+
+def _called(function: ca.Function, argument: ca.SX) -> ca.SX:
+    """A large function stays a call, so that generated C holds it once."""
+    return function.call([argument], False, function.n_instructions() > 150)[0]
 
 
 def frame_of(compiled: Compiled, stage: Stage) -> Frame:

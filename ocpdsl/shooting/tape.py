@@ -5,6 +5,7 @@ grows from an interval depends only on that interval's own decisions: its start 
 """
 
 import copy
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,15 +60,22 @@ class _Layer:
 
 @dataclass(frozen=True)
 class _Batch:
-    """The linearised steps of one stepper."""
+    """Steps of one stepper, from any layers."""
 
     stepper: Stepper
     parents: np.ndarray
     children: np.ndarray
-    rows: np.ndarray  # (stages, steps, row)
+    rows: np.ndarray
     lengths: np.ndarray
-    jacobians: np.ndarray  # of the rate at each stage
-    tangents: np.ndarray  # of each stage and of the result, by the step's start and inputs
+    stages: np.ndarray
+
+    def inside(self, which: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        """The row and the rate's Jacobian at every stage of some steps, with the stage as the first axis."""
+        size, lengths = self.stepper.frame.size, self.lengths[which]
+        rows = np.tile(self.rows[which], (STAGES, 1, 1))
+        rows[1:, :, :size] = self.stages[which].reshape(len(lengths), STAGES - 1, size).swapaxes(0, 1)
+        rows[:, :, -1] += NODES[:STAGES, None] * lengths
+        return rows, self.stepper.rate.jacobians(_flat(rows)).reshape(STAGES, len(lengths), size, -1)
 
 
 @dataclass(frozen=True)
@@ -88,6 +96,7 @@ class Tape:
         self._layers: list[_Layer] = []
         self._batches: list[_Batch] = []
         self._linearised = 0  # layers
+        self._turned: dict[tuple[int, int], Linearisation] = {}
         self._steps = np.zeros((self.count, frame.size, frame.varying))
         self._linear = self._at_roots(float)
 
@@ -99,7 +108,7 @@ class Tape:
         """A copy to grow further, which leaves this one as it is."""
         other = copy.copy(self)
         other.values, other.intervals = self.values[: self.count].copy(), self.intervals[: self.count].copy()
-        other._layers, other._batches = list(self._layers), list(self._batches)
+        other._layers, other._batches, other._turned = list(self._layers), list(self._batches), {}
         return other
 
     def rows(self, nodes: np.ndarray, data: np.ndarray, progress: np.ndarray) -> np.ndarray:
@@ -153,33 +162,38 @@ class Tape:
     def linearisation(self) -> Linearisation:
         if layers := self._layers[self._linearised :]:
             batches = [
-                self._linearise(stepper, [layer for layer in layers if layer.stepper is stepper])
+                _batch(stepper, [layer for layer in layers if layer.stepper is stepper])
                 for stepper in dict.fromkeys(layer.stepper for layer in layers)
             ]
             self._steps = _extended(self._steps, self.count)
             for batch in batches:
-                self._steps[batch.children] = batch.tangents[-1]
-            self._linear = self._chain(self._linear, layers, self._steps, self._noise(batches, None))
+                self._steps[batch.children] = batch.stepper.jacobian(np.column_stack([batch.rows, batch.lengths, batch.stages]))
+            self._linear = self._chain(self._linear, layers, self._steps, self._noise(((one, *one.inside()) for one in batches), None))
             self._batches += batches
             self._linearised = len(self._layers)
         return self._linear
 
     def turned(self, column: int) -> Linearisation:
         """The linearisation, with its derivative by one decision as an imaginary part: see `derivative`."""
+        if (column, self.count) not in self._turned:
+            self._turned[column, self.count] = self._turn(column)
+        return self._turned[column, self.count]
+
+    def _turn(self, column: int) -> Linearisation:
         moves = self.lifted(self.linearisation().sensitivities)[:, :, column]
-        steps, batches = self._steps.astype(complex), []
+        steps, insides = self._steps.astype(complex), []
         for batch in self._batches:
-            directions = np.broadcast_to(moves[batch.parents], (STAGES, *moves[batch.parents].shape)).copy()
-            directions[..., : self.frame.size] = np.einsum("smij,mj->smi", batch.tangents[:-1], moves[batch.parents])
-            turn = batch.stepper.rate.turned_jacobians(_flat(batch.rows), _flat(directions))
-            jacobians = batch.jacobians + 1j * _TINY * turn.reshape(batch.jacobians.shape)
+            rows, jacobians = batch.inside()
+            directions = np.einsum("smij,mj->smi", self.lifted(_tangents(jacobians, batch.lengths)[:-1]), moves[batch.parents])
+            turn = batch.stepper.rate.turned_jacobians(_flat(rows), _flat(directions))
+            jacobians = nudged(jacobians, turn.reshape(jacobians.shape))
             steps[batch.children] = _tangents(jacobians, batch.lengths)[-1]
-            batches.append(_Batch(**{**vars(batch), "jacobians": jacobians}))
-        return self._chain(self._at_roots(complex), self._layers, steps, self._noise(batches, column))
+            insides.append((batch, nudged(rows, np.eye(rows.shape[-1])[column]), jacobians))
+        return self._chain(self._at_roots(complex), self._layers, steps, self._noise(insides, column))
 
     def turned_readout(self, readout: Smooth, rows: np.ndarray, nodes: np.ndarray, column: int) -> np.ndarray:
         moves = self.lifted(self.linearisation().sensitivities[nodes])[:, :, column]
-        return readout.jacobians(rows) + 1j * _TINY * readout.turned_jacobians(rows, moves)
+        return nudged(readout.jacobians(rows), readout.turned_jacobians(rows, moves))
 
     def lifted(self, sensitivities: np.ndarray) -> np.ndarray:
         """The derivative of a whole row's varying part: a node's, with the identity for the inputs."""
@@ -199,14 +213,14 @@ class Tape:
         for batch in curved:
             if not (felt := adjoints[batch.children].any(1)).any():
                 continue
-            lengths, jacobians = batch.lengths[felt, None], batch.jacobians[:, felt, :, :size]
+            lengths, (rows, jacobians) = batch.lengths[felt, None], batch.inside(felt)
             pulls = np.zeros((STAGES + 1, len(lengths), size))
             pulls[-1], weights = adjoints[batch.children[felt]], np.empty((STAGES, len(lengths), size))
             for stage in reversed(range(STAGES)):
                 weights[stage] = lengths * np.tensordot(COUPLING[:, stage], pulls, 1)
-                pulls[stage] = (weights[stage][:, None] @ jacobians[stage])[:, 0]
-            curvature = batch.stepper.rate.hessians(_flat(batch.rows[:, felt]), _flat(weights))
-            moves = self.lifted(batch.tangents[:-1, felt] @ self.lifted(sensitivities[batch.parents[felt]]))
+                pulls[stage] = (weights[stage][:, None] @ jacobians[stage, :, :, :size])[:, 0]
+            curvature = batch.stepper.rate.hessians(_flat(rows), _flat(weights))
+            moves = self.lifted(_tangents(jacobians, lengths[:, 0])[:-1] @ self.lifted(sensitivities[batch.parents[felt]]))
             pulled_back = moves.swapaxes(2, 3) @ curvature.reshape(moves.shape) @ moves
             total += self.by_interval(pulled_back.sum(0), batch.parents[felt])
         return total
@@ -227,17 +241,6 @@ class Tape:
         self._layers.append(_Layer(stepper, parents, children, work[:, : -size - 1], work[:, -size - 1], results[:, 1:-size]))
         self.count = children.stop
         return np.arange(children.start, children.stop)
-
-    def _linearise(self, stepper: Stepper, layers: list[_Layer]) -> _Batch:
-        parents, starts, lengths, stages = (
-            np.concatenate([getattr(layer, name) for layer in layers]) for name in ("parents", "rows", "lengths", "stages")
-        )
-        children = np.concatenate([np.arange(layer.children.start, layer.children.stop) for layer in layers])
-        rows = np.tile(starts, (STAGES, 1, 1))
-        rows[1:, :, : self.frame.size] = stages.reshape(len(starts), STAGES - 1, -1).swapaxes(0, 1)
-        rows[:, :, -1] += NODES[:STAGES, None] * lengths
-        jacobians = stepper.rate.jacobians(_flat(rows)).reshape(STAGES, len(starts), self.frame.size, -1)
-        return _Batch(stepper, parents, children, rows, lengths, jacobians, _tangents(jacobians, lengths))
 
     def _at_roots(self, kind: type) -> Linearisation:
         count, frame = len(self.inputs), self.frame
@@ -260,20 +263,19 @@ class Tape:
                 diffusion[layer.children] = carried + noise[layer.children]
         return Linearisation(sensitivities, diffusion)
 
-    def _noise(self, batches: list[_Batch], column: int | None) -> np.ndarray | None:
+    def _noise(self, insides: Iterable[tuple[_Batch, np.ndarray, np.ndarray]], column: int | None) -> np.ndarray | None:
         """What each step adds to the covariance: W' = A W + W A' + Q from zero, by the same stages."""
         if self._process is None:
             return None
         states, data = self.frame.layout.states, self.frame.size + self.frame.inputs
         added = np.zeros((self.count, states, states), float if column is None else complex)
-        for batch in batches:
-            rows = batch.rows if column is None else batch.rows + 1j * _TINY * np.eye(batch.rows.shape[-1])[column]
+        for batch, rows, jacobians in insides:
             basis = np.concatenate([rows[..., data - 2 : data], np.ones((*rows.shape[:2], 1))], axis=-1)
             start, end = (np.sum(rows[..., data:][..., clock] * basis, -1) for clock in (START, END))
             intensity = self._process.at(start + rows[..., -1] * (end - start)) * (end - start)[..., None, None]
             slopes = np.zeros(intensity.shape, added.dtype)
             for stage in range(STAGES):
-                grown = batch.jacobians[stage, :, :states, :states] @ np.tensordot(COUPLING[stage], slopes, 1)
+                grown = jacobians[stage, :, :states, :states] @ np.tensordot(COUPLING[stage], slopes, 1)
                 slopes[stage] = batch.lengths[:, None, None] * (grown + grown.swapaxes(1, 2) + intensity[stage])
             added[batch.children] = np.tensordot(COUPLING[-1], slopes, 1)
         return added
@@ -288,8 +290,13 @@ def derivative(value: np.ndarray) -> np.ndarray:
     return np.imag(value) / _TINY
 
 
+def _batch(stepper: Stepper, layers: list[_Layer]) -> _Batch:
+    parents, *rest = (np.concatenate([getattr(layer, name) for layer in layers]) for name in ("parents", "rows", "lengths", "stages"))
+    return _Batch(stepper, parents, np.concatenate([np.arange(layer.children.start, layer.children.stop) for layer in layers]), *rest)
+
+
 def _tangents(jacobians: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """The step applied to the variational equations, which is the derivative of the step."""
+    """The derivative of each stage, and last of the result, by the row at the step's start."""
     _, count, size, varying = jacobians.shape
     scaled = jacobians * lengths[:, None, None]
     tangents, slopes = np.empty((STAGES + 1, count, size, varying), scaled.dtype), np.empty_like(scaled)

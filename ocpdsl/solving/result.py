@@ -51,7 +51,7 @@ def solve_start(
             series=records.series(compiled, plan, flown, sigmas),
             flown_times=np.zeros(0) if flown is None else flown[:, 0],
             burns=records.burns(compiled, plan, flight),
-            zones=records.zones(flight) if flight else (),
+            zones=records.zones(flight, verification.checks) if flight else (),
             plan=plan,
             covariances=records.at_nodes(compiled, flight.covariances, plan) if flight and flight.has_spread else None,
             verification=verification,

@@ -143,6 +143,8 @@ class Run:
     def _inspect(self, attempt: Attempt) -> Inspection:
         began = time.perf_counter()
         inspection = inspect(self.compiled, attempt.plan, scales.measure(self.compiled, attempt.plan, self.expectation))
+        import os
+        if os.environ.get('DBG'): print('VERIFY', [c for c in inspection.verification.checks if not c.ok], inspection.shortfalls)
         self.verify_seconds += time.perf_counter() - began
         return inspection
 
