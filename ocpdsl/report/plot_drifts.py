@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
+from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgba
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
@@ -15,6 +16,8 @@ from ocpdsl.records import Result, Zone
 from ocpdsl.report import shapes
 from ocpdsl.report.labels import number, with_unit
 from ocpdsl.report.plot_paths import (
+    STRETCHED,
+    STRIP,
     against_time,
     draw_bundle,
     draw_nominal,
@@ -27,6 +30,7 @@ from ocpdsl.report.plot_paths import (
 from ocpdsl.report.scenes import Scene, scenes
 from ocpdsl.report.sheet import (
     AVOID,
+    MUTED,
     PALETTE,
     SAMPLES,
     Sheet,
@@ -39,6 +43,8 @@ from ocpdsl.report.sheet import (
 )
 
 _NOMINAL_ONLY = "They start from the nominal path, so they do not show the allowance for uncertainty."
+_SAMPLED = "The faint ones start from the nodes of the first few Monte Carlo samples."
+_FAINT: dict[str, Any] = {"linewidths": 0.5, "alpha": 0.22, "zorder": 1.5}
 
 
 def drifts(result: Result) -> Iterator[Sheet]:
@@ -50,20 +56,29 @@ def drifts(result: Result) -> Iterator[Sheet]:
 
 def distances(result: Result) -> Iterator[Sheet]:
     for group in scenes(result):
-        zones = [zone for scene in group for zone in _drifting(scene.zones)]
-        if zones:
-            yield _distance_sheet(result, zones)
+        if drifting := [scene for scene in group if _drifting(scene.zones)]:
+            yield _distance_sheet(result, drifting)
 
 
 def _drifting(zones: list[Zone]) -> list[Zone]:
     return [zone for zone in zones if zone.drifts is not None and np.isfinite(drawable(zone.drifts)).any()]
 
 
+def _note_on_uncertainty(result: Result, shown: list[Scene]) -> str:
+    if any(scene.sample_drifts for scene in shown):
+        return f" {_SAMPLED}"
+    return "" if result.covariances is None else f" {_NOMINAL_ONLY}"
+
+
+def _sample_key(shown: list[Scene]) -> dict[str, Artist]:
+    sampled = any(scene.sample_drifts for scene in shown)
+    return {"samples' drifts": Line2D([], [], color=MUTED, linewidth=1, alpha=0.5)} if sampled else {}
+
+
 def _drift_sheet(result: Result, scene: Scene) -> Sheet:
     zones = _drifting(scene.zones)
     caption = f"Drifts after a loss of control in the phase {scene.phase}, at nodes and inside burns."
-    if result.covariances is not None:
-        caption += f" {_NOMINAL_ONLY}"
+    caption += _note_on_uncertainty(result, [scene])
     if scene.dimension == 3 and any(zone.shape == "cone" for zone in scene.zones):
         caption += " A cone goes on beyond the part that is drawn."
     topic = f"drifts in {scene.phase}" if len(result.phases) > 1 else "drifts"
@@ -78,7 +93,7 @@ def _drift_sheet(result: Result, scene: Scene) -> Sheet:
     if close is not None and np.ptp(close, axis=0).max() < 0.6 * np.ptp(window, axis=0).max():
         views = {"whole phase": window, "close to the set": close}
 
-    entries: dict[str, Artist] = {"drifts": Line2D([], [], color=SAMPLES, linewidth=1)}
+    entries: dict[str, Artist] = {"drifts": Line2D([], [], color=SAMPLES, linewidth=1)} | _sample_key([scene])
     if scene.dimension == 3:
         sheet, panels = grid(result, topic, caption, len(views), 2, (4.8, 4.8), solid=True)
         for axes, (title, view) in zip(panels, views.items(), strict=True):
@@ -88,15 +103,16 @@ def _drift_sheet(result: Result, scene: Scene) -> Sheet:
         planes = [
             (title, view, pair) for title, view in views.items() for pair in projections(scene.dimension)
         ]
-        size = (6.2, 3.0) if scene.dimension == 1 else panel_size(len(planes))
+        slender = scene.slender(window)
+        caption += STRETCHED * slender
+        size = STRIP if len(planes) == 1 and (scene.dimension == 1 or slender) else panel_size(len(planes))
         sheet, panels = grid(result, topic, caption, len(planes), 3, size)
         for axes, (title, view, pair) in zip(panels, planes, strict=True):
-            for zone, bundle in zip(zones, bundles, strict=True):
-                flat = len(pair) == 2
-                curves = (
-                    bundle[:, :, pair] if flat else against_time(drawable(zone.drift_times), bundle[:, :, 0])
-                )
-                draw_bundle(axes, curves)
+            for sampled in scene.sample_drifts:
+                curves = _projected(sampled.times, sampled.points, pair)
+                axes.add_collection(LineCollection(list(curves), colors=MUTED, **_FAINT))
+            for zone in zones:
+                draw_bundle(axes, _projected(zone.drift_times, zone.drifts, pair))
             entries |= draw_plane(axes, scene, pair, scene.framed(view, pair))
             x = scene.axis_label(pair[0]) if len(pair) == 2 else time_label(result)
             label(axes, x, scene.axis_label(pair[-1]), title)
@@ -104,11 +120,21 @@ def _drift_sheet(result: Result, scene: Scene) -> Sheet:
     return sheet
 
 
+def _projected(times: Any, points: Any, pair: tuple[int, ...]) -> np.ndarray:
+    curves = drawable(points)[:, :, pair]
+    return curves if len(pair) == 2 else against_time(drawable(times), curves[:, :, 0])
+
+
 def _nearest_points(zone: Zone) -> np.ndarray:
     """The point of each drift that is closest to the set, with the closest of all first."""
     gaps = np.nan_to_num(drawable(zone.drift_distances), nan=np.inf)
     points = drawable(zone.drifts)[np.arange(len(gaps)), gaps.argmin(axis=1)]
     return points[np.argsort(gaps.min(axis=1))]
+
+
+def _half_width(zone: Zone) -> float:
+    low, high = shapes.extent(zone)
+    return float((high - low).min() / 2)
 
 
 def _close_up(zone: Zone) -> np.ndarray | None:
@@ -130,6 +156,9 @@ def _draw_space(axes: Any, scene: Scene, bundles: list[np.ndarray], window: np.n
             axes.add_collection3d(
                 Poly3DCollection(polygons, zorder=1 if zone.rule == "inside" else 3, **style)
             )
+    for sampled in scene.sample_drifts:
+        if len(segments := shapes.cut_curves(drawable(sampled.points), window)):
+            axes.add_collection3d(Line3DCollection(segments, colors=MUTED, **_FAINT))
     for bundle in bundles:
         if len(segments := shapes.cut_curves(bundle, window)):
             axes.add_collection3d(Line3DCollection(segments, colors=SAMPLES, linewidths=0.7, zorder=2))
@@ -171,13 +200,12 @@ def _clearest_view(scene: Scene, bundles: list[np.ndarray], window: np.ndarray) 
     return max(product((14, 24), (-60, -30, -75, -15, 15, 30, 60, 75)), key=clearance)
 
 
-def _distance_sheet(result: Result, zones: list[Zone]) -> Sheet:
+def _distance_sheet(result: Result, group: list[Scene]) -> Sheet:
+    zones = [zone for scene in group for zone in _drifting(scene.zones)]
     caption = (
         "Left: the signed distance of each drift from the set that its phase must avoid. "
         "Right: the least distance of each, against the time at which control is lost."
-    )
-    if result.covariances is not None:
-        caption += f" {_NOMINAL_ONLY}"
+    ) + _note_on_uncertainty(result, group)
     sheet, (along, least) = grid(result, "drift distance", caption, 2, 2, (4.7, 3.3))
     phases = list(dict.fromkeys(zone.phase for zone in zones))
     entries: dict[str, Artist] = {}
@@ -188,11 +216,19 @@ def _distance_sheet(result: Result, zones: list[Zone]) -> Sheet:
         entries[zone.phase] = draw_bundle(along, against_time(times, gaps), color)
         least.plot(times[:, 0], np.fmin.reduce(gaps, axis=1), "o", color=color, markersize=3)
         every.append(gaps[np.isfinite(gaps)])
+    for sampled in (drifts for scene in group for drifts in scene.sample_drifts):
+        times, gaps = drawable(sampled.times), drawable(sampled.distances)
+        along.add_collection(LineCollection(list(against_time(times, gaps)), colors=MUTED, **_FAINT))
+        least.plot(times[:, 0], np.fmin.reduce(gaps, axis=1), "_", color=MUTED, alpha=0.4, zorder=1.5)
+        every.append(gaps[np.isfinite(gaps)])
+    entries |= _sample_key(group)
 
     gaps = np.concatenate(every)
     lowest, highest = gaps.min(initial=np.inf), gaps.max(initial=0)
     # Linear through zero, where the set begins, and logarithmic where the drifts are far away.
-    linear = 10 ** np.floor(np.log10(max(abs(lowest), 1e-4 * highest))) if highest > 0 else 1.0
+    # An active constraint has a distance of zero, so the size of the sets says what counts as near.
+    near = min((size for zone in zones if np.isfinite(size := _half_width(zone))), default=abs(lowest))
+    linear = 10 ** np.floor(np.log10(max(near, 1e-4 * highest))) if highest > 0 else 1.0
     wide = highest > 100 * linear
     bottom = min(1.3 * lowest, -0.4 * linear if wide else -0.05 * (highest or 1.0))
     for axes in along, least:

@@ -13,15 +13,17 @@ from matplotlib.patches import Patch, Polygon
 
 from ocpdsl.records import Result, Zone
 from ocpdsl.report import shapes
-from ocpdsl.report.scenes import Scene, bare_scene, scenes
+from ocpdsl.report.scenes import Scene, bare_scene, joined, scenes
 from ocpdsl.report.sheet import AVOID, KEEP, NOMINAL, SAMPLES, Sheet, grid, label, time_label
 
 PHASES_PER_SHEET = 4
 MOST_MARKED_NODES = 60
+STRIP = (7.0, 2.8)  # The panel for one component against time, or for a slender plane.
+STRETCHED = " The two axes have different scales."
 
 
 def paths(result: Result) -> Iterator[Sheet]:
-    groups = scenes(result)
+    groups = [joined(group) for group in scenes(result)]
     if not groups and (scene := bare_scene(result)):
         groups = [[scene]]
     for group in groups:
@@ -102,7 +104,9 @@ def _sheet(result: Result, group: list[Scene]) -> Sheet:
             " A projection that covers the whole plane is left out."
         )
     columns = 2 if count == 4 else 3 if len(pairs) == 1 else min(len(pairs), 4)
-    size = (6.2, 3.0) if (dimension, count) == (1, 1) else panel_size(count)
+    slender = any(scene.slender(scene.window()) for scene in group)
+    caption += STRETCHED * slender
+    size = STRIP if count == 1 and (dimension == 1 or slender) else panel_size(count)
     sheet, panels = grid(result, "paths", caption, count, columns, size)
 
     entries: dict[str, Artist] = {}

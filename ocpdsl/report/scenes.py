@@ -1,11 +1,11 @@
 """Gather the zones that belong in one picture, and choose what the picture frames."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ocpdsl.records import Result, Zone
+from ocpdsl.records import Drifts, Result, Zone
 from ocpdsl.report import shapes
 from ocpdsl.report.labels import components, with_unit
 from ocpdsl.report.sheet import drawable
@@ -24,6 +24,7 @@ class Scene:
     nodes: np.ndarray
     samples: np.ndarray | None = None
     zones: list[Zone] = field(default_factory=list)
+    sample_drifts: list[Drifts] = field(default_factory=list)
 
     @property
     def dimension(self) -> int:
@@ -50,20 +51,26 @@ class Scene:
                 high = np.where(wanted, np.maximum(high, marks), high)
         return np.array([low, high])
 
+    def slender(self, window: np.ndarray) -> bool:
+        """A long and narrow plane, like a road, where one scale would hide the sideways motion."""
+        spans = window[1] - window[0]
+        return self.dimension == 2 and bool(1e-6 * spans[0] < spans[1] < spans[0] / 8)
+
     def framed(self, window: np.ndarray, axes: Sequence[int]) -> np.ndarray:
-        """The window with a border, and one scale on `axes` unless they look like different quantities."""
+        """The window with a border, and one scale on `axes` unless it is slender or mixes quantities."""
         middle, spans = window.mean(axis=0), window[1] - window[0]
         widest = spans[list(axes)].max() or np.abs(middle).max() or 1.0
         least = spans[list(axes)].min()
         spans = np.where(spans > 1e-6 * widest, spans, widest)
-        if self.unit or not 1e-6 * widest < least < widest / 20:
+        if (self.unit or not 1e-6 * widest < least < widest / 20) and not self.slender(window):
             spans[list(axes)] = widest
         return middle + 0.55 * np.array([-spans, spans])
 
 
 def scenes(result: Result) -> list[list[Scene]]:
-    """For each constrained expression, its scenes in the order of the phases."""
+    """For each constrained expression, its scenes in the order of the phases. Those of controls come last."""
     sampled = result.monte_carlo.zone_paths if result.monte_carlo else ()
+    drifted = result.monte_carlo.zone_drifts if result.monte_carlo else ()
     order = {name: index for index, name in enumerate(result.phases)}
     groups: list[list[Scene]] = []
     for index, zone in sorted(enumerate(result.zones), key=lambda entry: order.get(entry[1].phase, 0)):
@@ -80,7 +87,52 @@ def scenes(result: Result) -> list[list[Scene]]:
             else:
                 group.append(scene)
         scene.zones.append(zone)
-    return groups
+        if index < len(drifted) and (drifts := drifted[index]) is not None:
+            scene.sample_drifts.append(drifts)
+    controls = {name for one in result.series.values() if one.role == "control" for name in components(one)}
+    return sorted(groups, key=lambda group: set(group[0].labels) <= controls)
+
+
+def joined(group: list[Scene]) -> list[Scene]:
+    """One scene for all phases, if none of them needs a scale of its own."""
+    windows = np.array([scene.window() for scene in group])
+    overall = np.ptp(windows.reshape(-1, group[0].dimension), axis=0).max()
+    if (
+        len(group) == 1
+        or group[0].dimension == 1
+        or not len(group[0].path)
+        or overall > 2 * np.ptp(windows, axis=1).max(axis=1).min()
+    ):
+        return group
+    zones = [zone for scene in group for zone in scene.zones]
+    sets = [{_identity(zone) for zone in scene.zones if zone.rule != "inside"} for scene in group]
+    if any(one != sets[0] for one in sets):  # The path would seem to cross a set of another phase.
+        return group
+
+    def chained(parts: list[np.ndarray], axis: int = 0) -> np.ndarray:
+        """With a gap after each phase, since a state may jump there."""
+        gap = np.nan * np.take(np.concatenate(parts, axis), [0], axis)
+        return np.concatenate([piece for part in parts for piece in (part, gap)], axis)
+
+    samples = [scene.samples for scene in group if scene.samples is not None]
+    whole = replace(
+        group[0],
+        phase="",
+        times=chained([scene.times for scene in group]),
+        path=chained([scene.path for scene in group]),
+        nodes=np.concatenate([scene.nodes for scene in group]),
+        samples=chained(samples, 1) if samples else None,
+        zones=list({_identity(zone): zone for zone in zones}.values()),
+    )
+    return [whole]
+
+
+def _identity(zone: Zone) -> tuple[str, str, bytes]:
+    return (
+        zone.name,
+        zone.rule,
+        b"".join(np.asarray(part).tobytes() for part in (zone.center, *zone.geometry.values())),
+    )
 
 
 def bare_scene(result: Result) -> Scene | None:

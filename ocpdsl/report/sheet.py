@@ -48,7 +48,11 @@ class Sheet(Figure):
 
     def key(self, entries: dict[str, Artist]) -> None:
         """One legend for all panels, under the heading."""
-        shown = dict(list(entries.items())[: int(self.get_figwidth() / 1.3)])
+        shown = dict(entries)
+        # The marks that explain themselves give way before any set or series does.
+        spare = [*entries, *(label for label in ("start", "nodes") if label in entries)]
+        while sum(0.55 + 0.068 * min(len(label), 32) for label in shown) > self.get_figwidth():
+            shown.pop(spare.pop(), None)
         if shown:
             self.legend(
                 list(shown.values()),

@@ -42,6 +42,14 @@ def zone(shape="box", rule="outside", phase="near", dimension=3, center=0.0, nam
     return replace(made, drift_times=failures[:, None] + ahead, drifts=drifts, drift_distances=distances)
 
 
+def sample_drifts(made):
+    """Two samples, one on each side of the nominal drifts. The nearer enters the set."""
+    if made.drifts is None:
+        return None
+    points = np.concatenate([0.1 * made.drifts, 1.2 * made.drifts])
+    return records.Drifts(np.tile(made.drift_times, (2, 1)), points, np.abs(points).max(axis=2) - 0.2)
+
+
 def series(name, role, times, values, unit=None, low=-np.inf, high=np.inf, **more):
     values = np.array(values, dtype=float)
     low, high = np.full(values.shape[1], float(low)), np.full(values.shape[1], float(high))
@@ -103,6 +111,7 @@ def approach():
         zone_paths=tuple(made.path + offsets * np.exp(1 - 0.4 * made.times)[:, None] for made in zones),
         warnings=("The spread of r is wider than its covariance predicts.",),
         seconds=1.5,
+        zone_drifts=tuple(map(sample_drifts, zones)),
     )
     return records.Result(
         name="Approach",
@@ -191,6 +200,7 @@ def named(name):
             result.monte_carlo,
             rates={name: result.monte_carlo.rates["corridor"]},
             zone_paths=(),
+            zone_drifts=(),
             burn_histograms=result.monte_carlo.burn_histograms[:1],
         ),
     )

@@ -51,6 +51,22 @@ def test_the_last_phase_drifts_in_space_among_its_sets(drawn):
     assert {"passive safety (avoid)", "corridor (stay in)"} <= set(key(drawn["drifts"]))
 
 
+def test_the_samples_drifts_are_drawn_behind_the_nominal_ones(drawn):
+    result = made_up.approach()
+    plain = figures(replace(result, series={}, history=(), monte_carlo=None))
+    for kind in "drifts", "drift-distance":
+        assert set(key(drawn[kind])) - set(key(plain[kind])) == {"samples' drifts"}
+        assert "nominal path" in plain[kind].caption
+        assert "nominal path" not in drawn[kind].caption
+    assert len(drawn["drifts"].axes[0].collections) == len(plain["drifts"].axes[0].collections) + 1
+
+    along = drawn["drift-distance"].axes[0]
+    near = result.monte_carlo.zone_drifts[2]
+    assert np.array(along.collections[-1].get_segments())[:, :, 1] == pytest.approx(near.distances)
+    assert along.collections[-1].get_zorder() < along.collections[0].get_zorder()
+    assert along.get_ylim()[0] < near.distances.min() < 0
+
+
 def test_states_have_a_three_sigma_band(drawn):
     band = drawn["states"].axes[0].collections[0].get_paths()[0].vertices
     assert band[:, 1].max() == pytest.approx(10 + 3 * np.e)
@@ -87,7 +103,14 @@ def test_impulses_are_drawn_although_the_flight_reads_zero():
 @pytest.mark.parametrize(("dimension", "panels"), [(1, 1), (2, 1), (5, 3)])
 def test_zones_of_any_dimension(dimension, panels):
     zone = made_up.zone("polytope", "passive", dimension=dimension, H=[np.eye(dimension)[0]], h=[-0.3])
-    made = figures(only(zones=(zone,)))
+    sampled = replace(
+        made_up.approach().monte_carlo,
+        zone_paths=(),
+        burn_histograms=(),
+        zone_drifts=(made_up.sample_drifts(zone),),
+    )
+    made = figures(only(zones=(zone,), monte_carlo=sampled))
+    assert len(made["drifts"].axes[0].collections) == 2
     assert len(made["paths"].axes) == len(made["drifts"].axes) == panels
     assert made["paths"].axes[0].patches
     assert made["drifts"].png()
@@ -100,6 +123,45 @@ def test_sets_that_move_differently_are_not_drawn_together():
     made = figures(only(zones=(fixed, first, second)))
     assert list(made) == ["paths", "paths-2", "paths-3"]
     assert np.abs(made["paths-2"].axes[0].patches[0].get_xy()).max() == pytest.approx(0.1)
+
+
+def test_a_slender_plane_is_stretched_and_says_so():
+    road = made_up.zone("box", dimension=2, half_edge=[3, 0.2])
+    road = replace(road, path=road.path * [50, 1], nodes=road.nodes * [50, 1])
+    figure = figures(only(zones=(road,)))["paths"]
+    assert np.ptp(figure.axes[0].get_xlim()) > 50
+    assert np.ptp(figure.axes[0].get_ylim()) < 2
+    assert "different scales" in figure.caption
+
+
+@pytest.mark.parametrize(("later_radius", "panels"), [(60, 1), (61, 2)])
+def test_phases_at_one_scale_share_a_panel_unless_they_avoid_different_sets(later_radius, panels):
+    far = made_up.zone("ball", phase="far", dimension=2, radius=60)
+    near = made_up.zone("ball", dimension=2, radius=later_radius)
+    near = replace(near, path=-far.path, nodes=-far.nodes)
+    made = figures(only(zones=(far, near)))["paths"]
+    assert [len(axes.patches) for axes in made.axes] == [1] * panels
+    heights = np.concatenate([axes.lines[0].get_ydata() for axes in made.axes])
+    assert (np.nanmin(heights), np.nanmax(heights)) == (-60, 60)
+
+
+def test_a_set_on_controls_comes_after_the_path():
+    tilt = replace(made_up.zone("ball", "inside", radius=9), labels=("u[0]", "u[1]", "u[2]"))
+    made = figures(only(series=made_up.approach().series, zones=(tilt, made_up.zone("ball", radius=1))))
+    assert [made[name].axes[0].get_xlabel()[0] for name in ("paths", "paths-2")] == ["r", "u"]
+
+
+def test_a_crowded_key_keeps_the_sets():
+    zones = tuple(made_up.zone("ball", dimension=2, name=name * 10, radius=1) for name in "abc")
+    shown = key(figures(only(zones=zones))["paths"])
+    assert "nodes" not in shown
+    assert sum(name.endswith("(avoid)") for name in shown) == 3
+
+
+def test_a_drift_that_touches_the_set_does_not_add_decades_to_the_distance_axis():
+    zone = made_up.zone("ball", "passive", radius=2)
+    touching = replace(zone, drift_distances=zone.drift_distances - zone.drift_distances.min())
+    assert figures(only(zones=(touching,)))["drift-distance"].axes[0].get_yscale() == "linear"
 
 
 def test_many_states_fill_further_sheets():

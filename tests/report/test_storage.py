@@ -68,6 +68,7 @@ def test_a_file_of_format_1_still_loads():
     assert {check.name: check.probability for check in result.verification.checks}["track"] == 0.9
     assert result.zones[0].geometry["half_edge"] == 2
     assert result.monte_carlo.cost["mean"] == pytest.approx(35.201436)
+    assert result.monte_carlo.zone_drifts == ()
     assert (result.settings["method"], result.versions["casadi"]) == ("scp", "3.8.2")
 
 
