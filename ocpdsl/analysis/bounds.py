@@ -102,6 +102,11 @@ class Judge:
                 lasts = np.ptp(cells.values[..., 0], axis=2).max(1)
                 reach = np.ptp(self.flight.plan.times[self.condition.phase]) + (self.condition.drift.horizon if self.condition.drift else 0)
                 settled &= lasts <= reach / (_TABLE_CELLS / 16 if decide_only or self.condition.drift else _TABLE_CELLS)
+            # A cell as short as rounding can tell is an instant, and its nodes say all there is.
+            points = cells.values[..., : self.width]
+            instant = (np.ptp(points, axis=(1, 2)) <= 1e-12 * (self.flight.scales[self.condition.phase, : self.width] + np.abs(points).max(axis=(1, 2)))).all(1)
+            instant |= (np.ptp(points[..., 0], axis=(1, 2)) <= 1e-13 * np.abs(points[:, 0, 0, 0])) & (level > 36)
+            bound, settled = np.where(instant, np.minimum(bound, seen + fixed), bound), settled | instant
             if level == _MOST_LEVELS - 1 or (~settled).sum() * cells.values[0, :, :, 0].size > _MOST_NODES / 2:
                 settled[:] = True
             np.maximum.at(worst.bound, group[settled], bound[settled])
@@ -134,7 +139,7 @@ class Judge:
     def _assess(self, cells: Cells) -> tuple[np.ndarray, ...]:
         """For each cell: a violation that it has and the node of it, a bound on all, the part of that
         bound which no splitting removes, and the axis to split."""
-        y, spread, _ = self._evaluate(cells.values, False)
+        y, spread, slopes = self._evaluate(cells.values, False)
         count, shape = len(cells), self.form.shape
         nodes = y.reshape(count, -1, y.shape[-1])
         spreads = None if spread is None else spread.reshape(*nodes.shape, -1)
@@ -155,7 +160,7 @@ class Judge:
             flat = (nodes.reshape(-1, nodes.shape[-1]), None if spreads is None else spreads.reshape(-1, *spreads.shape[2:]))
             nodal = violation(shape.plane(*flat), *flat).reshape(count, -1)
             node, seen, weights = nodal.argmax(1), nodal.max(1), np.ones((count, y.shape[-1]))
-        sags, fixed, ceiling = self._departures(cells, y)
+        sags, fixed, ceiling = self._departures(cells, y, None if spread is None else slopes)
         if spread is not None:
             sags = [sag + np.linalg.norm(_sag(spread, axis), axis=-1) for sag, axis in zip(sags, (1, 2), strict=True)]
         sags = [np.sum(weights * sag, 1) for sag in sags]
@@ -171,7 +176,15 @@ class Judge:
         broken = ~np.isfinite(nodal).all(1)  # a condition that cannot be evaluated does not hold
         return np.where(broken, np.inf, seen), node, np.where(broken | np.isnan(bound), np.inf, bound), np.where(broken, 0, fixed), axis
 
-    def _departures(self, cells: Cells, y: np.ndarray) -> tuple[list[np.ndarray], np.ndarray, np.ndarray | None]:
+    def _sigmas(self, cells: Cells) -> np.ndarray:
+        """The largest standard deviation on each cell of each entry of the point."""
+        side, states, extra = self.width - 1, self.flight.layout.states, cells.values[..., self.width + 1 :]
+        variances = np.sum(extra[..., : side**2].reshape(*extra.shape[:3], side, side) ** 2, axis=-1)
+        if extra.shape[-1] > side**2:
+            variances[..., :states] += np.abs(extra[..., side**2 :: states + 1])
+        return np.pad(np.sqrt(variances.max(axis=(1, 2))), ((0, 0), (1, 0)))
+
+    def _departures(self, cells: Cells, y: np.ndarray, slopes: np.ndarray | None) -> tuple[list[np.ndarray], np.ndarray, np.ndarray | None]:
         """How far each inner component may be from its polygon: for each axis, and from the polynomials'
         own error. Also the most that it can be, where intervals say so."""
         if self.inner.is_affine:
@@ -192,6 +205,11 @@ class Judge:
             useless = jumps[:, None] | ~(departures[0] + departures[1] + fixed <= most - least)
             moves = [(gap / self.flight.scales[self.condition.phase, used]).sum(1, keepdims=True) + 1e-300 for gap in gaps]
             departures = [np.where(useless, (most - least) * (move / sum(moves)), one) for one, move in zip(departures, moves, strict=True)]
+            if slopes is not None:
+                # A slope that the nodes do not show would widen the spread too. Intervals overstate a few times.
+                hidden = np.maximum(sway - 8 * np.ptp(slopes[..., used], axis=(1, 2)), 0)
+                widening = self.quantile * np.nansum(hidden * self._sigmas(cells)[:, None, used], 2)
+                departures = [one + widening * (move / sum(moves)) for one, move in zip(departures, moves, strict=True)]
         return departures, np.where(useless, 0, fixed), most
 
 

@@ -24,6 +24,12 @@ def weights(positions: np.ndarray, count: int = POINTS) -> np.ndarray:
 
 
 @cache
+def slopes() -> np.ndarray:
+    """The matrix that turns nodal values into nodal derivatives."""
+    return 2 * chebyshev.chebvander(2 * nodes() - 1, POINTS - 2) @ chebyshev.chebder(_to_coefficients(POINTS))
+
+
+@cache
 def halves(count: int) -> np.ndarray:
     """The two matrices that give the nodal values of each half."""
     return np.array([weights(start + nodes(count) / 2, count) for start in (0.0, 0.5)])

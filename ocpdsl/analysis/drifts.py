@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocpdsl.analysis import chebyshev
+from ocpdsl.analysis import chebyshev, spikes
 from ocpdsl.analysis.cells import Allowance, Cells
 from ocpdsl.analysis.flight import Flight, value_scales
 from ocpdsl.analysis.integrator import integrator_of
@@ -33,6 +33,14 @@ def along_drifts(flight: Flight, condition: Condition, path: Cells, allowance: A
         found, pending = found + cells, pending[rough].halved(2)
     shapes = {one.values.shape[1] for one in found if len(one)}
     return [Cells.join([one for one in found if one.values.shape[1] == shape]) for shape in sorted(shapes)]
+
+
+def unsound(flight: Flight, condition: Condition, cells: Cells) -> np.ndarray:
+    """The segments whose drifts stepped over a spike in the rate."""
+    assert condition.drift is not None
+    paths = cells.values[:, cells.values.shape[1] // 2, :, : flight.layout.u.stop]
+    allowed = 1e-6 * flight.scales[condition.phase, flight.layout.x] + 10 * cells.error[:, flight.layout.x].max(0)
+    return cells.segment[spikes.find(flight.compiled, condition.drift.rate, paths, paths[..., flight.layout.x], flight.constants, allowed)[0]]
 
 
 def _coasts(flight: Flight, path: Cells) -> Cells:

@@ -1,11 +1,12 @@
 """Fly a plan from its initial state: nominally, with its linearised errors, or as many noisy samples."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
-from ocpdsl.analysis import chebyshev, schedule
+from ocpdsl.analysis import chebyshev, schedule, spikes
 from ocpdsl.analysis.integrator import integrator_of
 from ocpdsl.analysis.schedule import Stretch
 from ocpdsl.compile import guess
@@ -14,6 +15,7 @@ from ocpdsl.compile.noise import actuation_covariance, square_root
 from ocpdsl.records import Plan
 
 _DEEPEST = 1e-9  # the shortest segment, as a share of its stretch
+_REFLIGHTS = 8
 _MOST_SEGMENTS = 5000  # of one stretch
 
 
@@ -51,19 +53,35 @@ class Segment:
     length: float  # in time, or for an impulse as a share of it
     points: np.ndarray  # (samples, nodes, time + states + controls)
     error: np.ndarray  # of those polynomials, for each sample
-    gained: np.ndarray  # by each integral, for each sample
+    running: np.ndarray  # (samples, nodes, integrals), from the segment's start
     spread: np.ndarray | None = None  # (nodes, states + controls, columns): L, with L L' their covariance
     diffusion: np.ndarray | None = None  # (nodes, states, states): further covariance, from process noise
+
+    @property
+    def gained(self) -> np.ndarray:
+        return self.running[:, -1]
+
+
+def careful_flight(compiled: Compiled, plan: Plan, scales: np.ndarray, restart: bool) -> "Flight":
+    """The nominal flight, flown again with a stop at any spike in a rate that it stepped over."""
+    stops: list[float] = []
+    for _ in range(_REFLIGHTS):
+        flight = Flight(compiled, plan, scales, restart=restart, stops=stops)
+        if not (missed := flight.spikes()):
+            return flight
+        stops += [time for _, time in missed]
+    raise FlightError(*missed[0])
 
 
 class Flight:
     """With `restart`, every interval begins at its planned node, and `nodes` shows where the last one arrived."""
 
     def __init__(
-        self, compiled: Compiled, plan: Plan, scales: np.ndarray, *, restart: bool = False, disturbances: Disturbances | None = None
+        self, compiled: Compiled, plan: Plan, scales: np.ndarray, *, restart: bool = False, disturbances: Disturbances | None = None, stops: Sequence[float] = ()
     ) -> None:
         self.compiled, self.plan, self.scales, self.restart, self.disturbances = compiled, plan, scales, restart, disturbances
         self.layout, self.constants = compiled.layout, np.concatenate([plan.variables, plan.parameters])
+        self.stops = np.array(stops)  # times that the integrator must land on, so that it sees what happens there
         self.has_spread = compiled.stochastics is not None and disturbances is None
         self.tolerance = 1e-12 if disturbances is None else 1e-9
         self.segments: list[Segment] = []
@@ -85,6 +103,18 @@ class Flight:
         integrals = self.integrals if integrals is None else integrals
         ends = np.broadcast_to(self.ends, (len(integrals), self.ends.shape[1]))
         return self.compiled.kernel(self.compiled.boundary.stated)(np.hstack([ends, integrals]))
+
+    def spikes(self) -> list[tuple[int, float]]:
+        found = []
+        for phase, stage in enumerate(self.compiled.stages):
+            own = [one for one in self.segments if one.phase == phase]
+            paths, gains = np.array([one.points[0] for one in own]), np.array([one.running[0] for one in own])
+            for rate, flown, size in (
+                (stage.rate, paths[..., self.layout.x], self.scales[phase, self.layout.x]),
+                (stage.integrands, gains, self._totals[phase] * len(self.plan.times[phase])),
+            ):
+                found += [(phase, time) for time in spikes.find(self.compiled, rate, paths, flown, self.constants, 1e-7 * size)[1]]
+        return found
 
     def full(self, points: np.ndarray) -> np.ndarray:
         """Flat, whole points from times, states and controls."""
@@ -136,9 +166,10 @@ class Flight:
             scales = value_scales(integrator.edges, sizes[layout.x], self._totals[phase])
             length = 1.0 if stretch.impulse else stretch.end - stretch.start
             jolts = [] if self.disturbances is None or stretch.impulse else self.disturbances.jolts(stretch.start, stretch.end)
+            stops = (self.stops[(stretch.start < self.stops) & (self.stops < stretch.end)] - stretch.start) / length
             done, width, count = 0.0, 1.0, 0
             while done < 1:
-                until = min(done + width, jolts[0][0] if jolts else 1.0)
+                until = min(done + width, jolts[0][0] if jolts else 1.0, *stops[stops > done])
                 begin, finish = (first + share * (last - first) for share in (done, until))
                 controls = np.hstack([begin, begin * ~impulsive if stretch.impulse else finish, moved])
                 start, span = stretch.start + done * (stretch.end - stretch.start), (until - done) * length
@@ -146,7 +177,8 @@ class Flight:
                 flown = integrator(values, np.array([start, span]), controls, self.constants, scales, self.tolerance)
                 error, count = chebyshev.tail(flown, 1), count + 1
                 misfit = np.nan_to_num(error / (scales + np.abs(flown).max(1)) / (1000 * self.tolerance))
-                misfit = np.delete(misfit, np.s_[edges[0] : edges[1]], axis=1).max()
+                misfit[:, edges[0] : edges[1]] *= 1e-4 * (self.disturbances is None)  # only spikes matter there
+                misfit = misfit.max()
                 if self.disturbances is None and not np.isfinite(flown).all():
                     if until - done < 1e-3:
                         raise FlightError(phase, start)
@@ -158,7 +190,7 @@ class Flight:
                 times = np.broadcast_to(start + shares * span * (not stretch.impulse), (*flown.shape[:2], 1))
                 points = np.concatenate([times, flown[..., : edges[0]], begin[:, None] + shares * (finish - begin)[:, None]], axis=2)
                 segment = Segment(
-                    phase, interval, stretch, span, points, np.pad(error[:, : edges[0]], ((0, 0), (1, layout.controls))), flown[:, -1, edges[0] : edges[1]]
+                    phase, interval, stretch, span, points, np.pad(error[:, : edges[0]], ((0, 0), (1, layout.controls))), flown[..., edges[0] : edges[1]]
                 )
                 self.segments.append(self._with_transitions(segment, flown[0], edges) if self.has_spread else segment)
                 values, done = flown[:, -1].copy(), until

@@ -39,9 +39,11 @@ class Integrator:
         x, u = ca.SX.sym("x", states), ca.SX.sym("u", layout.controls)
         t = start if impulse else start + s * length
 
+        differentiable = compiled.smooth(rate).values.function if spread else rate
+
         def rates(controls: ca.SX) -> ca.SX:
             point = ca.vertcat(t, x, controls, constants)
-            return ca.vertcat(rate(point), integrands(point) if integrands else ca.SX(0, 1))
+            return ca.vertcat(differentiable(point), integrands(point) if integrands else ca.SX(0, 1))
 
         change = rates(u) - rates(second) if impulse else rates(u)
         values = ca.vertsplit(scaled * scales, [0, *self.edges.tolist()])

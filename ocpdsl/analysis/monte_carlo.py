@@ -66,13 +66,13 @@ class _Noise:
         return (square_root(covariance) @ normal)[..., 0]
 
 
-def fly_batch(compiled: Compiled, plan: Plan, scales: Scales, seed: int, number: int, samples: int) -> Batch:
+def fly_batch(compiled: Compiled, plan: Plan, scales: Scales, stops: list[float], seed: int, number: int, samples: int) -> Batch:
     """A batch depends only on the seed and its own number, so not on who flies it."""
     assert compiled.stochastics is not None
     noise = _Noise(compiled.stochastics, samples, plan.times[-1][-1] - plan.times[0][0], np.random.default_rng([seed, number]))
     violations: dict[str, np.ndarray] = {}
     with np.errstate(all="ignore"):
-        flight = Flight(compiled, plan, scales.points, disturbances=noise)
+        flight = Flight(compiled, plan, scales.points, disturbances=noise, stops=stops)
         for condition, tolerance in zip(compiled.conditions, scales.tolerances, strict=True):
             path = None if condition.equality else cells.along_path(flight, condition, False, everywhere=True)
             if path is not None:

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, field
 
+import casadi as ca
 import numpy as np
 
 from ocpdsl.analysis import cells, drifts
 from ocpdsl.analysis.bounds import Judge, Worst
-from ocpdsl.analysis.flight import Flight, FlightError
-from ocpdsl.compile import guess
+from ocpdsl.analysis.flight import Flight, FlightError, careful_flight
+from ocpdsl.compile import graph, guess
 from ocpdsl.compile.compiled import Compiled, Condition
 from ocpdsl.compile.scales import RELATIVE_TOLERANCE, Scales
 from ocpdsl.records import Check, Plan, Verification
@@ -58,12 +59,12 @@ def inspect(compiled: Compiled, plan: Plan, scales: Scales) -> Inspection:
 def _flight(compiled: Compiled, plan: Plan, scales: Scales) -> Flight:
     """In one go, unless that fails only because the dynamics blow rounding errors up."""
     try:
-        flight: Flight | None = Flight(compiled, plan, scales.points)
+        flight: Flight | None = careful_flight(compiled, plan, scales.points, restart=False)
         miss = _miss(flight, scales)[0]
     except FlightError as error:
         flight, miss, failure = None, np.inf, error
     if flight is None or miss > 0.1 * RELATIVE_TOLERANCE:
-        restarted = Flight(compiled, plan, scales.points, restart=True)
+        restarted = careful_flight(compiled, plan, scales.points, restart=True)
         gap = _miss(restarted, scales)[0]
         if gap <= _RESTART_GAP and miss > _UNSTABLE * gap * sum(map(len, plan.times)) ** 0.5:
             return restarted
@@ -90,6 +91,8 @@ def _check(flight: Flight, condition: Condition, index: int, tolerance: float) -
         judge = Judge(flight, condition, form, tolerance, condition.quantile)
         for cover in drifts.along_drifts(flight, condition, path, judge.allowance) if condition.drift else [path]:
             judge.search(cover, cover.segment, worst, decide_only=False)
+            if condition.drift is not None:
+                worst.bound[drifts.unsound(flight, condition, cover)] = np.inf
     losses = worst.time
     if condition.drift is not None:  # any failure on a coast leads to the same drift, so name the latest that reaches it
         losses = np.minimum(worst.latest_loss, worst.time)
@@ -176,4 +179,8 @@ def _message(compiled: Compiled, checks: tuple[Check, ...], restarted: bool) -> 
         message += " The dynamics are unstable, so the flight restarted at each node: flying the plan needs feedback."
     if compiled.stochastics is not None and compiled.stochastics.measured_covariance:
         message += " Chance margins use the measured-state covariance, which is not the true one."
+    if compiled.stochastics is not None and compiled.stochastics.process and any(one.drift and one.probability for one in compiled.conditions):
+        message += " With process noise, the probability of passive safety holds at each instant of the drift, not over all of it."
+    if any(graph.operations(one.stated.inner) & {ca.OP_CALL} for one in compiled.conditions):
+        message += " Lookup tables in conditions were sampled densely, not bounded."
     return message

@@ -20,7 +20,8 @@ class Guide:
     """What the last subproblem says will bind in the next."""
 
     multipliers: np.ndarray
-    pinned: np.ndarray | None = None  # None until the iterates have settled on a set of constraints
+    pinned: np.ndarray | None  # None until the iterates have settled on a set of constraints
+    shift: float
 
 
 def metric(mesh: Mesh) -> np.ndarray:
@@ -38,7 +39,7 @@ class Model:
     """The Hessian of the Lagrangian, split block by block into its convex and concave parts."""
 
     def __init__(self, point: Point, guide: Guide) -> None:
-        self.point, self.guide, size = point, guide, len(point.program.mesh.free)
+        self.point, self.guide, self.shift, size = point, guide, 0.0, len(point.program.mesh.free)
         convex, concave = [], []
         for indices, matrices in point.hessian(point.program.chain(point.entries).T @ guide.multipliers):
             used = matrices.any(axis=(0, 1))
@@ -50,28 +51,31 @@ class Model:
                 parts.append((indices, (axes * own[:, None]) @ axes.swapaxes(1, 2)))
         self.convex, self.concave = assembled(convex, size), assembled(concave, size)
 
-    def convexified(self, damping: np.ndarray) -> tuple[sparse.csc_array, np.ndarray, sparse.csc_array]:
+    def convexified(self, weight: float, metric: np.ndarray) -> tuple[sparse.csc_array, np.ndarray, sparse.csc_array]:
         """P and q for the subproblem, and the Hessian that they stand for.
 
         Near a solution the Hessian is only convex along the active constraints. Adding their squares
-        makes it convex everywhere and leaves the Newton step as it is. Elsewhere the concave part goes.
+        makes it convex everywhere and leaves the Newton step as it is. If that is not enough, a shift is
+        added, as long as that is milder than dropping the concave part altogether.
         """
-        self.share = 0
-        proximal, bend = sparse.diags_array(damping, format="csc"), np.abs(self.concave.data).max(initial=0)
-        if self.guide.pinned is not None and bend > 1e-3 * damping.min():
-            program = self.point.program
-            active = np.abs(self.guide.multipliers) > 1e-5 * damping.size**-1
+        proximal, self.shift = sparse.diags_array(metric, format="csc"), 0.0
+        if self.guide.pinned is not None:
+            program, bends = self.point.program, self.concave.diagonal()
+            active = np.abs(self.guide.multipliers) > 1e-5 / len(metric)
             normals, residuals = binding(self.point, self.point.entries, active | program.equalities)
             local = np.diff(normals.indptr) <= 3 * max(grid.frame.varying for grid in program.mesh.grids)
             normals, residuals = normals[local], residuals[local]
-            squares = (normals.T @ normals + sparse.diags_array(self.guide.pinned.astype(float))).tocsc()
-            weight = max(10.0, 3.0 * program.mesh.intervals * np.median(self.concave.diagonal()) * program.mesh.intervals, 100 * bend)
-            for share in (1.0, 0.9, 0.6):
-                hessian = self.convex - share * self.concave
-                if _is_positive_definite(hessian + 0.5 * proximal + weight * squares):
-                    self.share = share
-                    return hessian + proximal + weight * squares, weight * (normals.T @ residuals), hessian
-        return self.convex + proximal, np.zeros(len(damping)), self.convex
+            stiffness = max(10.0, 10 * program.mesh.intervals**2 * bends.mean(), 100 * bends.max())
+            hessian = self.convex - self.concave
+            stiffened = hessian + stiffness * (normals.T @ normals + sparse.diags_array(self.guide.pinned.astype(float)))
+            most = 0.5 * bends.sum() / metric.sum()
+            shift = self.guide.shift / 5 if self.guide.shift > 1e-3 * most else 0.0
+            while shift < most:
+                if _is_positive_definite(stiffened + (0.5 * weight + shift) * proximal):
+                    self.shift = shift
+                    return (stiffened + (weight + 1.5 * shift) * proximal).tocsc(), stiffness * (normals.T @ residuals), hessian
+                shift = max(5 * shift, 1e-3 * most)
+        return self.convex + weight * proximal, np.zeros(len(metric)), self.convex
 
 
 class Corrector:
@@ -106,7 +110,7 @@ def binding(point: Point, entries: np.ndarray, active: np.ndarray) -> tuple[spar
 def _tips(point: Point, entries: np.ndarray) -> np.ndarray:
     terms, rows = point.program.terms, point.program.rows
     sizes = terms.values(entries[rows:])
-    at_tip = terms.of_kind(Kind.NORM) & (terms.rows == 0) & (sizes < 1e-6 * sizes[terms.rows == 0].max(initial=0))
+    at_tip = terms.of_kind(Kind.NORM) & (terms.rows == 0) & (sizes < 1e-5 * sizes[terms.rows == 0].max(initial=0))
     return rows + np.flatnonzero(at_tip[terms.owners])
 
 

@@ -27,7 +27,10 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
         program, before = point.program, point.cost
         soft = ~program.equalities & (program.ranks < Rank.HARD)
         form = SmoothForm(point, penalty, soft if failures else program.provisional, radius)
-        answer = _run(form, transcription, monitor, warm=transcription.costates is not None and not failures)
+        warm = transcription.costates is not None and not failures
+        answer = _run(form, transcription, monitor, warm)
+        if warm and answer.status not in (*_SOLVED, "User_Requested_Stop"):
+            answer = _run(form, transcription, monitor, False)
         solved = form.at(answer.variables).point or point
         if monitor.reason_to_stop:
             return monitor.stopped(solved)
@@ -40,7 +43,7 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
             return Outcome("unbounded", "", solved)
         if answer.status not in _SOLVED:
             failures += 1
-            if failures == 3:
+            if failures == 2:
                 status = "infeasible" if answer.status == "Infeasible_Problem_Detected" else "stalled"
                 return Outcome(status, f"IPOPT ended with {answer.status}.", solved, multipliers, pressure)
             point = transcription.refresh(solved)
@@ -50,8 +53,9 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
         progress.note(point)
         # Planes and margins only hold near where they were made, so a step that gains nothing is too long.
         moved = np.abs(answer.variables[: form.lifting.size]).max(initial=0)
-        radius = 0.4 * moved if progress.idle and program.provisional.any() else 1.5 * radius
-        size = 5 * transcription.optimality * max(min(abs(point.cost), program.row_scales[0]), 1e-3 * program.row_scales[0])
+        radius = 0.4 * moved if progress.idle and program.provisional.any() else 1.2 * radius
+        # Without a mesh to compare, fewer digits do.
+        size = (2 if transcription.may_refine else 10) * transcription.optimality(point) * max(min(abs(point.cost), program.row_scales[0]), 1e-3 * program.row_scales[0])
         steady = abs(point.cost - before) < size or not point.program.provisional.any()
         rescaled = not 0.1 < point.program.row_scales[0] / program.row_scales[0] < 10
         if point.excess <= 1 and steady and not rescaled:
@@ -65,10 +69,12 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
 
 
 def _run(form: SmoothForm, transcription: Transcription, monitor: Monitor, warm: bool) -> ipopt.Answer:
-    program, start = form.program, {"x0": form.start()}
+    program, start = form.program, {"x0": form.start(1e-4 if warm else 1e-2)}
     feasibility = float(np.clip(0.3 * program.allowances[1:].min(), 1e-11, 1e-8))
     options: dict[str, Any] = {
-        "max_iter": _ITERATIONS,
+        "max_iter": _ITERATIONS // 6 if warm else _ITERATIONS,
+        "max_resto_iter": 50,
+        "theta_max_fact": 0.1 if warm else 1.0 if transcription.warm else 100.0,
         "tol": 1e-7,
         "compl_inf_tol": 3e-7 / form.size,
         "constr_viol_tol": feasibility,
@@ -79,7 +85,7 @@ def _run(form: SmoothForm, transcription: Transcription, monitor: Monitor, warm:
         "mu_init": (1e-3 if warm else 3.0) / form.size,
     }
     if warm:
-        start["lam_g0"] = form.multipliers(transcription.multipliers(form.base), start["x0"])
+        start["lam_g0"] = form.multipliers(transcription.multipliers(form.base))
         options |= {"warm_start_init_point": "yes", "warm_start_mult_bound_push": 1e-4}
         options |= {f"warm_start_{kind}_{rule}": 1e-4 for kind in ("bound", "slack_bound") for rule in ("push", "frac")}
     previous = [start["x0"]]

@@ -30,6 +30,8 @@ class Demands:
     epsilon: float
     backoffs: np.ndarray  # for each condition, then each boundary row
     cost_size: float  # of the optimum, once an earlier solve has shown it
+    rough: bool = False  # only a start for the next solve is wanted
+    rounding: float = 0.0  # of kinks in the dynamics, as a share of the controls' scales
     samples: int = 96  # of a phase, at least, in the search for worst instants
 
 
@@ -154,6 +156,7 @@ class RowWriter:
             weights = weights * factors
         else:
             provisional = not isinstance(target.shape, Sum) or target.covariance is not None
+            provisional |= reading.grid.frame.timed and bool(np.isfinite(condition.window).any())
             rank = Rank.PATH if condition.instant is None else Rank.POINT
             entries = self._add_rows(condition.name, condition.phase, times, scale, allowance, condition.equality, rank, provisional)
             self.cut_rows.append(entries)

@@ -27,6 +27,7 @@ class _Tuning:
     price: float = 0.0  # the largest recent multiplier
     elastic: bool = False  # the last step left a violation
     pinned: np.ndarray | None = None
+    shift: float = 0.0
 
 
 def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
@@ -36,15 +37,16 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
     while not monitor.reason_to_stop:
         if transcription.is_crowded(point):
             return Outcome("crowded", "", point)
-        model = Model(point, Guide(transcription.multipliers(point), tuning.pinned))
+        model = Model(point, Guide(transcription.multipliers(point), tuning.pinned, tuning.shift))
         step, bend = _convex_step(point, model, weights, tuning)
         if step is None:
             return Outcome("stalled", "The cone solver could not solve a subproblem.", point)
+        tuning.shift = model.shift
         transcription.remember(point, step.multipliers, step.active)
         if ending := watch.verdict(point, step, tuning):
             return Outcome(*ending, point, step.multipliers, step.pressure)
         trial, length, ratio = _line_search(point, step, bend, weights, tuning)
-        if os.environ.get("DBG"): print(f"J {point.cost:.9g} viol {point.violations.max():.1e} exc {point.excess:.1e} lin {step.violations.max():.1e} dJ {point.rows[0]-point.program.row_values(step.entries)[0]:.1e} |d| {np.abs(step.direction).max():.1e} len {length:.2g} ratio {ratio:.2f} w {tuning.weight:.1e} mu {tuning.penalty:.0e} price {tuning.price:.1e} N {transcription.mesh.intervals} rows {point.program.rows} C {point.program.row_scales[0]:.2g} ex {model.share}")
+        if os.environ.get("DBG"): print(f"J {point.cost:.9g} viol {point.violations.max():.1e} exc {point.excess:.1e} lin {step.violations.max():.1e} dJ {point.rows[0]-point.program.row_values(step.entries)[0]:.1e} |d| {np.abs(step.direction).max():.1e} len {length:.2g} ratio {ratio:.2f} w {tuning.weight:.1e} mu {tuning.penalty:.0e} price {tuning.price:.1e} N {transcription.mesh.intervals} rows {point.program.rows} C {point.program.row_scales[0]:.2g} ex {model.shift}")
         _adapt(tuning, point, step, length, ratio, watch.is_settled)
         # The exact Hessian is only worth its trouble where the concave part holds the step back.
         matters = step.direction @ model.concave @ step.direction > 0.03 * watch.gain
@@ -64,7 +66,7 @@ def _convex_step(point: Point, model: Model, weights: np.ndarray, tuning: _Tunin
     subproblem, program = Subproblem(point), point.program
     for _ in range(6):
         penalties = program.penalties(tuning.penalty)
-        quadratic, pull, hessian = model.convexified(tuning.weight * weights)
+        quadratic, pull, hessian = model.convexified(tuning.weight, weights)
         step = None if tuning.elastic else subproblem.solve(quadratic, pull, None)
         if step is None or (np.bincount(program.bundles, np.abs(step.multipliers) / penalties) > 1).any():
             step = subproblem.solve(quadratic, pull, penalties)
@@ -141,13 +143,13 @@ class _Watch:
 
     def verdict(self, point: Point, step: Step, tuning: _Tuning) -> tuple[str, str] | None:
         program = point.program
-        size = self.transcription.optimality * max(min(abs(point.rows[0]), 1.0), 1e-3)
+        size = self.transcription.optimality(point) * max(min(abs(point.rows[0]), 1.0), 1e-3)
         # What the step gains beyond paying for feasibility, and what a less timid one might.
         gain = self.gain = abs(point.rows[0] - program.row_values(step.entries)[0] + np.abs(step.multipliers) @ (point.violations - step.violations))
         self.promise = gain + np.abs(step.multipliers[1:]) @ np.abs(point.violations - step.violations)[1:]
         self._costs.append(point.cost)
         flat = len(self._costs) > _PATIENCE and np.ptp(self._costs[-_PATIENCE:]) < 10 * size * program.row_scales[0]
-        timid = max(1.0, tuning.weight / (1.0 if self.is_settled else 1e-2))
+        timid = max(1.0, tuning.weight / max(1.0 if self.is_settled else 1e-2, tuning.floor))
         self.is_settled = bool(gain * timid < size or (flat and gain * timid < 300 * size) or not program.mesh.compiled.sign)
         if self.is_settled and point.excess <= 1:
             return "converged", ""

@@ -1,7 +1,10 @@
 """A program as a smooth NLP, with the derivatives that IPOPT asks for on fixed sparsity patterns.
 
-A cone |w| <= e becomes w = e p with |p|^2 <= 1 and e >= 0: a throttle and a direction. That is
-polynomial, so a zero burn is no special case, and its barrier is the cone's own.
+A norm |w| becomes |(w, r)|, with a new variable r >= 0. That is convex, and the barrier keeps r
+positive, so it rounds the tip of a zero burn by just as much as each iterate needs.
+
+Newton's method overshoots such a tip. So, as in primal-dual methods for total variation, each norm keeps a
+dual direction p, which takes the place of one factor n in its Hessian (I - n n') / |v|. At a solution p = n.
 """
 
 from functools import cached_property
@@ -15,9 +18,9 @@ from ocpdsl.shooting.tape import IntegrationFailure
 
 
 class SmoothForm:
-    """Variables: the lifting's, a slack for each bundle of `relieved` rows, and the cones' directions.
+    """Its variables are the lifting's, a slack for each bundle of `relieved` rows, and each cone's rounding.
 
-    Constraints: the lifting's linear ones, then w - e p for every cone, then (|p|^2 - 1) / 2.
+    Its constraints are the lifting's linear ones. A norm goes straight into its row, in place of its bound.
     """
 
     def __init__(self, base: Point, penalty: float, relieved: np.ndarray, radius: float) -> None:
@@ -26,55 +29,54 @@ class SmoothForm:
         self.relieved = np.flatnonzero(relieved[lifting.order])
         _, first, self.shared = np.unique(program.bundles[lifting.order[self.relieved]], return_index=True, return_inverse=True)
         self.slacks = lifting.width + np.arange(len(first))
-        self.owners = np.repeat(np.arange(len(sizes)), sizes)
-        self.throttles = lifting.size + np.flatnonzero(lifting.conic)[self.owners]
-        self.directions = lifting.width + len(first) + np.arange(len(self.owners))
-        self.ties = lifting.linear + np.arange(len(self.owners))
-        self.balls = lifting.linear + len(self.owners) + self.owners
-        self.size, self.count = lifting.width + len(first) + len(self.owners), lifting.linear + len(self.owners) + len(sizes)
+        self.roundings = lifting.width + len(first) + np.arange(len(sizes))
+        self.size, self.count = lifting.width + len(first) + len(sizes), lifting.linear
+        self.owners = np.repeat(np.arange(len(sizes)), sizes + 1)
+        self.arguments = slice(self.count + 1, None)
+        self.homes = np.append(self.count, np.argsort(lifting.order))[program.terms.rows[lifting.conic]]
 
-        # The affine part of every constraint and, last, of the objective. The lifting holds -w in its cones.
-        sources = np.concatenate([np.arange(lifting.linear), self.ties + self.owners + 1, [lifting.of_entries.shape[0] - 1]])
-        targets = np.concatenate([np.arange(lifting.linear), self.ties, [self.count]])
-        signs = np.repeat([1.0, -1.0, 1.0], [lifting.linear, len(self.ties), 1])
-        pick = sparse.csr_array((signs, (targets, sources)), shape=(self.count + 1, lifting.of_entries.shape[0]))
+        # Affine rows: the constraints without their norms, the objective, then the norms' arguments (r, w).
+        heads, last = lifting.linear + np.cumsum(sizes + 1) - sizes - 1, lifting.of_entries.shape[0] - 1
+        members, shift = np.setdiff1d(np.arange(lifting.linear, last), heads), self.count + 1 - lifting.linear
+        sources = np.concatenate([np.arange(lifting.linear), [last], members])
+        targets = np.concatenate([np.arange(self.count + 1), members + shift])
+        pick = sparse.csr_array((np.ones(len(sources)), (targets, sources)), shape=(last + shift, last + 1))
         prices = program.penalties(penalty)[lifting.order[self.relieved[first]]]
-        self.of_entries, self.of_variables = pick @ lifting.of_entries, self.widened(pick @ lifting.of_variables)
-        self.of_variables += self._sparse((self.relieved, self.slacks[self.shared], -1.0), (self.count, self.slacks, prices))
+        extras = (self.relieved, self.slacks[self.shared], -1.0), (self.count, self.slacks, prices), (heads + shift, self.roundings, 1.0)
+        rows, columns, values = map(np.concatenate, zip(*(np.broadcast_arrays(*extra) for extra in extras), strict=True))
+        self.of_entries = pick @ lifting.of_entries
+        self.of_variables = self.widened(pick @ lifting.of_variables) + sparse.csr_array((values, (rows, columns)), shape=(last + shift, self.size))
 
-        ones = np.ones(self.size)
-        pattern = self.widened(abs(self.of_entries) @ base.pattern()) + abs(self.of_variables) + abs(self.cone_slopes(ones))
-        self.jacobian_pattern = _sorted(pattern[:-1])
+        pattern, ones = self.widened(abs(self.of_entries) @ base.pattern()) + abs(self.of_variables), np.ones(len(self.owners))
+        self.jacobian_pattern, cones = _sorted((self.outer(ones) @ pattern)[:-1]), self.by_cone(ones) @ pattern[self.arguments]
         blocks = [(at, (at >= 0)[:, :, None] * (at >= 0)[:, None, :] * 1.0) for at, _ in base.hessian(0 * base.entries)]
-        self.hessian_pattern = _sorted(sparse.triu(assembled(blocks, self.size)) + abs(self.cone_curvature(np.ones(self.count))))
+        self.hessian_pattern = _sorted(sparse.triu(assembled(blocks, self.size) + cones.T @ cones))
         self._latest: _Iterate | None = None
+        self._accepted: _Iterate | None = None
+        self._duals = np.zeros(len(self.owners))
 
-    def start(self) -> np.ndarray:
+    def start(self, rounding: float) -> np.ndarray:
         terms, arguments = self.program.terms, self.base.entries[self.program.rows :]
         slacks = np.zeros(len(self.slacks))
         np.maximum.at(slacks, self.shared, self.base.violations[self.lifting.order[self.relieved]])
-        values = terms.values(arguments)
-        # A burn that is as good as zero has no direction yet.
-        fading = np.minimum(values / 1e-6, 1)[terms.owners]
-        directions = (fading * terms.slopes(arguments))[self.lifting.conic[terms.owners]]
-        return np.concatenate([np.zeros(self.lifting.size), values, np.maximum(arguments[self.lifting.excess], 0), slacks, directions])
+        bounds = terms.values(arguments) * ~self.lifting.conic
+        positive = np.maximum(arguments[self.lifting.excess], 0)
+        return np.concatenate([np.zeros(self.lifting.size), bounds, positive, slacks, np.full(len(self.roundings), rounding)])
 
     def bounds(self) -> dict[str, np.ndarray]:
         low, high = np.full(self.size, -np.inf), np.full(self.size, np.inf)
         low[: self.lifting.size], high[: self.lifting.size] = np.clip(self.base.room(), -self.radius, self.radius)
-        low[self.throttles] = low[self.slacks] = 0
+        unused = self.lifting.size + np.flatnonzero(self.lifting.conic)
+        low[self.lifting.width :] = low[unused] = high[unused] = 0
         # A row that no decision can change is left out, since IPOPT could only stumble over it.
         movable = np.bincount(self.jacobian_pattern.indices, minlength=self.count) > 0
         equal = np.arange(self.count) < self.lifting.equalities
-        equal[self.ties] = True
         return {"lbx": low, "ubx": high, "lbg": np.where(equal & movable, 0, -np.inf), "ubg": np.where(movable, 0, np.inf)}
 
-    def multipliers(self, of_rows: np.ndarray, start: np.ndarray) -> np.ndarray:
+    def multipliers(self, of_rows: np.ndarray) -> np.ndarray:
         """Of all constraints, as they follow from those of the program's rows."""
-        multipliers, terms = np.zeros(self.count), self.program.terms
+        multipliers = np.zeros(self.count)
         multipliers[: len(self.lifting.order)] = of_rows[self.lifting.order]
-        weights = np.abs(of_rows[terms.rows[self.lifting.conic]])[self.owners]
-        multipliers[self.ties], multipliers[self.balls] = weights * start[self.directions], weights * start[self.throttles]
         return multipliers
 
     def at(self, variables: np.ndarray) -> "_Iterate":
@@ -82,22 +84,30 @@ class SmoothForm:
             self._latest = _Iterate(self, variables.copy())
         return self._latest
 
+    def duals(self, iterate: "_Iterate") -> np.ndarray:
+        """Newton's step on |v| p = v since the last iterate, brought back into the unit ball."""
+        last, self._accepted = self._accepted, iterate
+        if last is None:
+            self._duals = 0.9 * iterate.directions
+        elif last is not iterate:
+            change = (iterate.directions * iterate.lengths[self.owners]) / last.lengths[self.owners] - last.directions
+            duals = last.directions + change - self._duals * np.bincount(self.owners, last.directions * change)[self.owners]
+            self._duals = duals / np.maximum(np.sqrt(np.bincount(self.owners, duals**2)), 1)[self.owners]
+        return self._duals
+
     def widened(self, matrix: sparse.csr_array) -> sparse.csr_array:
         matrix.resize((matrix.shape[0], self.size))
         return matrix
 
-    def cone_slopes(self, variables: np.ndarray) -> sparse.csr_array:
-        throttles, directions = variables[self.throttles], variables[self.directions]
-        return self._sparse((self.ties, self.throttles, -directions), (self.ties, self.directions, -throttles), (self.balls, self.directions, directions))
+    def by_cone(self, weights: np.ndarray) -> sparse.csr_array:
+        """Sums the weighted arguments of each norm."""
+        return sparse.csr_array((weights, (self.owners, np.arange(len(weights)))), shape=(len(self.homes), len(weights)))
 
-    def cone_curvature(self, multipliers: np.ndarray) -> sparse.csr_array:
-        """The upper triangle."""
-        parts = (self.throttles, self.directions, -multipliers[self.ties]), (self.directions, self.directions, multipliers[self.balls])
-        return self._sparse(*parts, height=self.size)
-
-    def _sparse(self, *parts: tuple[np.ndarray | int, np.ndarray, np.ndarray | float], height: int = 0) -> sparse.csr_array:
-        rows, columns, values = map(np.concatenate, zip(*(np.broadcast_arrays(*part) for part in parts), strict=True))
-        return sparse.csr_array((values, (rows, columns)), shape=(height or self.count + 1, self.size))
+    def outer(self, directions: np.ndarray) -> sparse.csr_array:
+        """The derivative of the constraints and the objective by the affine rows."""
+        rows = np.concatenate([np.arange(self.count + 1), self.homes[self.owners]])
+        slopes = np.concatenate([np.ones(self.count + 1), directions])
+        return sparse.csr_array((slopes, (rows, np.arange(len(rows)))), shape=(self.count + 1, len(rows)))
 
 
 class _Iterate:
@@ -110,17 +120,23 @@ class _Iterate:
             self.point = None  # IPOPT shortens its step on NaN
         values = form.of_entries @ (np.nan * form.base.entries if self.point is None else self.point.entries)
         values += form.of_variables @ variables
-        directions = variables[form.directions]
-        values[form.ties] -= variables[form.throttles] * directions
-        values[np.unique(form.balls)] = (np.bincount(form.owners, directions**2) - 1) / 2
-        self.objective, self.constraints = values[-1], values[:-1]
+        self.lengths = np.maximum(np.sqrt(np.bincount(form.owners, values[form.arguments] ** 2)), 1e-30)
+        self.directions = values[form.arguments] / self.lengths[form.owners]
+        rows = values[: form.count + 1] + np.bincount(form.homes, self.lengths, form.count + 1)
+        self.objective, self.constraints = rows[-1], rows[:-1]
+
+    @cached_property
+    def _affine(self) -> sparse.csr_array:
+        assert self.point is not None
+        return self.form.widened(self.form.of_entries @ self.point.jacobian) + self.form.of_variables
+
+    @cached_property
+    def _outer(self) -> sparse.csr_array:
+        return self.form.outer(self.directions)
 
     @cached_property
     def _jacobian(self) -> sparse.csr_array:
-        assert self.point is not None
-        form = self.form
-        affine = form.widened(form.of_entries @ self.point.jacobian) + form.of_variables
-        return affine + form.cone_slopes(self.variables) if len(form.ties) else affine
+        return self._outer @ self._affine
 
     def gradient(self) -> np.ndarray:
         return self._jacobian[-1:].toarray()[0]
@@ -131,9 +147,14 @@ class _Iterate:
     def hessian(self, cost_weight: float, multipliers: np.ndarray) -> np.ndarray:
         assert self.point is not None
         form = self.form
-        blocks = self.point.hessian(form.of_entries.T @ np.append(multipliers, cost_weight))
-        upper = _on(form.hessian_pattern, sparse.triu(assembled(blocks, form.size)))
-        return upper + _on(form.hessian_pattern, form.cone_curvature(multipliers)) if len(form.ties) else upper
+        weights = self._outer.T @ np.append(multipliers, cost_weight)
+        total = assembled(self.point.hessian(form.of_entries.T @ weights), form.size)
+        if len(form.owners):
+            moves, stiffness = self._affine[form.arguments], weights[form.homes] / self.lengths
+            primal, dual = (form.by_cone(one) @ moves for one in (self.directions, form.duals(self)))
+            radial = primal.T @ (sparse.diags_array(stiffness / 2) @ dual)
+            total = total + moves.T @ (sparse.diags_array(stiffness[form.owners]) @ moves) - radial - radial.T
+        return _on(form.hessian_pattern, sparse.triu(total))
 
 
 def _sorted(pattern: sparse.sparray) -> sparse.csc_array:

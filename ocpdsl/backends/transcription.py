@@ -35,15 +35,14 @@ class Transcription:
         self._settled: np.ndarray | None = None  # and of the boundary rows
         self._grace = 0 if warm else 2  # refreshes before a guess's zeros are believed
         self.scales = scaling.measure(compiled, plan, expectation * (1 if warm else 10))
+        for grid, sizes in zip(self.mesh.grids, self.scales.points, strict=True):
+            grid.roundings[:] = demands.rounding * sizes[compiled.layout.u]
         self._measured_cost = np.nan
         self._writer: RowWriter | None = None
 
-    @property
-    def optimality(self) -> float:
-        """The relative change of cost that counts as none. Meshes are compared by cost, which needs more digits."""
-        if not self.drifts:
-            return 1e-2
-        return 2e-7 if any(stage.refinable for stage in self.compiled.stages) else 1e-6
+    def optimality(self, point: Point) -> float:
+        """The relative change of cost that counts as none. Provisional rows shift it a little at each refresh."""
+        return 1e-3 if self.demands.rough else 1e-6 if point.program.provisional.any() else 2e-7
 
     def refresh(self, point: Point | None = None) -> Point:
         """The program about a point, or about the stored decisions, with new cuts and margins."""
@@ -119,6 +118,6 @@ class Transcription:
         return groups[-len(self.mesh.grids) :]
 
     def _scales_are_stale(self, point: Point) -> bool:
-        ratio = scaling.point_sizes(self.compiled, self.mesh.unpack(self.decisions), self.expectation) / self.scales.points
+        ratio = scaling.point_sizes(self.compiled, self.mesh.unpack(self.decisions), self.expectation) / self.scales.hinted
         drifted = not abs(point.cost - self._measured_cost) < 2 * self.scales.rows[0]
         return bool(drifted or ratio.max() > 2 or ratio.min() < 0.4)

@@ -11,6 +11,7 @@ STEPS = frozenset(
     getattr(ca, f"OP_{name}")
     for name in "LT LE EQ NE NOT AND OR IF_ELSE_ZERO FLOOR CEIL SIGN FMOD REMAINDER COPYSIGN".split()
 )
+_ROOTS = {ca.OP_SQRT, ca.OP_HYPOT}
 
 
 class Instruction(NamedTuple):
@@ -29,6 +30,10 @@ def depends(expression: ca.SX, symbols: ca.SX) -> np.ndarray:
     """For each symbol, whether it appears in the expression."""
     present = {symbol.element_hash() for symbol in ca.symvar(expression)}
     return np.array([symbol.element_hash() in present for symbol in symbols.nonzeros()], dtype=bool)
+
+
+def operations(graph: ca.Function) -> set[int]:
+    return {graph.instruction_id(index) for index in range(graph.n_instructions())}
 
 
 def instructions(graph: ca.Function) -> list[Instruction]:
@@ -62,13 +67,20 @@ def interpret(
     return [results[index] for index in range(len(results))]
 
 
-def guarded(argument: ca.SX, expression: ca.SX) -> ca.SX:
-    """The same values, with every square root given zero slope at zero in place of NaN."""
+def guarded(argument: ca.SX, expression: ca.SX, rewrite: Callable[[ca.SX], ca.SX | None] | None = None) -> ca.SX:
+    """The same values, with every square root given zero slope at zero in place of NaN.
+
+    `rewrite` sees each root and absolute value first, and may return something to stand in its place.
+    """
+
+    def apply(step: Instruction, inputs: list[ca.SX]) -> list[ca.SX]:
+        other = rewrite(_applied(step, inputs)) if rewrite and step.operation in _ROOTS | {ca.OP_FABS} else None
+        return _rebuild(step, inputs) if other is None else [other]
+
     graph = function("graph", argument, expression)
-    operations = {graph.instruction_id(index) for index in range(graph.n_instructions())}
-    if not operations & {ca.OP_SQRT, ca.OP_HYPOT}:
+    if not operations(graph) & (_ROOTS | {ca.OP_FABS} if rewrite else _ROOTS):
         return expression
-    return ca.vertcat(*interpret(instructions(graph), argument.nonzeros(), _rebuild))
+    return ca.vertcat(*interpret(instructions(graph), argument.nonzeros(), apply))
 
 
 def _rebuild(step: Instruction, inputs: list[ca.SX]) -> list[ca.SX]:
@@ -81,11 +93,15 @@ def _rebuild(step: Instruction, inputs: list[ca.SX]) -> list[ca.SX]:
             arguments.append(ca.SX(called.sparsity_in(index), ca.vertcat(ca.SX(0, 1), *rest[:count])))
             rest = rest[count:]
         return [entry for result in called.call(arguments, False, True) for entry in result.nonzeros()]
-    if step.operation in (ca.OP_SQRT, ca.OP_HYPOT):
+    if step.operation in _ROOTS:
         square = inputs[0] if step.operation == ca.OP_SQRT else inputs[0] ** 2 + inputs[1] ** 2
         zero = square == 0
         return [ca.sqrt(square + zero) * (1 - zero)]
-    return [(ca.SX.unary if len(inputs) == 1 else ca.SX.binary)(step.operation, *inputs)]
+    return [_applied(step, inputs)]
+
+
+def _applied(step: Instruction, inputs: list[ca.SX]) -> ca.SX:
+    return (ca.SX.unary if len(inputs) == 1 else ca.SX.binary)(step.operation, *inputs)
 
 
 def is_affine(expression: ca.SX, symbols: ca.SX) -> bool:
@@ -93,5 +109,4 @@ def is_affine(expression: ca.SX, symbols: ca.SX) -> bool:
     if not depends(expression, symbols).any():
         return True
     graph = ca.Function("graph", ca.symvar(expression), [expression])
-    operations = {graph.instruction_id(index) for index in range(graph.n_instructions())}
-    return not operations & (STEPS | {ca.OP_CALL}) and not depends(ca.jacobian(expression, symbols), symbols).any()
+    return not operations(graph) & (STEPS | {ca.OP_CALL}) and not depends(ca.jacobian(expression, symbols), symbols).any()

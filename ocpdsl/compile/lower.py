@@ -3,7 +3,7 @@
 import casadi as ca
 import numpy as np
 
-from ocpdsl.compile import checks, graph, stochastics, timeline
+from ocpdsl.compile import checks, stochastics, timeline
 from ocpdsl.compile.compiled import Compiled, HoldKind, Quantity, Stage, Timeline
 from ocpdsl.compile.paths import PathCompiler
 from ocpdsl.compile.points import Integrands, PointCompiler, instant_of
@@ -70,7 +70,7 @@ def _rates(translate: Translator) -> list[ca.Function]:
         if key not in built:
             rules = spec.rates | phase.rates
             rate = ca.vertcat(*(rules[state].expression for state in spec.having("state")))
-            built[key] = translate.function("rate", graph.guarded(translate.point, translate(rate)))
+            built[key] = translate.function("rate", translate(rate))
     return [built[key] for key in keys]
 
 

@@ -153,6 +153,6 @@ class PointCompiler:
         if phase is None and len({index for index, _ in instants}) == 1:
             phase = instants[0][0]
         for one in found:
-            affine = graph.is_affine(convex.decompose(one.residual).stacked(), ca.vertcat(self.decisions, self.integrals))
+            affine = graph.is_affine(one.residual if one.equality else convex.decompose(one.residual).stacked(), ca.vertcat(self.decisions, self.integrals))
             self.rows.append(PointRow(name, where, phase, max(instants, default=None), one.equality, tolerance, affine))
             self.comparisons.append(one)

@@ -13,11 +13,13 @@ from ocpdsl.compile.shapes import Obstacle, violation
 from ocpdsl.records import Plan
 
 RELATIVE_TOLERANCE = 1e-5
+_OVERSTATED = 100
 _PROBE = 1e-2  # the share of its scale by which an input moves, to see how much a condition answers
 
 
 @dataclass(frozen=True)
 class Scales:
+    hinted: np.ndarray  # as `points`, before hints that overstate the plan are cut down
     points: np.ndarray  # for each phase, the size of each entry of a point; time has the phase's duration
     conditions: np.ndarray
     tolerances: np.ndarray
@@ -30,15 +32,19 @@ class Scales:
         return self.points.max(0)
 
 
-def expected(compiled: Compiled, plan: Plan) -> np.ndarray:
-    """Sizes for each phase from a guess. What it leaves at zero is inferred through the dynamics."""
+def expected(compiled: Compiled, plan: Plan, known: np.ndarray | None = None) -> np.ndarray:
+    """Sizes for each phase from a guess and the user's scales, or else from `known` ones.
+
+    What those leave at zero is inferred through the dynamics.
+    """
     layout = compiled.layout
     peaks = _peaks(compiled, plan)
-    known = np.fmax(peaks.max(0), 0)
+    hints = compiled.scales if known is None else np.full(layout.size, np.nan)
+    known = peaks.max(0) if known is None else known.copy()
     known[layout.x] = np.fmax(known[layout.x], np.fmax.reduce(np.abs(compiled.boundary_values(plan.parameters))))
     sides = np.abs([compiled.low, compiled.high])
     limit = np.where(np.isfinite(sides).all(0), sides.max(0), np.inf)
-    sizes = _shared_by_unit(compiled, np.where(np.isnan(compiled.scales), known, compiled.scales))
+    sizes = _shared_by_unit(compiled, np.where(np.isnan(hints), known, hints))
     decisions, given = slice(1, layout.v.stop), sizes > 0
     with np.errstate(all="ignore"):
         for _ in range(layout.states + 2):
@@ -55,7 +61,7 @@ def expected(compiled: Compiled, plan: Plan) -> np.ndarray:
                 break
         # A small guess for a control says little about how large it will be.
         raised = np.fmin(np.fmin(inferred, limit), np.where(np.isfinite(inferred), 1e3, 1) * sizes)
-        sizes[layout.u] = np.where(np.isnan(compiled.scales), np.fmax(sizes, raised), sizes)[layout.u]
+        sizes[layout.u] = np.where(np.isnan(hints), np.fmax(sizes, raised), sizes)[layout.u]
     sizes = _shared_by_unit(compiled, sizes, only_missing=True)
     sizes = np.where(sizes > 0, sizes, np.where(np.isfinite(sides), sides, 0).max(0))
     sizes[sizes == 0] = 1.0
@@ -74,7 +80,12 @@ def point_sizes(compiled: Compiled, plan: Plan, expectation: np.ndarray) -> np.n
 
 
 def measure(compiled: Compiled, plan: Plan, expectation: np.ndarray) -> Scales:
-    points = point_sizes(compiled, plan, expectation)
+    hinted = points = point_sizes(compiled, plan, expectation)
+    reached = _peaks(compiled, plan).max(0)
+    if (hinted > _OVERSTATED * reached)[:, 1 : compiled.layout.v.stop].any():
+        # A wild guess or a large `scale` is only a hint to the solver. It must not change what counts as met.
+        own = expected(compiled, plan, reached * (reached > 1e-6 * hinted.max(0)))
+        points = np.minimum(hinted, _OVERSTATED * own.max(0))
     nodes = [guess.node_points(compiled, plan, phase) for phase in range(len(points))]
     with np.errstate(all="ignore"):
         found = [_of_condition(compiled, one, nodes[one.phase], points[one.phase]) for one in compiled.conditions]
@@ -82,7 +93,7 @@ def measure(compiled: Compiled, plan: Plan, expectation: np.ndarray) -> Scales:
         rows, row_sizes = _of_rows(compiled, plan, nodes, points)
     given = [one.tolerance or np.nan for one in (*compiled.conditions, *compiled.boundary.rows)]
     tolerances = np.where(np.isnan(given), RELATIVE_TOLERANCE * np.concatenate([size, row_sizes]), given)
-    return Scales(points, scale, tolerances[: len(size)], size, rows, tolerances[len(size) :])
+    return Scales(hinted, points, scale, tolerances[: len(size)], size, rows, tolerances[len(size) :])
 
 
 def _peaks(compiled: Compiled, plan: Plan) -> np.ndarray:
@@ -122,7 +133,7 @@ def _through_dynamics(compiled: Compiled, plan: Plan, sizes: np.ndarray) -> tupl
         points = np.clip(points, compiled.low, compiled.high)
         points[:, layout.u] *= np.where(stage.holds >= HoldKind.PULSE, spans[layout.u] / duration, 1)
         rate = compiled.smooth(stage.rate)
-        travel = duration * np.median(np.nan_to_num(np.abs(rate.values(points)), posinf=0), axis=0)
+        travel = duration * np.nan_to_num(np.abs(rate.values(points)), posinf=0).mean(0)
         slopes = np.median(np.nan_to_num(np.abs(rate.jacobians(points)), posinf=0), axis=0) * spans
         change = np.tile(np.where(sizes[layout.x] > 0, sizes[layout.x], np.inf)[:, None], layout.v.stop)
         change[:, layout.u] += np.outer(travel, stage.holds != HoldKind.IMPULSE)
@@ -137,12 +148,26 @@ def _of_condition(compiled: Compiled, condition: Condition, nodes: np.ndarray, s
     if condition.is_bound:
         return _sized(sizes[condition.uses].max(), reference, True)
     form = condition.parts[0] if len(condition.parts) == 1 else condition.stated
-    nearest = nodes[np.argmax(np.nan_to_num(_violations(compiled, form, nodes), nan=-np.inf))]
-    moves = np.diag(_PROBE * sizes)[: compiled.layout.v.stop][condition.uses[: compiled.layout.v.stop]]
-    moved = _violations(compiled, form, np.vstack([nearest, nearest + moves, nearest - moves]))
-    response = np.fmax.reduce(np.abs(moved[1:] - moved[0]).reshape(2, -1), axis=0)
-    is_set = isinstance(form.shape, Obstacle)
-    return _sized(np.fmax.reduce(response, initial=0) / _PROBE, reference, condition.affine and not is_set)
+    nearest = np.argmax(np.nan_to_num(_violations(compiled, form, nodes), nan=-np.inf))
+    centres = nodes[np.append(np.linspace(0, len(nodes) - 1, 7).astype(int), nearest)]
+    inputs = 1 + np.flatnonzero(condition.uses[1 : compiled.layout.v.stop])
+    moves = np.diag(_PROBE * sizes)[inputs]
+    probes = centres[:, None] + np.vstack([np.zeros(len(sizes)), moves, -moves])
+    values = _violations(compiled, form, probes.reshape(-1, len(sizes))).reshape(len(centres), -1)
+    responses = _responses(values.T)
+    scale, size = _sized(responses[-1], reference, condition.affine and not isinstance(form.shape, Obstacle))
+    # A steep spot must not loosen the tolerance.
+    return scale, size if reference else min(size, np.median(responses) or size)
+
+
+def _responses(values: np.ndarray) -> np.ndarray:
+    """From values at a centre, then at a probe each way along every input, the largest change per scale.
+
+    Of the two ways the gentler counts, so that a step does not; a flat side leaves the other.
+    """
+    changes = np.nan_to_num(np.abs(values[1:] - values[0]), posinf=0).reshape(2, -1, values.shape[1])
+    gentler = changes.min(0).max(0, initial=0)
+    return np.where(gentler > 0, gentler, np.minimum(changes.max(axis=(0, 1), initial=0), _PROBE * np.abs(values[0]))) / _PROBE
 
 
 def _violations(compiled: Compiled, form: Form, points: np.ndarray) -> np.ndarray:
@@ -178,7 +203,7 @@ def _of_rows(compiled: Compiled, plan: Plan, nodes: list[np.ndarray], sizes: np.
     moves = np.zeros((len(used), len(steps)))
     moves[np.arange(len(used)), used] = _PROBE * steps[used]
     values = compiled.kernel(boundary.stated)(np.vstack([centre, centre + moves, centre - moves]))
-    responses = np.fmax.reduce(np.abs(values[1:] - values[0]), axis=0, initial=0) / _PROBE
+    responses = _responses(values)
     references = np.abs(compiled.kernel(boundary.reference)(plan.parameters[None])[0])
     references[0] = 0  # a constant in the objective changes nothing
     found = [_sized(*one, row.affine) for *one, row in zip(responses, references, boundary.rows, strict=True)]

@@ -59,6 +59,22 @@ def find(lines: Lines, values: np.ndarray, precision: float, floor: float, most:
     return peaks
 
 
+def densified(lines: Lines, values: np.ndarray, floor: float, factor: int = 5) -> np.ndarray:
+    """The same rows with `factor` times the samples: true ones where a gap may reach `floor`, a line elsewhere.
+
+    An optimiser flattens the worst stretch of a condition, so that is where several peaks crowd together.
+    """
+    values = np.maximum(values, np.finfo(float).min / 4)
+    shares, rises = np.arange(factor) / factor, np.diff(values)
+    dense = values[:, :-1, None] + rises[..., None] * shares
+    slack = np.abs(np.pad(rises, ((0, 0), (1, 1)), mode="edge"))
+    line, gap = np.nonzero(np.maximum(values[:, :-1], values[:, 1:]) + np.minimum(slack[:, :-2], slack[:, 2:]) / 2 > floor)
+    if len(line):
+        positions = (gap[:, None] + shares) / rises.shape[1]
+        dense[line, gap] = lines(np.repeat(line, factor), positions.ravel()).reshape(positions.shape)
+    return np.hstack([dense.reshape(len(values), -1), values[:, -1:]])
+
+
 def _summit(values: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, ...]:
     """About each row's best sample: how much higher a concave function could be, then the shift and the
     rise to the top of a parabola, and the doubt that the third difference casts on that rise."""

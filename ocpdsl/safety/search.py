@@ -135,7 +135,7 @@ class DriftSurvey:
             steps = min(reading.drift_steps, _MOST_STEPS)
         cloud = target.cloud(reading)
         self.table = cloud.reshape(*grid[0].shape, *cloud.shape[1:])
-        self.failures = 1 if single else int(np.clip(least // 8, 2 * failures, 12 * failures)) + 1
+        self.failures = 1 if single else int(np.clip(least // 10, 2 * failures, 12 * failures)) + 1
         # Distance and spread change fastest, in proportion, just after the failure. So a drift is searched
         # in the square root of its time.
         roots = np.linspace(0, 1, int(np.clip(least // 3, 2 * steps, 6 * steps)) + 1)
@@ -154,7 +154,10 @@ class DriftSurvey:
         span, failure, weight = np.arange(count), np.zeros(count), np.ones(count)
         if not self.single:
             worst = envelope(np.repeat(span, self.failures), np.tile(np.linspace(0, 1, self.failures), count), 0.03)
-            crests = _relevant(peaks.find(envelope, worst.reshape(count, -1), target.precision, -target.reach, 3), target)
+            worst = worst.reshape(count, -1)
+            if worst.max() < 0.2 * target.reach:  # fine detail only matters once the gross violations are gone
+                worst = peaks.densified(envelope, worst, -0.02 * target.reach)
+            crests = _relevant(peaks.find(envelope, worst, target.precision, -target.reach, 3), target)
             span, failure = crests.line, crests.position
             if integrate:
                 span, failure, weight = peaks.quadrature(crests, count, self.failures, 2)

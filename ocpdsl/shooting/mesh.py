@@ -80,9 +80,9 @@ class Grid:
         self.intervals = np.concatenate([np.repeat(np.arange(count), len(slots)), [count] * extra]).astype(int)
         self.slots = np.concatenate([np.tile(np.arange(len(slots)), count), [0] * extra]).astype(int)
         self.steppers = [stepper_of(compiled, stage, "impulse" if slot[0] else "flow") for slot in slots]
-        self.data = np.zeros((len(self.slots), ON + len(impulses) + len(parameters)))
-        self.data[:, FRACTIONS], self.data[:, ON + len(impulses) :] = self.shares[self.intervals], parameters
-        self.on = self.data[:, ON : ON + len(impulses)]
+        self.data = np.zeros((len(self.slots), ON + 2 * len(impulses) + len(parameters)))
+        self.data[:, FRACTIONS], self.data[:, ON + 2 * len(impulses) :] = self.shares[self.intervals], parameters
+        self.on, self.roundings = np.hsplit(self.data[:, ON : ON + 2 * len(impulses)], 2)
         for number, (kick, start, end, on) in enumerate(slots):
             pieces = self.slots == number
             first, last = self.shares[self.intervals[pieces]].T

@@ -3,18 +3,18 @@
 Everything is a function of one row:
 
     states, running integrals | controls, next first-order controls, variables, anchors A and B |
-    data: start clock, end clock, the interval's two fractions, kick, controls that are on, parameters |
+    data: start clock, end clock, the interval's two fractions, kick, controls that are on, roundings, parameters |
     progress s along the piece, from 0 to 1
 
 A clock (a, b, c) is the time a A + b B + c, so free times enter like any other decision.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import casadi as ca
 import numpy as np
 
-from ocpdsl.compile import graph
+from ocpdsl.compile import convex, graph
 from ocpdsl.compile.compiled import Compiled, HoldKind, Stage
 from ocpdsl.compile.kernel import Kernel, MatrixKernel
 from ocpdsl.compile.smooth import Smooth
@@ -49,9 +49,9 @@ class Frame:
         self.varying = self.size + self.inputs - (0 if timed else 2)
         self.timed = timed
         sizes = [layout.states, self.size - layout.states, layout.controls, len(self.ramped), layout.variables, 2]
-        sizes += [ON, layout.controls, layout.parameters, 1]
+        sizes += [ON, layout.controls, layout.controls, layout.parameters, 1]
         self.row = ca.SX.sym("row", sum(sizes))
-        x, _, held, ahead, v, anchors, data, on, p, s = ca.vertsplit(self.row, np.cumsum([0, *sizes]).tolist())
+        x, _, held, ahead, v, anchors, data, on, self.roundings, p, s = ca.vertsplit(self.row, np.cumsum([0, *sizes]).tolist())
         basis = ca.vertcat(anchors, 1)
         self.duration, self.kick = ca.dot(data[END] - data[START], basis), data[KICK]
         clock = data[START] + s * (data[END] - data[START])
@@ -67,11 +67,11 @@ class Frame:
         return Smooth(name, self.row, result, self.varying)
 
     def flow(self, rates: ca.Function) -> ca.SX:
-        return self.duration * rates(self._smooth_point)
+        return self.duration * rates(self._smooth_point, self.roundings)
 
     def impulse(self, rates: ca.Function) -> ca.SX:
         """The limit of ever shorter burns: what the impulse adds to the rates, over unit pseudo-time."""
-        return self.kick * (rates(self.point) - rates(self._smooth_point))
+        return self.kick * (rates(self.point, self.roundings) - rates(self._smooth_point, self.roundings))
 
 
 class Stepper:
@@ -80,6 +80,7 @@ class Stepper:
     def __init__(self, frame: Frame, rate: ca.SX, probed: bool, is_drift: bool) -> None:
         self.frame, self._probed, self.is_drift = frame, probed, is_drift
         self.rate = frame.smooth("rate", rate)
+        self.is_rounded = bool(graph.depends(rate, frame.roundings).any())
 
     @cached_property
     def step(self) -> Kernel:
@@ -97,7 +98,7 @@ class Stepper:
             for node, weights in zip(NODES, COUPLING, strict=True):
                 stages.append(origin + h * ca.mtimes(ca.horzcat(*slopes), weights[: len(slopes)]) if slopes else origin)
                 slopes.append(_called(rate, ca.vertcat(stages[-1], rest, s + node * h)))
-            errors.append(h * ca.mtimes(ca.horzcat(*slopes), _ERROR) / (scales + ca.fabs(start)))
+            errors.append(h * ca.mtimes(ca.horzcat(*slopes), _ERROR) / (scales + ca.fmax(ca.fabs(start), ca.fabs(stages[-1]))))
         if self._probed:
             errors[0] = 10 * (errors[0] - errors[1])
         result = ca.vertcat(ca.norm_2(ca.vertcat(*errors)), *stages[1:])
@@ -128,6 +129,15 @@ def _called(function: ca.Function, argument: ca.SX) -> ca.SX:
     return function.call([argument], False, function.n_instructions() > 150)[0]
 
 
+def _rounded(controls: ca.SX, roundings: ca.SX, node: ca.SX) -> ca.SX | None:
+    """A norm of controls, as in a fuel flow, has its kink just where plans like to be. This rounds it off."""
+    vector = convex.norm_argument(node)
+    if vector is None or not graph.depends(vector, controls).any() or any(entry.is_constant() and not entry.is_zero() for entry in vector.nonzeros()):
+        return None
+    width = ca.sumsqr(ca.jacobian(vector, controls) @ ca.diag(roundings)) + 1e-40
+    return ca.sqrt(ca.sumsqr(vector) + width) - ca.sqrt(width)
+
+
 def frame_of(compiled: Compiled, stage: Stage) -> Frame:
     timed = bool((compiled.timeline.low < compiled.timeline.high)[stage.anchors].any())
     return compiled.derived(("frame", stage.holds.tobytes(), timed), lambda: Frame(compiled, stage.holds, timed))
@@ -138,9 +148,10 @@ def stepper_of(compiled: Compiled, stage: Stage, kind: str, drift: ca.Function |
     frame, rate = frame_of(compiled, stage), drift or stage.rate
 
     def build() -> Stepper:
-        point = ca.SX.sym("point", compiled.layout.size)
-        integrands = graph.guarded(point, stage.smooth_integrands(point))
-        rates = graph.function("rates", point, ca.vertcat(rate(point), 0 * integrands if drift else integrands))
+        point, roundings = ca.SX.sym("point", compiled.layout.size), ca.SX.sym("roundings", compiled.layout.controls)
+        stated = ca.vertcat(rate(point), stage.smooth_integrands(point) * (drift is None))
+        rounded = graph.guarded(point, stated, partial(_rounded, point[compiled.layout.u, 0], roundings))
+        rates = ca.Function("rates", [point, roundings], [rounded])
         scaled = frame.impulse(rates) if kind == "impulse" else frame.flow(rates)
         return Stepper(frame, scaled, probed=compiled.stochastics is not None, is_drift=drift is not None)
 

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from ocpdsl.analysis import chebyshev, records
-from ocpdsl.analysis.flight import Flight
+from ocpdsl.analysis.flight import Flight, careful_flight
 from ocpdsl.analysis.verify import Inspection, inspect
 from ocpdsl.compile import guess, scales
 from ocpdsl.compile.compiled import Compiled, HoldKind
@@ -37,7 +37,7 @@ class Context:
     @cached_property
     def flight(self) -> Flight:
         with np.errstate(all="ignore"):
-            return Flight(self.compiled, self.plan, self.scales.points, restart=self._restarted)
+            return careful_flight(self.compiled, self.plan, self.scales.points, self._restarted)
 
     def value(self, expr: Any, t: Any) -> np.ndarray:
         """(times, components)."""

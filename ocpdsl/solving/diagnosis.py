@@ -6,8 +6,9 @@ import numpy as np
 from ocpdsl.backends.monitor import Outcome
 from ocpdsl.backends.program import Rank
 from ocpdsl.backends.transcription import Transcription, Unevaluable
-from ocpdsl.compile import scales
+from ocpdsl.compile import graph, scales
 from ocpdsl.compile.compiled import Compiled
+from ocpdsl.compile.shapes import Sum
 from ocpdsl.model.errors import ModelError
 from ocpdsl.records import Conflict, Plan, Verification
 from ocpdsl.safety import feedback
@@ -38,6 +39,19 @@ def check_feedback(compiled: Compiled, plan: Plan, expectation: np.ndarray) -> N
         f"the feedback cannot steer its target in the interval from time {np.real(helpless[0]):g}: the controls "
         "must move each component of the target independently by the next node. Choose a smaller target, or LQR.",
         compiled.stochastics.where,
+    )
+
+
+def is_convex(compiled: Compiled) -> bool:
+    """Whether the constraints are convex on any mesh: linear dynamics at fixed times, and convex conditions."""
+    maps = [function for stage in compiled.stages for function in (stage.rate, stage.jump) if function is not None]
+    point = ca.SX.sym("point", compiled.layout.size)
+    return (
+        not compiled.timeline.gaps
+        and all(graph.is_affine(function(point), point[1 : compiled.layout.v.stop]) for function in maps)
+        and all(one.affine and one.probability is None and all(isinstance(part.shape, Sum) for part in one.parts) for one in compiled.conditions)
+        and all(row.affine for row in compiled.boundary.rows[1:])
+        and not compiled.boundary.integrating.any()
     )
 
 
@@ -113,13 +127,16 @@ def _forces(transcription: Transcription, outcome: Outcome) -> dict[str, float]:
     return forces
 
 
-def infeasible(found: tuple[Conflict, ...]) -> str:
+def infeasible(compiled: Compiled, found: tuple[Conflict, ...]) -> str:
     lines = []
     for rank, one in enumerate(found[:5], 1):
         place = ("" if one.phase is None else f" in phase '{one.phase}'") + ("" if one.time is None else f" at time {one.time:.6g}")
         against = f", against {', '.join(map(repr, one.against))}" if one.against and rank == 1 else ""
         lines.append(f"({rank}) '{one.name}'{place}, by {one.violation:.3g}{against}.")
-    return f"Infeasible. Not met: {' '.join(lines)} This is local evidence: a start elsewhere (`starts=`, `guess=`) may still succeed."
+    evidence = "This is local evidence: a start elsewhere (`starts=`, `guess=`) may still succeed."
+    if is_convex(compiled) and not any(stage.refinable for stage in compiled.stages):
+        evidence = "The constraints are convex, so this is proven for these nodes, and not just local evidence."
+    return f"Infeasible. Not met: {' '.join(lines)} {evidence}"
 
 
 def unsettled(transcription: Transcription, outcome: Outcome, before: np.ndarray | None) -> str:

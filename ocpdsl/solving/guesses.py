@@ -89,4 +89,10 @@ def scattered(compiled: Compiled, plan: Plan, expectation: np.ndarray, seed: lis
         states.append(rows + shift[:, layout.x] * local * sizes[layout.x])
         controls.append(held + 0.5 * shift[: len(held), layout.u] * sizes[layout.u])
     variables = plan.variables + size * expectation[0, layout.v] * random.standard_normal(layout.variables)
-    return replace(plan, states=tuple(states), controls=tuple(controls), variables=variables)
+    # Free times stretch together, and more often longer than shorter, since more time rarely makes a plan harder.
+    anchors, timeline = guess.anchors(compiled, plan), compiled.timeline
+    anchors = np.clip(anchors[0] + (anchors - anchors[0]) * np.exp(size * (0.5 + 0.7 * random.standard_normal())), timeline.low, timeline.high)
+    stretched = [guess.node_times(stage, anchors, None if stage.fractions is None else (own - own[0]) / np.ptp(own)) for stage, own in zip(compiled.stages, plan.times, strict=True)]
+    fits = all(least <= anchors[anchor] - anchors[anchor - 1] <= most for anchor, least, most, _ in timeline.gaps)
+    times = tuple(stretched) if fits and all(stage.fractions is not None for stage in compiled.stages) else plan.times
+    return replace(plan, times=times, states=tuple(states), controls=tuple(controls), variables=variables)

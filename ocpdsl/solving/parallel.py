@@ -65,7 +65,7 @@ def monte_carlo(nominal: Flight, scales: Scales, samples: int, seed: int, execut
     began, compiled = time.perf_counter(), nominal.compiled
     jolts = 256 * bool(compiled.stochastics and compiled.stochastics.process)
     size = int(np.clip(_BATCH_VALUES // ((len(nominal.segments) + jolts) * compiled.layout.states), 10, _BATCH))
-    job, count = partial(_batch, compiled, nominal.plan, scales, seed), -(-samples // size)
+    job, count = partial(_batch, compiled, nominal.plan, scales, nominal.stops.tolist(), seed), -(-samples // size)
     if executor is None and count > 1:
         # Forked workers inherit whatever a rehearsal builds.
         job((count, 1))
@@ -75,8 +75,8 @@ def monte_carlo(nominal: Flight, scales: Scales, samples: int, seed: int, execut
     return replace(tally(_raising(workers.each(job, batches, count, executor)), nominal, seed), seconds=time.perf_counter() - began)
 
 
-def _batch(compiled: Compiled, plan: Plan, scales: Scales, seed: int, item: tuple[int, int]) -> Any:
-    return fly_batch(compiled, plan, scales, seed, *item)
+def _batch(compiled: Compiled, plan: Plan, scales: Scales, stops: list[float], seed: int, item: tuple[int, int]) -> Any:
+    return fly_batch(compiled, plan, scales, stops, seed, *item)
 
 
 def _raising(outcomes: Iterator[Any]) -> Iterator[Any]:

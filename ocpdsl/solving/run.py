@@ -1,7 +1,7 @@
 """One solve from one start: solve, refine the mesh, verify, and repair what verification finds."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +15,7 @@ from ocpdsl.backends.transcription import Transcription, Unevaluable
 from ocpdsl.compile import guess, scales
 from ocpdsl.compile.compiled import Compiled
 from ocpdsl.records import Plan
+from ocpdsl.shooting.mesh import Mesh
 from ocpdsl.shooting.shot import Sites
 from ocpdsl.shooting.tape import Accuracy, IntegrationFailure
 from ocpdsl.solving import diagnosis, guesses
@@ -23,7 +24,9 @@ from ocpdsl.solving.options import Options
 MESH_TOLERANCE = 5e-5  # the relative change of cost on halving every interval that ends refinement
 _MOST_INTERVALS = 4000  # that refinement makes
 _FIRST_EPSILON = 1e-6
+_RETRIES = 4
 _REPAIRS = 6
+_ROUNDINGS = (1e-1, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6)
 
 
 @dataclass(frozen=True)
@@ -48,11 +51,13 @@ class Run:
         self.first_plan = guess.first(compiled, parameters)
         self.expectation = scales.expected(compiled, self.first_plan)
         backoffs = np.zeros(len(compiled.conditions) + len(compiled.boundary.rows))
-        self.demands = Demands(Accuracy(), options.epsilon or _FIRST_EPSILON, backoffs, np.inf)
+        self.demands = Demands(Accuracy(), options.epsilon or _FIRST_EPSILON, backoffs, np.inf, rounding=1e-6)
         self.refinable = any(stage.refinable for stage in compiled.stages)
         self.mesh_error: float | None = None
         self.verify_seconds = 0.0
         self._backend = _backend(options)
+        steppers = (stepper for grid in Mesh(compiled, self.first_plan).grids for stepper in grid.steppers)
+        self._has_kinks = options.algorithm is None and any(stepper.is_rounded for stepper in steppers)
 
     def solve(self, plan: Plan | None, start: int) -> tuple[Attempt, Inspection]:
         attempt = self._first(plan, start)
@@ -79,10 +84,15 @@ class Run:
         if start:
             plan = guesses.scattered(compiled, plan, self.expectation, [self.options.seed, start])
         attempt = self._attempt(plan, earlier, warm=given is not None)
-        if attempt.status in ("infeasible", "stalled") and not (self.options.algorithm or (has_drifts and attempt.outcome)):
-            # The mesh may be too coarse to meet the conditions, or the guess may sit on a saddle or a singularity.
-            finer = self._split(attempt.plan, refine.uniform(attempt.plan, 4), None)
-            again = self._attempt(guesses.scattered(compiled, finer, self.expectation, [0], size=0.02), None)
+        if self.options.algorithm or (has_drifts and attempt.outcome):
+            return attempt
+        # The mesh may be too coarse to meet the conditions, or the guess may sit on a saddle or a singularity.
+        linear = diagnosis.is_convex(compiled)
+        for trial in range(self.refinable if linear else _RETRIES):
+            if attempt.status not in ("infeasible", "stalled"):
+                break
+            finer = self._split(plan, refine.uniform(plan, 2 if trial else 4), None)
+            again = self._attempt(guesses.scattered(compiled, finer, self.expectation, [trial], size=0.5 if trial else 0.03), None)
             attempt = again if again.status == "converged" or (again.outcome and not attempt.outcome) else attempt
         return attempt
 
@@ -114,16 +124,28 @@ class Run:
         return attempt
 
     def _attempt(
-        self, plan: Plan, earlier: Attempt | None, *, warm: bool = False, drifts: bool = True, shortfalls: list[Shortfall] | None = None
+        self, plan: Plan, earlier: Attempt | None, *, warm: bool = False, drifts: bool = True, shortfalls: Sequence[Shortfall] = ()
+    ) -> Attempt:
+        """Solve on one mesh. Kinks in the dynamics start well rounded, and are sharpened solve by solve."""
+        demands = replace(self.demands, rough=not drifts)
+        for rounding in _ROUNDINGS[bool(earlier or warm) :] if self._has_kinks else ():
+            softer = self._solve(plan, earlier, replace(demands, rounding=rounding, rough=rounding > 1e-4), warm, drifts, shortfalls)
+            if softer.status != "converged":
+                return softer
+            plan, earlier = softer.plan, softer
+        return self._solve(plan, earlier, demands, warm, drifts, shortfalls)
+
+    def _solve(
+        self, plan: Plan, earlier: Attempt | None, demands: Demands, warm: bool, drifts: bool, shortfalls: Sequence[Shortfall]
     ) -> Attempt:
         splitting = self.refinable and self.options.algorithm is None
         while True:
-            transcription = Transcription(self.compiled, plan, self.expectation, self.options.path, self.demands, warm or bool(earlier))
+            transcription = Transcription(self.compiled, plan, self.expectation, self.options.path, demands, warm or bool(earlier))
             transcription.drifts, transcription.may_refine = drifts, splitting and transcription.mesh.intervals < _MOST_INTERVALS / 8
             if earlier is not None:
                 transcription.inherit(earlier.transcription)
             if self.options.path == "adaptive":
-                transcription.pool.suggested = {one.index: _sites(transcription, one) for one in shortfalls or () if len(one.times)}
+                transcription.pool.suggested = {one.index: _sites(transcription, one) for one in shortfalls if len(one.times)}
             self.monitor.best = None
             try:
                 outcome = self._backend(transcription, self.monitor)
@@ -163,8 +185,10 @@ class Run:
         for one in inspection.shortfalls if round_ else ():
             backoffs[one.index] += one.excess if np.isfinite(one.excess) and not equalities[one.index] else 0
         if round_ < 2:
-            accuracy = Accuracy(demands.accuracy.tolerance / 20, 4 * demands.accuracy.least_steps)
-            self.demands = replace(demands, accuracy=accuracy, samples=8 * demands.samples, backoffs=backoffs)
+            spiky = inspection.flight is not None and len(inspection.flight.stops)
+            steps = (32 if spiky else 4) * demands.accuracy.least_steps
+            accuracy = Accuracy(demands.accuracy.tolerance / 20, steps)
+            self.demands = replace(demands, accuracy=accuracy, rounding=demands.rounding / 10, samples=8 * demands.samples, backoffs=backoffs)
             return True
         self.demands = replace(demands, backoffs=backoffs)
         return bool((backoffs != demands.backoffs).any())
