@@ -58,8 +58,14 @@ def dispersion(result: Result) -> Iterator[Sheet]:
         sheet, panels = grid(result, "dispersion", caption, len(page), _columns(len(page)), _size(len(page)))
         for axes, (series, sigma) in zip(panels, page, strict=True):
             axes.set_prop_cycle(color=PALETTE)
-            lines = axes.plot(result.flown_times, sigma, linewidth=1.3)
-            peak, least = np.nanmax(sigma), np.nanmin(np.where(sigma > 0, sigma, np.nan))
+            lines = axes.plot(result.flown_times, sigma)
+            # Components often spread alike, so each line is thinner than the one below it.
+            for line, width in zip(lines[::-1], np.linspace(1.3, 3.2, max(len(lines), 3)), strict=False):
+                line.set_linewidth(width)
+            # A spread that only grows from zero needs no logarithm.
+            peak = np.nanmax(sigma)
+            later = sigma[np.nanargmax(np.fmax.reduce(sigma, axis=1)) :]
+            least = np.nanmin(np.where(later > 0, later, np.nan))
             if peak > 30 * least:
                 axes.set_yscale("log", nonpositive="mask")
                 axes.set_ylim(max(least, 1e-6 * peak) / 1.5, 1.5 * peak)

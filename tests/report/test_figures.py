@@ -72,6 +72,13 @@ def test_states_have_a_three_sigma_band(drawn):
     assert band[:, 1].max() == pytest.approx(10 + 3 * np.e)
 
 
+def test_only_a_spread_that_shrinks_gets_a_logarithmic_axis(drawn):
+    assert drawn["dispersion"].axes[0].get_yscale() == "log"
+    shrinking = made_up.approach().series["r"]
+    growing = replace(shrinking, sigma=shrinking.sigma[::-1])
+    assert figures(only(series={"r": growing}))["dispersion"].axes[0].get_yscale() == "linear"
+
+
 def test_a_bound_is_drawn_unless_it_would_flatten_the_curve(drawn):
     small, _, large = drawn["controls"].axes
     assert small.get_ylim()[1] < 4
