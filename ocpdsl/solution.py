@@ -91,7 +91,7 @@ class Solution:
         return (rows if series.role in ("state", "control") else rows[0]).copy()
 
     def value(self, expr: Any, t: Any = None) -> Any:
-        """Any expression at any times, by integration. One of ends, integrals and constants needs no time."""
+        """Any expression, or a declared name, at any times, by integration. A constant needs no time."""
         rows = self._live("value").value(expr, t)
         rows = rows[:, 0] if rows.shape[1] == 1 else rows
         return rows[0] if np.ndim(t) == 0 else rows

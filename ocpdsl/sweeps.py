@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
+import itertools
 import json
 import os
 import pickle
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sized
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -96,12 +97,12 @@ def sweep(
 
 def _listed(cases: Any) -> list[dict[str, Any]]:
     if isinstance(cases, Mapping):
-        axes = {name: list(values) for name, values in cases.items()}
+        axes = {name: values if isinstance(values, Sized) else list(values) for name, values in cases.items()}
         limits.refuse_above(int(np.prod([len(values) for values in axes.values()], dtype=float)), limits.CASES, "cases")
         cases = [{}]
         for name, values in axes.items():
-            cases = [{**case, name: value} for case in cases for value in values]
-    listed = list(cases)
+            cases = [{**case, name: value} for case in cases for value in cast(Iterable[Any], values)]
+    listed = list(itertools.islice(cases, limits.CASES + 1))
     limits.refuse_above(len(listed), limits.CASES, "cases")
     if not all(isinstance(case, Mapping) for case in listed):
         raise ModelError("each case of a sweep must be a dict from name to value.")

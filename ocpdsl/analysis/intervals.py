@@ -105,7 +105,8 @@ def _power(a: Range, b: Range) -> Range:
     """Extremes lie at the corners, or where the base passes zero."""
     zero = np.clip(0, a[0], a[1])
     least, most = _hull(*(x**y for x, y in itertools.product((*a, zero), b)))
-    return np.where((a[0] < 0) & (a[1] >= 0) & (b[0] < 0), -np.inf, least), most
+    wild = (a[0] < 0) & (b[0] < b[1])  # the sign flips with every whole exponent
+    return np.where(wild | ((a[0] < 0) & (a[1] >= 0) & (b[0] < 0)), -np.inf, least), np.where(wild | (_has_zero(a) & (b[0] < 0)), np.inf, most)
 
 
 def _crosses_cut(y: Range, x: Range) -> Any:

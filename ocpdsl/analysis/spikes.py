@@ -35,6 +35,9 @@ def find(compiled: Compiled, rate: ca.Function, paths: np.ndarray, flown: np.nda
     # A polynomial's slope errs by up to twice its degree squared times as much as its value.
     nodal = chebyshev.slopes() @ flown / durations[:, None, None]
     roughness = 2 * chebyshev.POINTS**2 * chebyshev.tail(flown, 1) / durations[:, None]
+    # And the rate itself errs as the path's polynomials do.
+    slopes = np.abs(np.nan_to_num(compiled.smooth(rate).jacobians(whole(paths))[:, :, : paths.shape[2]]))
+    roughness += 10 * np.einsum("pij,pj->pi", slopes.reshape(*flown.shape, -1).max(1), chebyshev.tail(paths, 1))
     path = np.repeat(np.flatnonzero(durations > 0), 2)
     start = np.tile([0.0, 0.5], len(path) // 2)
     before, width = np.zeros((len(path), nodal.shape[2])), 0.5

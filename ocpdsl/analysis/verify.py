@@ -166,7 +166,7 @@ def describe(check: Check) -> str:
     elif check.time is not None:
         place += f" at time {check.time:.6g}"
     if not np.isfinite(check.margin):
-        return f"'{check.name}' could not be evaluated or bounded{place}"
+        return f"'{check.name}' could not be evaluated or bounded{place} (look for NaN, a jump or a brief spike in it or in the dynamics)"
     return f"'{check.name}' is violated by {check.violation:.3g}{place}"
 
 

@@ -49,14 +49,14 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
             point = transcription.refresh(solved)
             continue
         transcription.remember(point, multipliers, np.abs(multipliers) > np.abs(solved.rows))
-        point = transcription.refresh(solved)
+        point, share = transcription.advance(point, solved)
         progress.note(point)
         # Planes and margins only hold near where they were made, so a step that gains nothing is too long.
         moved = np.abs(answer.variables[: form.lifting.size]).max(initial=0)
-        radius = 0.4 * moved if progress.idle and program.provisional.any() else 1.2 * radius
+        radius = 0.4 * share**0.5 * moved if share < 1 or (progress.idle and program.provisional.any()) else 1.2 * radius
         # Without a mesh to compare, fewer digits do.
         size = (2 if transcription.may_refine else 10) * transcription.optimality(point) * max(min(abs(point.cost), program.row_scales[0]), 1e-3 * program.row_scales[0])
-        steady = abs(point.cost - before) < size or not point.program.provisional.any()
+        steady = share == 1 and (abs(point.cost - before) < size or not point.program.provisional.any())
         rescaled = not 0.1 < point.program.row_scales[0] / program.row_scales[0] < 10
         if point.excess <= 1 and steady and not rescaled:
             return Outcome("converged", "", point)

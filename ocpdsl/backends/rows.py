@@ -30,6 +30,7 @@ class Demands:
     epsilon: float
     backoffs: np.ndarray  # for each condition, then each boundary row
     cost_size: float  # of the optimum, once an earlier solve has shown it
+    holding_back: bool = False  # drifts that enter a set are delayed, where otherwise they are moved aside
     rough: bool = False  # only a start for the next solve is wanted
     rounding: float = 0.0  # of kinks in the dynamics, as a share of the controls' scales
     samples: int = 96  # of a phase, at least, in the search for worst instants
@@ -41,6 +42,7 @@ class RowWriter:
         self.scales, self.demands, self.as_published = scales, demands, as_published
         self.groups: list[Group] = []
         self.cut_rows: list[np.ndarray] = []
+        self._places: list[tuple[Reading, np.ndarray]] = []
         self._rows: list[np.ndarray] = []  # scale, allowance, equality, rank, provisional
         self._terms: list[np.ndarray] = []  # row, kind, size
         self._links: list[tuple[np.ndarray, ...]] = []  # entry, raw value, coefficient; arguments count down from -1
@@ -66,7 +68,11 @@ class RowWriter:
                 arguments = self._add_terms(np.full(len(at), row), kind, columns.stop - columns.start)
                 self._link(arguments, outputs[at, columns], weights[:, None])
             for one, at in zip(own, places[len(rule) :], strict=True):
+                self._places.append((reading, at))
                 self._cuts(one, reading, at, outputs[at, one.target.columns])
+
+    def tangle(self) -> float:
+        return max((one.tangle(*place, self.scales.sizes[one.target.index]) for one, place in zip(self.cuts, self._places, strict=True)), default=0.0)
 
     def point(self) -> Point:
         scales, allowances, equalities, ranks, provisional = np.concatenate(self._rows, axis=1)
@@ -147,8 +153,8 @@ class RowWriter:
         times = reading.grid.times(self.shot.decisions, cuts.sites.piece, cuts.sites.progress)
         normal, constant, offset = cuts.planes(reading, at, size)
         margin, weights = np.sum(normal * offset, 1), np.ones(len(at))
-        if cuts.weight is not None:
-            weights = np.sqrt(cuts.weight)
+        if cuts.is_integral:
+            weights = np.sqrt(cuts.fresh.weight)
             if target.in_state_space:
                 weights /= np.linalg.norm(np.einsum("pi,pij->pj", normal, target.split(target.cloud(reading, at))[2]), axis=1)
             present = weights * (np.sum(normal * reading.values[at, target.columns], 1) + constant + margin)
@@ -162,7 +168,7 @@ class RowWriter:
             self.cut_rows.append(entries)
             if not condition.equality:
                 self._bundled.append((entries, reading.intervals[at]))
-        if cuts.weight is None and isinstance(target.shape, Sum) and target.shape.terms:
+        if not cuts.is_integral and isinstance(target.shape, Sum) and target.shape.terms:
             self._convex_cuts(target.shape, entries, outputs, reading.values[at, target.columns], offset, margin, backoff)
         else:
             self._link(entries[:, None], outputs, weights[:, None] * normal)

@@ -44,6 +44,8 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
         tuning.shift = model.shift
         transcription.remember(point, step.multipliers, step.active)
         if ending := watch.verdict(point, step, tuning):
+            if ending[0] == "converged" and not point.program.provisional.any():
+                return Outcome(*ending, _polished(transcription, point, step))
             return Outcome(*ending, point, step.multipliers, step.pressure)
         trial, length, ratio = _line_search(point, step, bend, weights, tuning)
         if os.environ.get("DBG"): print(f"J {point.cost:.9g} viol {point.violations.max():.1e} exc {point.excess:.1e} lin {step.violations.max():.1e} dJ {point.rows[0]-point.program.row_values(step.entries)[0]:.1e} |d| {np.abs(step.direction).max():.1e} len {length:.2g} ratio {ratio:.2f} w {tuning.weight:.1e} mu {tuning.penalty:.0e} price {tuning.price:.1e} N {transcription.mesh.intervals} rows {point.program.rows} C {point.program.row_scales[0]:.2g} ex {model.shift}")
@@ -51,13 +53,13 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
         # The exact Hessian is only worth its trouble where the concave part holds the step back.
         matters = step.direction @ model.concave @ step.direction > 0.03 * watch.gain
         tuning.pinned = step.pinned if length == 1 and matters and not tuning.elastic else None
-        point = transcription.refresh(trial)
+        point, share = transcription.advance(point, trial)
         watch.progress.note(point)
-        if watch.progress.idle and watch.progress.idle % 2 == 0 and length:
-            tuning.floor = max(3 * tuning.floor, 3 * watch.promise / (step.direction**2 @ weights))
-        tuning.floor *= 1 if watch.progress.idle else 0.6
+        if length and (share < 1 or (watch.progress.idle and watch.progress.idle % 3 == 0)):
+            tuning.floor = max(3 * tuning.floor, watch.promise / share / (step.direction**2 @ weights))
+        tuning.floor *= 1 if watch.progress.idle else 0.35
         tuning.weight = max(tuning.weight, min(tuning.floor, _WEIGHTS[1]))
-        monitor.record(point, length * float(np.abs(step.direction).max(initial=0)))
+        monitor.record(point, share * length * float(np.abs(step.direction).max(initial=0)))
     return monitor.stopped(point)
 
 
@@ -120,6 +122,15 @@ def _trial(point: Point, decisions: np.ndarray, step: np.ndarray) -> Point | Non
     return trial if np.isfinite(trial.rows).all() else None
 
 
+def _polished(transcription: Transcription, point: Point, step: Step) -> Point:
+    """The last step hardly changes the cost, but it doubles the digits of the plan."""
+    trial = _trial(point, point.decisions, step.direction) if np.abs(step.direction).max(initial=0) < 1e-2 else None
+    if trial is None or trial.excess > 1:
+        return point
+    trial = transcription.refresh(trial)
+    return trial if trial.excess <= 1 else point
+
+
 def _adapt(tuning: _Tuning, point: Point, step: Step, length: float, ratio: float, settled: bool) -> None:
     tuning.elastic = bool((step.violations > np.maximum(point.program.allowances, 1e-7)).any())
     if tuning.elastic and length == 1 and point.program.total(step.violations) > 0.3 * point.program.total(point.violations):
@@ -129,7 +140,7 @@ def _adapt(tuning: _Tuning, point: Point, step: Step, length: float, ratio: floa
     elif settled:  # only feasibility is left, and short steps reach it fastest
         tuning.weight = max(tuning.weight, min(10 * tuning.weight, 1e-1))
     else:
-        tuning.weight *= 0.15 if ratio > 0.75 else 0.6 if ratio > 0.4 else 2
+        tuning.weight *= 0.03 if abs(ratio - 1) < 0.02 and not point.program.provisional.any() else 0.15 if ratio > 0.75 else 0.6 if ratio > 0.4 else 2
     tuning.weight = float(np.clip(tuning.weight, *_WEIGHTS))
 
 

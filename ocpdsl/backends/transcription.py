@@ -14,6 +14,7 @@ from ocpdsl.safety.cuts import CutPool
 from ocpdsl.shooting.mesh import Mesh
 from ocpdsl.shooting.shot import Shot
 
+_TANGLED = 0.6
 _CROWDED = 200  # integrator steps in one piece, beyond which its interval should be split
 
 
@@ -27,9 +28,10 @@ class Transcription:
         self.compiled, self.expectation, self.demands, self.warm = compiled, expectation, demands, warm
         self.mesh = Mesh(compiled, plan)
         self.decisions = self.mesh.pack(plan)
-        self.pool = CutPool(path, demands.samples)
+        self.pool = CutPool(path, demands.samples, demands.holding_back)
         self.drifts = True  # whether passive safety is imposed yet
         self.may_refine = False
+        self.tangle = 0.0  # how deep a nominal drift runs into its set, as a share of the set's size
         self.as_published = False  # scales stay as they are, and integrals of violation are linearised
         self.costates: list[np.ndarray] | None = None  # unscaled multipliers of each phase's dynamics
         self._settled: np.ndarray | None = None  # and of the boundary rows
@@ -57,7 +59,7 @@ class Transcription:
         covariance = self.covariance(shot) if chance else None
         cuts = self.pool.refresh(shot, covariance, self.scales, self.drifts)
         self._writer = RowWriter(shot, cuts, self.scales, self.demands, self.as_published)
-        point = self._writer.point()
+        point, self.tangle = self._writer.point(), self._writer.tangle()
         for group in () if np.isfinite(point.rows).all() else point.program.groups:
             if (broken := ~np.isfinite(point.rows[group.rows])).any():
                 raise Unevaluable(group.name, group.times[broken.argmax()])
@@ -72,6 +74,16 @@ class Transcription:
 
     def is_crowded(self, point: Point) -> bool:
         return self.may_refine and any(leg.grid.stage.refinable and leg.steps.max() > _CROWDED for leg in point.shot.legs)
+
+    def advance(self, point: Point, trial: Point) -> tuple[Point, float]:
+        """Refresh at a trial, or part of the way there, and say how far. A step that sends drifts deep into
+        a set would leave no hint of the way back, so it is cut short."""
+        before, cuts, share = self.tangle, self.pool.cuts, 1.0
+        refreshed = self.refresh(trial)
+        while before < _TANGLED < self.tangle and share > 0.02:
+            share, self.pool.cuts = share * 0.4, cuts
+            refreshed = self.refresh(point.program.evaluate(point.decisions + share * (trial.decisions - point.decisions)))
+        return refreshed, share
 
     def is_unbounded(self, point: Point) -> bool:
         return bool((np.abs(point.decisions) > 1e10 * self.mesh.spread(self.expectation)).any())

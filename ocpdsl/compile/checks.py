@@ -38,9 +38,11 @@ def sound(compiled: Compiled, translate: Translator) -> None:
         _check_spans(compiled, translate, index, points[0])
         for row in _with_bad_data(stage.rate, points):
             raise _bad_data(f"the rate of '{compiled.label('state', row)}'", stage.rate_lines[row])
-        for function, what in (stage.jump, "the jump"), (stage.integrands, "an integrand"):
-            if function is not None and _with_bad_data(function, points):
-                raise _bad_data(f"{what} of phase '{stage.name}'", stage.where)
+        if stage.jump is not None and _with_bad_data(stage.jump, points):
+            raise _bad_data(f"the jump of phase '{stage.name}'", stage.where)
+        for integral in translate.spec.having("integral") if _with_bad_data(stage.integrands, points) else ():
+            if _with_bad_data(translate.function("integrand", translate(integral.operand)), points):
+                raise _bad_data("an integrand", integral.where)
         for condition in compiled.conditions:
             if condition.phase == index and _with_bad_data(condition.stated.inner, points):
                 raise _bad_data(f"the condition '{condition.name}'", condition.where)

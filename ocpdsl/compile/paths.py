@@ -13,7 +13,7 @@ from ocpdsl.compile.translate import Translator
 from ocpdsl.model import sets
 from ocpdsl.model.conditions import Requirement, SetCondition
 from ocpdsl.model.errors import ModelError
-from ocpdsl.model.symbols import Symbol, symbols_in
+from ocpdsl.model.symbols import Symbol
 
 
 class PathCompiler:
@@ -147,7 +147,8 @@ class PathCompiler:
             for component, entry in enumerate(entries.nonzeros())
         }
         labels = [known.get(entry.element_hash(), f"component {n}") for n, entry in enumerate(position.nonzeros())]
-        units = {symbol.unit for symbol in symbols_in(stated.expression, self.translate.spec, "a set")}
+        uses = self.translate.uses(position)
+        units = {symbol.unit for symbol, entries in self.translate.scalars.items() if (uses & self.translate.uses(entries)).any()}
         return Region(
             index,
             "inside" if stated.inside else "outside" if stated.horizon is None else "passive",

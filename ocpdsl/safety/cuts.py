@@ -23,11 +23,17 @@ class Cuts:
     target: Target
     sites: Sites
     fixed: int
-    fresh: int
-    heading: np.ndarray  # of the fresh ones
-    weight: np.ndarray | None  # where the fresh ones are the nodes of an integral
+    fresh: Found
+    is_integral: bool  # the fresh ones are its nodes, and there are no others
     multipliers: np.ndarray
     idle: np.ndarray
+
+    def tangle(self, reading: Reading, rows: np.ndarray, size: float) -> float:
+        """How deep a nominal drift runs into the set, as a share of its size."""
+        if self.target.condition.drift is None:
+            return 0.0
+        y = reading.values[rows, self.target.columns]
+        return 1.0 if self.fresh.plane.any() else float(violation(self.target.shape.plane(y), y, None).max(initial=0) / size)
 
     def planes(self, reading: Reading, rows: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each cut's normal and constant, and the offset that takes its inner vector to its worst case."""
@@ -37,20 +43,22 @@ class Cuts:
         normal, constant = target.plane(cloud)
         if isinstance(target.shape, Obstacle):
             depth = violation(target.shape.plane(y), y, None)
-            passing = np.flatnonzero(self.heading.any(1))
+            passing = np.flatnonzero(self.fresh.heading.any(1))
             if spread is not None:  # outside the set, the covariance's own plane is the better guide
                 passing = passing[depth[self.fixed + passing] > 0]
             at = self.fixed + passing
-            side_normal, side_constant = target.shape.plane_along(y[at], self.heading[passing])
+            side_normal, side_constant = target.shape.plane_along(y[at], self.fresh.heading[passing])
             sideways = violation((side_normal, side_constant), y[at], None)
             better = np.isfinite(sideways) & ((depth[at] > 0) | (sideways < depth[at] + 1e-3 * size))
             normal[at[better]], constant[at[better]] = side_normal[better], side_constant[better]
             # With no way round, stay on the near side.
             blocked = ~np.isfinite(sideways) & (depth[at] > 0)
-            backwards = self.heading[passing[blocked]] / np.linalg.norm(self.heading[passing[blocked]], axis=1)[:, None]
+            backwards = self.fresh.heading[passing[blocked]] / np.linalg.norm(self.fresh.heading[passing[blocked]], axis=1)[:, None]
             normal[at[blocked]], constant[at[blocked]] = target.shape.plane(y[at[blocked]] - 2 * size * backwards)
+            given = np.flatnonzero(self.fresh.plane.any(1))
+            normal[self.fixed + given], constant[self.fixed + given] = self.fresh.plane[given, :-1], self.fresh.plane[given, -1]
             # An old cut that is now deep inside would push along the path, against the fresh one.
-            stale = (np.arange(len(y)) >= self.fixed + self.fresh) & (depth > 0.1 * size)
+            stale = (np.arange(len(y)) >= self.fixed + len(self.fresh.sites)) & (depth > 0.1 * size)
             normal[stale], constant[stale] = 0.0, -size
         if spread is None:
             return normal, constant, np.zeros_like(y)
@@ -60,8 +68,8 @@ class Cuts:
 
 
 class CutPool:
-    def __init__(self, path: str, samples: int) -> None:
-        self.path, self.samples = path, samples
+    def __init__(self, path: str, samples: int, holding_back: bool) -> None:
+        self.path, self.samples, self.holding_back = path, samples, holding_back
         self.cuts: dict[tuple[int, int], Cuts] = {}
         self.suggested: dict[int, Sites] = {}  # by condition: places that verification found wanting
 
@@ -90,14 +98,14 @@ class CutPool:
         integrate = self.path == "isoperimetric" and condition.instant is None
         if is_obstacle or self._needs_search(condition, leg.grid):
             if condition.drift is not None:
-                found = search_drifts(leg, spans, target, integrate, self.samples)
+                found = search_drifts(leg, spans, target, integrate, self.samples, self.holding_back)
             else:
                 key = spans.piece.tobytes() + spans.progress.tobytes()
                 surveys[key] = surveys.get(key) or PathSurvey(leg, spans, self.samples)
                 found = surveys[key].search(target, integrate)
             if integrate:
                 count = len(found.sites)
-                return Cuts(target, found.sites, 0, count, found.heading, found.weight, np.zeros(count), np.zeros(count))
+                return Cuts(target, found.sites, 0, found, True, np.zeros(count), np.zeros(count))
         found = found[~np.isin(_keys(found.sites, leg.grid, condition), _keys(fixed, leg.grid, condition))]
         found = found[np.unique(_keys(found.sites, leg.grid, condition), return_index=True)[1]]
         fixed = fixed[~_implied(condition, leg, fixed)]
@@ -117,7 +125,7 @@ class CutPool:
             extra = extra[~np.isin(_keys(extra, leg.grid, condition), _keys(sites, leg.grid, condition))]
             sites = Sites.join([sites, extra])
             multipliers, idle = (np.append(one, np.zeros(len(extra))) for one in (multipliers, idle))
-        return Cuts(target, sites, len(fixed), len(found.sites), found.heading, None, multipliers, idle)
+        return Cuts(target, sites, len(fixed), found, False, multipliers, idle)
 
     def _needs_search(self, condition: Condition, grid: Grid) -> bool:
         """Not at nodes alone, not for an equality, and not for a convex function of held controls."""

@@ -55,7 +55,10 @@ def find(lines: Lines, values: np.ndarray, precision: float, floor: float, most:
         smooth = doubt < 0.1 * room
         peaks.position[active] = positions[rows, index] + np.where(smooth, shift * step, 0)
         peaks.value[active] = found[rows, index] + np.where(smooth, rise, 0)
-        width[active], room = np.where(smooth, step / 2, step), np.where(smooth, doubt, room)
+        # A best sample on the window's edge means that the peak lies beyond it.
+        beyond = ((index == 0) & (low > 0)) | ((index == len(_ZOOM) - 1) & (high < 1))
+        width[active] = np.where(beyond, width[active], np.where(smooth, step / 2, step))
+        room = np.where(beyond, np.ptp(found, axis=1), np.where(smooth, doubt, room))
     return peaks
 
 
@@ -68,7 +71,7 @@ def densified(lines: Lines, values: np.ndarray, floor: float, factor: int = 5) -
     shares, rises = np.arange(factor) / factor, np.diff(values)
     dense = values[:, :-1, None] + rises[..., None] * shares
     slack = np.abs(np.pad(rises, ((0, 0), (1, 1)), mode="edge"))
-    line, gap = np.nonzero(np.maximum(values[:, :-1], values[:, 1:]) + np.minimum(slack[:, :-2], slack[:, 2:]) / 2 > floor)
+    line, gap = np.nonzero(np.maximum(values[:, :-1], values[:, 1:]) + np.maximum(slack[:, :-2], slack[:, 2:]) / 2 > floor)
     if len(line):
         positions = (gap[:, None] + shares) / rises.shape[1]
         dense[line, gap] = lines(np.repeat(line, factor), positions.ravel()).reshape(positions.shape)

@@ -1,6 +1,6 @@
 """Find where a condition is worst: along each piece, or over the plane of failure time and drift time."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cache
 
 import numpy as np
@@ -66,13 +66,23 @@ class Found:
     violation: np.ndarray
     heading: np.ndarray  # the direction of travel where the site is a peak on the way past an obstacle, or zero
     weight: np.ndarray  # in an integral over the interval
+    plane: np.ndarray  # a normal and a constant to impose in place of the site's own, or zeros
+
+    @staticmethod
+    def at(sites: Sites, violation: np.ndarray, heading: np.ndarray, weight: np.ndarray | float = 0.0) -> "Found":
+        return Found(sites, violation, heading, weight + np.zeros(len(sites)), np.zeros((len(sites), heading.shape[1] + 1)))
 
     @staticmethod
     def empty(target: Target) -> "Found":
-        return Found(Sites.join([]), np.zeros(0), np.zeros((0, target.columns.stop - target.columns.start)), np.zeros(0))
+        return Found.at(Sites.join([]), np.zeros(0), np.zeros((0, target.columns.stop - target.columns.start)))
+
+    @staticmethod
+    def join(parts: "list[Found]") -> "Found":
+        arrays = (np.concatenate([getattr(part, one.name) for part in parts]) for one in fields(Found)[1:])
+        return Found(Sites.join([part.sites for part in parts]), *arrays)
 
     def __getitem__(self, which: np.ndarray) -> "Found":
-        return Found(self.sites[which], self.violation[which], self.heading[which], self.weight[which])
+        return Found(*(getattr(self, one.name)[which] for one in fields(Found)))
 
 
 class PathSurvey:
@@ -112,7 +122,7 @@ class PathSurvey:
             # The rest of a passage through the set would only be pushed along the path.
             kept = crest | (tops.value < 0.2 * target.reach)
             tops, heading = tops[kept], heading[kept]
-        return Found(self.spans.sites(tops.line, tops.position), tops.value, heading, np.zeros(len(heading)))
+        return Found.at(self.spans.sites(tops.line, tops.position), tops.value, heading)
 
 
 class DriftSurvey:
@@ -135,11 +145,40 @@ class DriftSurvey:
             steps = min(reading.drift_steps, _MOST_STEPS)
         cloud = target.cloud(reading)
         self.table = cloud.reshape(*grid[0].shape, *cloud.shape[1:])
-        self.failures = 1 if single else int(np.clip(least // 10, 2 * failures, 12 * failures)) + 1
+        # Enough failure times that a drift cannot jump the set from one to the next.
+        gaps = np.abs(target.violations(self.table[:, failures // 2].reshape(-1, *cloud.shape[1:]))).reshape(len(index), -1)
+        sweeps = np.linalg.norm(np.ptp(self.table[..., 0], axis=1), axis=-1)
+        needed = 2 * np.nan_to_num(sweeps / (np.maximum(gaps - sweeps / 2, 0) + 2 * target.reach)).max()
+        self.failures = 1 if single else int(np.clip(max(needed, min(least // 10, 12 * failures)), 2 * failures, 100)) + 1
         # Distance and spread change fastest, in proportion, just after the failure. So a drift is searched
         # in the square root of its time.
         roots = np.linspace(0, 1, int(np.clip(least // 3, 2 * steps, 6 * steps)) + 1)
         self._resampler = _interpolate(np.eye(steps + 1)[None], np.zeros(len(roots), dtype=int), roots**2)
+
+    def entries(self) -> Found:
+        """For each drift that gets well into the set, the plane through which it enters, and its furthest
+        point beyond that. Such cuts hold drifts back, which untangles those that lie on all sides of a set."""
+        target, count, level = self.target, len(self.table), 0.5 * self.target.reach
+        span, failure = np.repeat(np.arange(count), self.failures), np.tile(np.linspace(0, 1, self.failures), count)
+        rows, tops = self._along(span, failure, 0.03)
+        if not (deep := tops.value > level).any():
+            return Found.empty(target)
+        tops = tops[deep][np.lexsort((tops.position[deep], tops.line[deep]))]
+        tops = tops[np.unique(tops.line, return_index=True)[1]]
+        own, roots = np.arange(len(tops.line)), tops.position[:, None] * np.linspace(0, 1, len(self._resampler))
+
+        def clouds(roots: np.ndarray) -> np.ndarray:
+            return _interpolate(rows, np.repeat(tops.line, roots.shape[1]), roots.ravel() ** 2)
+
+        for _ in range(3):
+            first = (target.violations(clouds(roots)).reshape(roots.shape) > level).argmax(1)
+            before, after = roots[own, np.maximum(first - 1, 0), None], roots[own, first, None]
+            roots = before + (after - before) * np.linspace(0, 1, 9)
+        normal, constant = target.plane(clouds(after))
+        later = after + (1 - after) * np.linspace(0, 1, len(self._resampler))
+        depths = np.einsum("pi,pni->pn", normal, clouds(later)[:, :, 0].reshape(*later.shape, -1)) + constant[:, None]
+        sites = self._sites(span[tops.line], failure[tops.line], later[own, depths.argmax(1)] ** 2)
+        return Found(sites, depths.max(1), np.zeros_like(normal), np.zeros(len(sites)), np.column_stack([normal, constant]))
 
     def search(self, integrate: bool) -> Found:
         """The inner search is along each drift, and the outer one over the failure times."""
@@ -172,7 +211,7 @@ class DriftSurvey:
         nearest = np.rint(tops.position * (rows.shape[1] - 1)).astype(int)
         heading = _headings(target, lambda line, at: _interpolate(rows, line, at), tops, rows[..., 0], tops.line, nearest)
         sites = self._sites(span[tops.line], failure[tops.line], tops.position)
-        return Found(sites, tops.value, heading, np.zeros(len(sites)))
+        return Found.at(sites, tops.value, heading)
 
     def _along(self, span: np.ndarray, failure: np.ndarray, sharpness: float) -> tuple[np.ndarray, Peaks]:
         """The drifts from these failures, and the peaks along them."""
@@ -191,16 +230,17 @@ class DriftSurvey:
         return Sites.at(start.piece, start.progress, start.time, self.target.index, until, along.ravel())
 
 
-def search_drifts(leg: Leg, spans: Spans, target: Target, integrate: bool, least: int) -> Found:
+def search_drifts(leg: Leg, spans: Spans, target: Target, integrate: bool, least: int, holding_back: bool) -> Found:
     grid, drift = leg.grid, target.condition.drift
     assert drift is not None
     idle = ~((grid.on > 0) & (grid.stage.holds != HoldKind.IMPULSE)).any(1) & ~grid.kicks
     single = (idle[spans.piece] & drift.unforced) | (spans.progress[:, 0] == spans.progress[:, 1])
-    found = [DriftSurvey(leg, spans[single == kind], target, kind, least).search(integrate) for kind in (True, False) if (single == kind).any()]
-    return Found(
-        Sites.join([one.sites for one in found]),
-        *(np.concatenate([getattr(one, name) for one in found]) for name in ("violation", "heading", "weight")),
-    )
+    found = []
+    for survey in (DriftSurvey(leg, spans[single == kind], target, kind, least) for kind in (True, False) if (single == kind).any()):
+        found.append(survey.search(integrate))
+        if holding_back and not integrate and len((entries := survey.entries()).sites):
+            found[-1:] = [found[-1][~np.isin(found[-1].sites.piece, entries.sites.piece)], entries]
+    return Found.join(found)
 
 
 def _interpolate(table: np.ndarray, row: np.ndarray, position: np.ndarray) -> np.ndarray:
@@ -268,4 +308,4 @@ def _integrand(sites: Sites, values: np.ndarray, weight: np.ndarray, line: np.nd
     rank = np.empty(len(order), dtype=int)
     rank[order] = np.arange(len(order)) - np.searchsorted(line[order], line[order])
     kept = (values > 0) | ((values > -target.reach) & (rank < 40))
-    return Found(sites, values, np.zeros((len(sites), target.columns.stop - target.columns.start)), weight)[kept]
+    return Found.at(sites, values, np.zeros((len(sites), target.columns.stop - target.columns.start)), weight)[kept]

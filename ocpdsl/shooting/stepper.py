@@ -77,10 +77,10 @@ class Frame:
 class Stepper:
     """Steps a rate that is given per unit of progress."""
 
-    def __init__(self, frame: Frame, rate: ca.SX, probed: bool, is_drift: bool) -> None:
+    def __init__(self, frame: Frame, rate: ca.SX, probed: bool, is_drift: bool, kinks: ca.Function | None) -> None:
         self.frame, self._probed, self.is_drift = frame, probed, is_drift
         self.rate = frame.smooth("rate", rate)
-        self.is_rounded = bool(graph.depends(rate, frame.roundings).any())
+        self.kinks = kinks  # of a point and roundings: how many roundings away it is from each kink
 
     @cached_property
     def step(self) -> Kernel:
@@ -129,12 +129,13 @@ def _called(function: ca.Function, argument: ca.SX) -> ca.SX:
     return function.call([argument], False, function.n_instructions() > 150)[0]
 
 
-def _rounded(controls: ca.SX, roundings: ca.SX, node: ca.SX) -> ca.SX | None:
+def _rounded(controls: ca.SX, roundings: ca.SX, kinks: list[ca.SX], node: ca.SX) -> ca.SX | None:
     """A norm of controls, as in a fuel flow, has its kink just where plans like to be. This rounds it off."""
     vector = convex.norm_argument(node)
     if vector is None or not graph.depends(vector, controls).any() or any(entry.is_constant() and not entry.is_zero() for entry in vector.nonzeros()):
         return None
     width = ca.sumsqr(ca.jacobian(vector, controls) @ ca.diag(roundings)) + 1e-40
+    kinks.append(ca.sqrt(ca.sumsqr(vector) / width))
     return ca.sqrt(ca.sumsqr(vector) + width) - ca.sqrt(width)
 
 
@@ -150,9 +151,11 @@ def stepper_of(compiled: Compiled, stage: Stage, kind: str, drift: ca.Function |
     def build() -> Stepper:
         point, roundings = ca.SX.sym("point", compiled.layout.size), ca.SX.sym("roundings", compiled.layout.controls)
         stated = ca.vertcat(rate(point), stage.smooth_integrands(point) * (drift is None))
-        rounded = graph.guarded(point, stated, partial(_rounded, point[compiled.layout.u, 0], roundings))
+        kinks: list[ca.SX] = []
+        rounded = graph.guarded(point, stated, partial(_rounded, point[compiled.layout.u, 0], roundings, kinks))
         rates = ca.Function("rates", [point, roundings], [rounded])
+        distances = ca.Function("kinks", [point, roundings], [ca.vertcat(ca.SX(0, 1), *kinks)])
         scaled = frame.impulse(rates) if kind == "impulse" else frame.flow(rates)
-        return Stepper(frame, scaled, probed=compiled.stochastics is not None, is_drift=drift is not None)
+        return Stepper(frame, scaled, probed=compiled.stochastics is not None, is_drift=drift is not None, kinks=distances if kinks else None)
 
     return compiled.derived(("stepper", id(frame), kind, id(rate), id(stage.smooth_integrands)), build)

@@ -41,6 +41,11 @@ class Context:
 
     def value(self, expr: Any, t: Any) -> np.ndarray:
         """(times, components)."""
+        if isinstance(expr, str):
+            named = {symbol.name: symbol.mx for symbol in self.translate.scalars if symbol.role != "time"}
+            if expr not in named:
+                raise ModelError(f"there is no {expr!r} in this problem; it has {list(named)}.")
+            expr = named[expr]
         expression = self.translate.spec.checked(expr, "the expression")
         symbols = symbols_in(expression, self.translate.spec, "the expression")
         first, last = self.plan.times[0][0], self.plan.times[-1][-1]

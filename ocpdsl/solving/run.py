@@ -15,13 +15,13 @@ from ocpdsl.backends.transcription import Transcription, Unevaluable
 from ocpdsl.compile import guess, scales
 from ocpdsl.compile.compiled import Compiled
 from ocpdsl.records import Plan
-from ocpdsl.shooting.mesh import Mesh
 from ocpdsl.shooting.shot import Sites
+from ocpdsl.shooting.stepper import stepper_of
 from ocpdsl.shooting.tape import Accuracy, IntegrationFailure
 from ocpdsl.solving import diagnosis, guesses
 from ocpdsl.solving.options import Options
 
-MESH_TOLERANCE = 5e-5  # the relative change of cost on halving every interval that ends refinement
+_MESH_TOLERANCE = 5e-5  # the relative change of cost on halving every interval that ends refinement
 _MOST_INTERVALS = 4000  # that refinement makes
 _FIRST_EPSILON = 1e-6
 _RETRIES = 4
@@ -56,8 +56,6 @@ class Run:
         self.mesh_error: float | None = None
         self.verify_seconds = 0.0
         self._backend = _backend(options)
-        steppers = (stepper for grid in Mesh(compiled, self.first_plan).grids for stepper in grid.steppers)
-        self._has_kinks = options.algorithm is None and any(stepper.is_rounded for stepper in steppers)
 
     def solve(self, plan: Plan | None, start: int) -> tuple[Attempt, Inspection]:
         attempt = self._first(plan, start)
@@ -77,23 +75,30 @@ class Run:
         compiled, plan, earlier = self.compiled, given or self.first_plan, None
         diagnosis.check_feedback(compiled, plan, self.expectation)
         has_drifts = any(condition.drift for condition in compiled.conditions)
-        if has_drifts and not (given or self.options.algorithm or any(one.sampled for one in compiled.quantities)):
-            # The drifts of a straight-line guess say nothing, so first find a plan that can be flown.
+        guided = given or any(one.guess is not None for one in compiled.having("state"))
+        if has_drifts and not (guided or self.options.algorithm):
+            # The drifts of a straight line say nothing, so first find a plan that can be flown.
             relaxed = self._attempt(plan, None, drifts=False)
             plan, earlier = (relaxed.plan, relaxed) if relaxed.status == "converged" else (plan, None)
         if start:
             plan = guesses.scattered(compiled, plan, self.expectation, [self.options.seed, start])
         attempt = self._attempt(plan, earlier, warm=given is not None)
-        if self.options.algorithm or (has_drifts and attempt.outcome):
+        return attempt if self.options.algorithm else self._retried(attempt, plan, has_drifts)
+
+    def _retried(self, attempt: Attempt, plan: Plan, has_drifts: bool) -> Attempt:
+        """A failure may be the start's fault: a mesh too coarse, a saddle, a singularity, or tangled drifts."""
+        tangled = attempt.transcription.tangle > 0.1
+        if has_drifts and attempt.outcome and not tangled:
             return attempt
-        # The mesh may be too coarse to meet the conditions, or the guess may sit on a saddle or a singularity.
-        linear = diagnosis.is_convex(compiled)
-        for trial in range(self.refinable if linear else _RETRIES):
+        for trial in range(self.refinable if diagnosis.is_convex(self.compiled) else _RETRIES):
             if attempt.status not in ("infeasible", "stalled"):
                 break
-            finer = self._split(plan, refine.uniform(plan, 2 if trial else 4), None)
-            again = self._attempt(guesses.scattered(compiled, finer, self.expectation, [trial], size=0.5 if trial else 0.03), None)
+            self.demands = replace(self.demands, holding_back=tangled and trial % 2 == 0)
+            finer = self._split(plan, refine.uniform(plan, 1 if tangled else 2 if trial else 4), None)
+            again = self._attempt(guesses.scattered(self.compiled, finer, self.expectation, [trial], size=0.5 if trial else 0.03), None)
             attempt = again if again.status == "converged" or (again.outcome and not attempt.outcome) else attempt
+            if again.status == "limit":
+                break
         return attempt
 
     def _refined(self, attempt: Attempt) -> Attempt:
@@ -101,13 +106,16 @@ class Run:
         change, compiled = 0.0, self.compiled
         has_choice = bool(compiled.sign and (compiled.layout.controls or any(s.convex_integrands for s in compiled.stages)))
         self.mesh_error = None if has_choice else 0.0
-        while attempt.point.program.mesh.intervals < _MOST_INTERVALS / 2:
+        # Every interval has its own drifts to search and verify, so with those the aim is more modest.
+        drifting = any(condition.drift for condition in compiled.conditions)
+        tolerance, most = (10 * _MESH_TOLERANCE, 70 * len(compiled.stages)) if drifting else (_MESH_TOLERANCE, _MOST_INTERVALS / 2)
+        while attempt.point.program.mesh.intervals < most:
             plan, sizes = attempt.plan, attempt.transcription.scales
             splits, probing = refine.allowed(compiled, plan, refine.by_equalities(attempt.point)), False
             if max(own.max() for own in splits) == 1:
-                if self.mesh_error is not None and self.mesh_error <= MESH_TOLERANCE:
+                if self.mesh_error is not None and self.mesh_error <= tolerance:
                     break
-                probing = change < 5 * MESH_TOLERANCE
+                probing = change < 5 * tolerance
                 splits = refine.uniform(plan, 2) if probing else refine.by_controls(compiled, plan, sizes.overall)
             size = max(abs(attempt.point.cost), 1e-6 * sizes.rows[0])
             self.demands = replace(self.demands, cost_size=size)
@@ -118,9 +126,10 @@ class Run:
                 return replace(attempt, message="The solve failed on a finer mesh, so the cost may be above the optimum.")
             change, attempt = abs(finer.point.cost - attempt.point.cost) / max(size, abs(finer.point.cost)), finer
             if has_choice:
-                self.mesh_error = change if probing else max(change, 2 * MESH_TOLERANCE)
-        else:
-            attempt = replace(attempt, message=f"Refinement stopped at {attempt.point.program.mesh.intervals} intervals.")
+                self.mesh_error = change if probing else max(change, 2 * tolerance)
+        if self.mesh_error is not None and self.mesh_error > tolerance:
+            note = f"Refinement stopped at {attempt.point.program.mesh.intervals} intervals, with the cost known to about {self.mesh_error:.0e}."
+            return replace(attempt, message=note)
         return attempt
 
     def _attempt(
@@ -128,12 +137,25 @@ class Run:
     ) -> Attempt:
         """Solve on one mesh. Kinks in the dynamics start well rounded, and are sharpened solve by solve."""
         demands = replace(self.demands, rough=not drifts)
-        for rounding in _ROUNDINGS[bool(earlier or warm) :] if self._has_kinks else ():
+        for rounding in _ROUNDINGS[bool(earlier or warm) :] if self.options.algorithm is None else ():
+            if not self._is_near_kink(plan, 3 * _ROUNDINGS[0] if rounding == _ROUNDINGS[0] else 0.03):
+                break
             softer = self._solve(plan, earlier, replace(demands, rounding=rounding, rough=rounding > 1e-4), warm, drifts, shortfalls)
             if softer.status != "converged":
                 return softer
             plan, earlier = softer.plan, softer
-        return self._solve(plan, earlier, demands, warm, drifts, shortfalls)
+        attempt = self._solve(plan, earlier, demands, warm, drifts, shortfalls)
+        if attempt.status == "stalled" and not self._is_near_kink(plan, 0.03) and self._is_near_kink(attempt.plan, 0.03):
+            return self._attempt(attempt.plan, None, drifts=drifts, shortfalls=shortfalls)
+        return attempt
+
+    def _is_near_kink(self, plan: Plan, share: float) -> bool:
+        for phase, stage in enumerate(self.compiled.stages):
+            if (kinks := stepper_of(self.compiled, stage, "flow").kinks) is not None:
+                nearby = share * self.expectation[phase, self.compiled.layout.u]
+                if (kinks(guess.node_points(self.compiled, plan, phase).T, nearby).full() < 1).any():
+                    return True
+        return False
 
     def _solve(
         self, plan: Plan, earlier: Attempt | None, demands: Demands, warm: bool, drifts: bool, shortfalls: Sequence[Shortfall]
