@@ -29,7 +29,8 @@ def build(safe: bool = True) -> ocp.Problem:
     )
     problem.phase("descent", duration=ocp.Free(30, 100), intervals=20, hold=ocp.ZeroOrderHold())
 
-    problem.require([level >= 5000, level <= 13_250], name="throttle")
+    # The plan uses 30% to 80% of full thrust, which leaves the rest to feedback.
+    problem.require([level >= 5000, level <= 13_250], name="planned throttle")
     problem.require(ocp.inside(thrust, ocp.Cone(axis=[0, 0, 1], half_angle=math.radians(45))), name="tilt")
     if safe:
         slope = ocp.Cone(axis=[0, 0, 1], half_angle=math.radians(90 - 20))
