@@ -69,15 +69,20 @@ def passively_safe(
 
 
 def _matched(expr: Any, given: Any, caller: str) -> tuple[ca.MX, tuple[ConvexSet, ...]]:
+    if isinstance(expr, ConvexSet):
+        raise ModelError(f"`{caller}` got a set in place of its expression. Give the expression first.")
     point = values.expression(expr, f"the expression of `{caller}`")
     sets = tuple(given) if isinstance(given, list | tuple) else (given,)
     if not sets or not all(isinstance(one, ConvexSet) for one in sets):
-        raise ModelError(f"`{caller}` needs a Box, Ball, Ellipsoid, Polytope or Cone, but got {given!r}.")
+        raise ModelError(
+            f"`{caller}` needs a Box, Ball, Ellipsoid, Polytope or Cone, but got {given!r}. "
+            "Build one, as in `ocp.Ball(1)`."
+        )
     for one in sets:
         if one.dimension not in (None, point.numel()):
             raise ModelError(
                 f"`{caller}` has an expression of size {point.numel()} and a {type(one).__name__} of size "
-                f"{one.dimension}. They must agree."
+                f"{one.dimension}. They must agree: slice the expression, or resize the set."
             )
     if caller != "inside":
         limits.refuse_above(point.numel(), limits.AVOID_DIMENSION, "dimensions of a set to avoid")

@@ -14,8 +14,12 @@ from ocpdsl.model.symbols import Owner, symbols_in
 def bounds(given: Any, size: int, what: str) -> tuple[np.ndarray, np.ndarray, list[tuple[int, int, ca.MX]]]:
     """The numeric bounds, and (sign, component, expression) for each symbolic one."""
     given = (None, None) if given is None else given
-    if not isinstance(given, list | tuple | np.ndarray) or len(given) != 2:
-        raise ModelError(f"the bounds of {what} must be a pair (low, high), but are {given!r}.")
+    if not values.is_pair(given):
+        raise ModelError(
+            f"the bounds of {what} must be a pair (low, high), but are {given!r}. "
+            "Each side is None, a number, "
+            "or a list with one entry per component."
+        )
     sides, symbolic = np.empty((2, size)), []
     for side, sign in enumerate((-1, 1)):
         for component, entry in enumerate(values.entries(given[side], size, f"a bound of {what}")):
@@ -66,6 +70,8 @@ def guess(given: Any, size: int, what: str) -> Any:
     """None, a function of time, or the start and end of a line."""
     if given is None or callable(given):
         return given
+    if values.is_symbolic(given):
+        raise ModelError(f"{what} is symbolic. Give numbers, or a Python function such as `lambda t: 2 * t`.")
     is_pair = isinstance(given, list | tuple) and len(given) == 2
     if is_pair and (size != 2 or not all(np.ndim(end) == 0 for end in given)):
         return np.array([values.vector(end, size, what) for end in given])
@@ -80,5 +86,5 @@ def scale(given: Any, size: int, what: str) -> np.ndarray | None:
         return None
     sizes = values.vector(given, size, what)
     if (sizes <= 0).any():
-        raise ModelError(f"{what} must be positive, but is {sizes.tolist()}.")
+        raise ModelError(f"{what} must be positive, but is {sizes.tolist()}. Give a typical size.")
     return sizes

@@ -1,7 +1,7 @@
 """What problems and phases have in common, and the phase itself."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -193,7 +193,7 @@ def integral(expr: Any) -> ca.MX:
 
 def checked_name(name: Any) -> str:
     if not isinstance(name, str) or not name.strip():
-        raise ModelError(f"a name must be non-empty text, but is {name!r}.")
+        raise ModelError(f"a name must be non-empty text, but is {name!r}. Give the name first, in quotes.")
     return name
 
 
@@ -205,22 +205,27 @@ def _stand_in(spec: Spec, role: Role, expr: Any, scope: int | Literal["problem"]
 
 def _flattened(condition: Any, what: str) -> list[Any]:
     if isinstance(condition, np.ndarray) and condition.dtype == object:
-        condition = list(condition.flat)
+        condition = condition.flat
+    if isinstance(condition, Iterator):
+        condition = list(condition)
     if not isinstance(condition, list | tuple):
         return [condition]
     if not condition:
-        raise ModelError(f"{what} is an empty list, so it constrains nothing.")
+        raise ModelError(f"{what} is an empty list, so it constrains nothing. Give at least one condition.")
     return [part for entry in condition for part in _flattened(entry, what)]
 
 
 def _window(during: Any, what: str) -> tuple[float, float]:
     during = (None, None) if during is None else during
-    if not isinstance(during, list | tuple | np.ndarray) or len(during) != 2:
-        raise ModelError(f"`during` of {what} must be a pair (from, to), but is {during!r}.")
+    during = np.ravel(during) if isinstance(during, np.ndarray | ca.DM) else during
+    if not values.is_pair(during):
+        raise ModelError(f"`during` of {what} must be a pair (from, to), but is {during!r}. None is open.")
     first, last = (
         sign * math.inf if time is None else values.number(time, f"`during` of {what}", infinite=True)
         for sign, time in zip((-1, 1), during, strict=True)
     )
     if first > last:
-        raise ModelError(f"`during` of {what} ends at {last:g}, before it starts at {first:g}.")
+        raise ModelError(
+            f"`during` of {what} ends at {last:g}, before it starts at {first:g}. Give (from, to)."
+        )
     return first, last

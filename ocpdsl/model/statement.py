@@ -127,7 +127,9 @@ class Statement(Scope):
         """Declare the noise and the feedback that conditions with a `probability` account for."""
         spec = self._spec
         if spec.uncertainty is not None:
-            raise ModelError(f"uncertainty was already declared at {spec.uncertainty.where}. Merge the calls.")
+            raise ModelError(
+                f"uncertainty was already declared at {spec.uncertainty.where}. Merge the calls."
+            )
         _check_choice("margin", margin, (None, "ellipsoid"))
         _check_choice("covariance", covariance, ("exact", "measured"))
         _check_choice("distance", distance, ("covariance", "state"))
@@ -160,7 +162,13 @@ class Statement(Scope):
         spec = self._spec
         if spec.objective is not None:
             raise ModelError(f"an objective was already given at {spec.objective.where}. Add them into one.")
-        expression = spec.checked(expr, "the objective", 1)
+        expression = spec.checked(expr, "the objective")
+        if expression.numel() != 1:
+            raise ModelError(
+                f"the objective must be one number, but has size {expression.numel()}. "
+                "Reduce the vector with "
+                "`ca.sumsqr`, `ca.norm_2` or `ca.sum1`."
+            )
         for symbol in symbols_in(expression, spec, "the objective"):
             if symbol.role in ("time", "state", "control"):
                 raise ModelError(
@@ -179,6 +187,8 @@ class Statement(Scope):
         total = size + sum(symbol.size for symbol in spec.having(role))
         limits.refuse_above(total, limits.SIZE, f"components of {role}s, with '{name}',")
         low, high, symbolic_bounds = declarations.bounds(bounds, size, what)
+        for _, _, bound in symbolic_bounds:
+            symbols_in(bound, spec, f"a bound of {what}")
         given = {}
         for end, value in ends.items():
             given[end] = declarations.boundary(value, size, f"the {end} value of {what}", spec)

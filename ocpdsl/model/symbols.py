@@ -80,13 +80,17 @@ def lookup(node: ca.MX) -> Symbol | None:
 def keyed_by_symbol(entries: Any, role: Role, what: str) -> dict[Symbol, Any]:
     """A user's dict, with each key replaced by its declaration."""
     if not isinstance(entries, Mapping):
-        raise ModelError(f"{what} must be a dict with {role}s as keys, but is a {type(entries).__name__}.")
+        raise ModelError(
+            f"{what} must be a dict with {role}s as keys, but is a {type(entries).__name__}. "
+            f"Write {{{role}: value}}."
+        )
     found = {}
     for key, entry in entries.items():
         symbol = lookup(key) if isinstance(key, ca.MX) else None
         if symbol is None or symbol.role != role:
             raise ModelError(
-                f"the key {key!s} of {what} is not a {role}. Use a whole symbol as `problem.{role}` returned it."
+                f"the key {key!s} of {what} is not a {role}. "
+                f"Use a whole symbol as `problem.{role}` returned it."
             )
         found[symbol] = entry
     return found
@@ -98,10 +102,13 @@ def symbols_in(expression: ca.MX, owner: Owner, what: str) -> list[Symbol]:
     for node in ca.symvar(expression):
         symbol = lookup(node)
         if symbol is None or symbol.owner not in (owner, None):
-            origin = f"problem '{symbol.owner.name}'" if symbol and symbol.owner else "another problem or CasADi"
+            origin = (
+                f"problem '{symbol.owner.name}'" if symbol and symbol.owner else "another problem or CasADi"
+            )
             raise ModelError(
                 f"{what} uses the symbol '{node.name()}', which comes from {origin}. Every symbol must "
-                f"belong to this problem, '{owner.name}': declare it with state, control, variable or parameter."
+                f"belong to this problem, '{owner.name}': declare it with state, control, variable or "
+                "parameter."
             )
         found.append(symbol)
     return found

@@ -19,7 +19,9 @@ class Gaussian:
 
     def __init__(self, sigma: Any = None, *, covariance: Any = None) -> None:
         if (sigma is None) == (covariance is None):
-            raise ModelError("a Gaussian needs either `sigma` or `covariance`, and not both.")
+            raise ModelError(
+                "a Gaussian needs either `sigma` or `covariance`, and not both. Give one of them."
+            )
         given = covariance if sigma is None else sigma
         table = given if isinstance(given, Mapping) else {0: given}
         if not table:
@@ -35,7 +37,9 @@ class Gaussian:
 
     def covariances(self, symbol: Symbol) -> np.ndarray:
         """One matrix for each of `times`."""
-        return np.array([square(entry, symbol.size, f"the noise of '{symbol.name}'") for entry in self._entries])
+        return np.array(
+            [square(entry, symbol.size, f"the noise of '{symbol.name}'") for entry in self._entries]
+        )
 
 
 class Gates:
@@ -76,6 +80,14 @@ class LQR:
     R: Any = 1.0
     final: Any = None
 
+    def __post_init__(self) -> None:
+        for name in "Q", "R", "final":
+            weight, what = getattr(self, name), f"{name} of LQR"
+            if isinstance(weight, Mapping):
+                object.__setattr__(self, name, {key: semidefinite(one, what) for key, one in weight.items()})
+            elif weight is not None:
+                object.__setattr__(self, name, semidefinite(weight, what))
+
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
@@ -96,14 +108,19 @@ def semidefinite(value: Any, what: str) -> np.ndarray:
     if matrix.ndim < 2 or 1 in matrix.shape:
         lowest, matrix = matrix.min(initial=0), matrix.ravel()
     elif matrix.ndim > 2 or matrix.shape[0] != matrix.shape[1]:
-        raise ModelError(f"{what} must be a square matrix, but has shape {matrix.shape}.")
+        raise ModelError(
+            f"{what} must be a square matrix, but has shape {matrix.shape}. Give that, or its diagonal."
+        )
     else:
         # As correlations, so that a small variance is judged like a large one.
         spread = np.sqrt(np.abs(np.diag(matrix)))
         spread[spread == 0] = 1e-9 * spread.max() or 1.0
         correlation = matrix / np.outer(spread, spread)
         if not np.allclose(correlation, correlation.T, atol=1e-9):
-            raise ModelError(f"{what} must be symmetric and positive semidefinite, but is not symmetric.")
+            raise ModelError(
+                f"{what} must be symmetric and positive semidefinite, but is not symmetric. "
+                "Average it with its transpose."
+            )
         lowest = np.linalg.eigvalsh(correlation)[0] + 1e-9
     if lowest < 0:
         raise ModelError(
@@ -118,12 +135,17 @@ def square(entry: np.ndarray, size: int, what: str) -> np.ndarray:
     if entry.ndim == 1:
         return np.diag(values.vector(entry, size, what))
     if len(entry) != size:
-        raise ModelError(f"{what} has shape {entry.shape}, but must have size {size} by {size}.")
+        raise ModelError(
+            f"{what} has shape {entry.shape}, but must have size {size} by {size}. "
+            "Give one row per component."
+        )
     return entry
 
 
 def _deviations(value: Any, what: str) -> np.ndarray:
+    if values.array(value, what).squeeze().ndim > 1:
+        raise ModelError(f"{what} must be a vector, but is a matrix. Write `Gaussian(covariance=matrix)`.")
     sigma = values.vector(value, None, what)
     if (sigma < 0).any():
-        raise ModelError(f"{what} cannot be negative, but is {sigma.tolist()}.")
+        raise ModelError(f"{what} cannot be negative, but is {sigma.tolist()}. Give standard deviations.")
     return sigma

@@ -1,5 +1,6 @@
 """Turn what users write (lists, tuples, arrays, symbols) into checked vectors."""
 
+import textwrap
 from numbers import Integral
 from typing import Any
 
@@ -18,15 +19,21 @@ def is_symbolic(value: Any) -> bool:
 def array(value: Any, what: str, *, infinite: bool = False) -> np.ndarray:
     """A copy as floats, in any shape."""
     if is_symbolic(value):
-        raise ModelError(f"{what} must be numbers, but is symbolic. Put symbols in a `require` instead.")
+        raise ModelError(
+            f"{what} must be numbers, but is symbolic. Give plain numbers here, and state whatever "
+            "depends on "
+            "a symbol as a comparison in `require`."
+        )
     try:
         if value is None or isinstance(value, str | bytes) or np.iscomplexobj(value):
             raise TypeError
         numbers = np.array(value.full() if isinstance(value, ca.DM) else value, dtype=float)
     except (TypeError, ValueError):
-        raise ModelError(f"{what} must be real numbers, but is {value!r}.") from None
+        raise ModelError(
+            f"{what} must be real numbers, but is {_brief(value)}. Give a number or a list."
+        ) from None
     if np.isnan(numbers).any() or (not infinite and np.isinf(numbers).any()):
-        raise ModelError(f"{what} must be finite, but is {value!r}. Check how it was computed.")
+        raise ModelError(f"{what} must be finite, but is {_brief(value)}. Check how it was computed.")
     return numbers
 
 
@@ -34,7 +41,7 @@ def vector(value: Any, size: int | None, what: str, *, infinite: bool = False) -
     """A flat vector from a row, a column or a scalar, which is repeated."""
     numbers = array(value, what, infinite=infinite)
     if sum(length != 1 for length in numbers.shape) > 1 or numbers.size == 0:
-        raise ModelError(f"{what} must be a vector, but has shape {numbers.shape}.")
+        raise ModelError(f"{what} must be a vector, but has shape {numbers.shape}. Give one row or column.")
     _check_size(numbers.size, size, what)
     return np.broadcast_to(numbers.ravel(), (size or numbers.size,)).copy()
 
@@ -46,13 +53,13 @@ def number(value: Any, what: str, *, infinite: bool = False) -> float:
 def positive(value: Any, what: str) -> float:
     result = number(value, what)
     if result <= 0:
-        raise ModelError(f"{what} must be positive, but is {result:g}.")
+        raise ModelError(f"{what} must be positive, but is {result:g}. Give a number above zero.")
     return result
 
 
 def count(value: Any, what: str) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise ModelError(f"{what} must be a whole number of at least 1, but is {value!r}.")
+        raise ModelError(f"{what} must be a whole number of at least 1, but is {value!r}. Give an int.")
     return int(value)
 
 
@@ -62,7 +69,9 @@ def expression(value: Any, what: str, size: int | None = None, *, repeat: bool =
         raise ModelError(f"{what} is a CasADi SX expression. Build it from the problem's own symbols.")
     if isinstance(value, ca.MX):
         if min(value.shape) != 1:
-            raise ModelError(f"{what} must be a vector, but has shape {value.shape}.")
+            raise ModelError(
+                f"{what} must be a vector, but has shape {value.shape}. Flatten it with `ca.vec`."
+            )
         column = ca.densify(ca.vec(value))
     elif is_symbolic(value):
         entries = value.flat if isinstance(value, np.ndarray) else value
@@ -73,6 +82,12 @@ def expression(value: Any, what: str, size: int | None = None, *, repeat: bool =
         return column
     _check_size(column.numel(), size, what, repeat)
     return ca.repmat(column, size)
+
+
+def is_pair(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.shape[:1] == (2,)
+    return isinstance(value, list | tuple) and len(value) == 2
 
 
 def entries(value: Any, size: int, what: str) -> list[Any]:
@@ -91,4 +106,10 @@ def entries(value: Any, size: int, what: str) -> list[Any]:
 
 def _check_size(found: int, size: int | None, what: str, repeat: bool = True) -> None:
     if size is not None and found != size and not (repeat and found == 1):
-        raise ModelError(f"{what} has size {found}, but must have size {size}. Give one entry per component.")
+        remedy = "Give a single value." if size == 1 else "Give one entry per component."
+        raise ModelError(f"{what} has size {found}, but must have size {size}. {remedy}")
+
+
+def _brief(value: Any) -> str:
+    """One line, however large the value."""
+    return textwrap.shorten(repr(value), 120, placeholder=" ...")
