@@ -180,7 +180,7 @@ class Flight:
                 misfit[:, edges[0] : edges[1]] *= 1e-4 * (self.disturbances is None)  # only spikes matter there
                 misfit = misfit.max()
                 if self.disturbances is None and not np.isfinite(flown).all():
-                    if until - done < 1e-3:
+                    if until - done < 0.1:
                         raise FlightError(phase, start)
                     misfit = 1e3
                 width = (until - done) * np.clip(0.8 * max(misfit, 1e-6) ** -0.125, 0.2, 3)

@@ -12,8 +12,8 @@ from ocpdsl.compile import graph
 from ocpdsl.compile.compiled import Compiled
 from ocpdsl.compile.kernel import Kernel
 
-_ADAMS = {"linear_multistep_method": "adams", "nonlinear_solver_iteration": "functional", "max_num_steps": 20_000}
-_STIFF = {"linear_multistep_method": "bdf", "max_num_steps": 20_000}
+_ADAMS = {"linear_multistep_method": "adams", "nonlinear_solver_iteration": "functional", "max_num_steps": 3000}
+_STIFF = {"linear_multistep_method": "bdf", "max_num_steps": 3000}
 _GROUP = 16
 _QUIET = {"disable_internal_warnings": True, "show_eval_warnings": False, "regularity_check": False}
 

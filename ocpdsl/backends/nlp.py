@@ -7,20 +7,19 @@ import numpy as np
 
 from ocpdsl.backends import ipopt
 from ocpdsl.backends.monitor import Monitor, Outcome
-from ocpdsl.backends.program import Point, Rank
+from ocpdsl.backends.program import LARGEST_PENALTY, PENALTY, Point, Rank
 from ocpdsl.backends.progress import Progress
 from ocpdsl.backends.smooth_form import SmoothForm
 from ocpdsl.backends.transcription import Transcription
 
 _SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
-_LARGEST_PENALTY = 1e5
 _ITERATIONS = 400  # of one solve
 _ROUNDS = 80
 
 
 def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
-    point, penalty, failures, totals = transcription.refresh(), 10.0, 0, list[float]()
-    progress, radius = Progress(), np.inf
+    point, penalty, failures, totals = transcription.refresh(), transcription.demands.penalty, 0, list[float]()
+    progress, radius, change = Progress(), np.inf, 1.0
     for _ in range(_ROUNDS):
         # A separating plane can be out of reach when the condition is not, so those rows are elastic.
         # After a failure all inequalities are, which shows which of them is to blame.
@@ -28,15 +27,19 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
         soft = ~program.equalities & (program.ranks < Rank.HARD)
         form = SmoothForm(point, penalty, soft if failures else program.provisional, radius)
         warm = transcription.costates is not None and not failures
-        answer = _run(form, transcription, monitor, warm)
+        # While planes still move, a solve need only be a little more exact than they are.
+        final = transcription.optimality(point) / 2
+        slack = float(np.clip(0.02 * change, final, max(final, 1e-3))) if program.provisional.any() else final
+        answer = _run(form, transcription, monitor, warm, slack)
         if warm and answer.status not in (*_SOLVED, "User_Requested_Stop"):
-            answer = _run(form, transcription, monitor, False)
+            answer = _run(form, transcription, monitor, False, slack)
         solved = form.at(answer.variables).point or point
         if monitor.reason_to_stop:
             return monitor.stopped(solved)
         if transcription.is_crowded(solved):
             return Outcome("crowded", "", solved)
         multipliers, pressure = np.ones(program.rows), answer.pressure[: form.lifting.size]
+        pressure = pressure * np.isfinite(np.where(pressure > 0, *point.room()[::-1]))  # not that of the radius
         multipliers[form.lifting.order] = answer.multipliers[: program.rows - 1]
         if os.environ.get("DBG"): print(f"{answer.status} its {len(monitor.history)} J {solved.cost:.9g} exc {solved.excess:.1e} before {point.excess:.1e} mu {penalty} N {transcription.mesh.intervals} rows {program.rows} C {program.row_scales[0]:.2g} rad {radius:.1e}")
         if transcription.is_unbounded(solved) or answer.status == "Diverging_Iterates":
@@ -54,35 +57,39 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
         # Planes and margins only hold near where they were made, so a step that gains nothing is too long.
         moved = np.abs(answer.variables[: form.lifting.size]).max(initial=0)
         radius = 0.4 * share**0.5 * moved if share < 1 or (progress.idle and program.provisional.any()) else 1.2 * radius
-        # Without a mesh to compare, fewer digits do.
-        size = (2 if transcription.may_refine else 10) * transcription.optimality(point) * max(min(abs(point.cost), program.row_scales[0]), 1e-3 * program.row_scales[0])
-        steady = share == 1 and (abs(point.cost - before) < size or not point.program.provisional.any())
+        if transcription.is_stuck_in_a_set():
+            return Outcome("infeasible", "", solved, multipliers, pressure)
+        size = 2 * transcription.optimality(point) * max(min(abs(point.cost), program.row_scales[0]), 1e-3 * program.row_scales[0])
+        change = abs(point.cost - before) / program.row_scales[0] + float(point.violations.max())
+        steady = share == 1 and (abs(point.cost - before) < size or not point.program.provisional.any()) and slack <= 2 * final
         rescaled = not 0.1 < point.program.row_scales[0] / program.row_scales[0] < 10
         if point.excess <= 1 and steady and not rescaled:
             return Outcome("converged", "", point)
-        if solved.excess > 1 and (solved.violations > 1e-6).any():
-            totals = [*totals, program.total(solved.violations)] if penalty >= _LARGEST_PENALTY else []
+        if penalty < PENALTY:
+            penalty = min(3 * penalty, PENALTY)
+        elif solved.excess > 1 and (solved.violations > 1e-6).any():
+            totals = [*totals, program.total(solved.violations)] if penalty >= LARGEST_PENALTY else []
             if len(totals) > 1 and totals[-1] > 0.95 * totals[-2]:
                 return Outcome("infeasible", "", solved, multipliers, pressure)
-            penalty = min(10 * penalty, _LARGEST_PENALTY)
+            penalty = min(10 * penalty, LARGEST_PENALTY)
     return Outcome("stalled", f"The cuts had not settled after {_ROUNDS} solves.", point)
 
 
-def _run(form: SmoothForm, transcription: Transcription, monitor: Monitor, warm: bool) -> ipopt.Answer:
+def _run(form: SmoothForm, transcription: Transcription, monitor: Monitor, warm: bool, slack: float) -> ipopt.Answer:
     program, start = form.program, {"x0": form.start(1e-4 if warm else 1e-2)}
-    feasibility = float(np.clip(0.3 * program.allowances[1:].min(), 1e-11, 1e-8))
+    feasibility = float(np.clip(0.3 * program.allowances[1:].min(), 1e-11, 1e-8)) if slack < 3e-5 else 1e-3 * slack
     options: dict[str, Any] = {
         "max_iter": _ITERATIONS // 6 if warm else _ITERATIONS,
         "max_resto_iter": 50,
         "theta_max_fact": 0.1 if warm else 1.0 if transcription.warm else 100.0,
-        "tol": 1e-7,
-        "compl_inf_tol": 3e-7 / form.size,
+        "tol": slack,
+        "compl_inf_tol": 3 * slack / form.size,
         "constr_viol_tol": feasibility,
-        "acceptable_tol": 1e-5,
+        "acceptable_tol": 100 * slack,
         "acceptable_constr_viol_tol": feasibility,
-        "acceptable_compl_inf_tol": 3e-6 / form.size,
+        "acceptable_compl_inf_tol": 30 * slack / form.size,
         # The barrier adds about one mu for each bound, and must not outweigh the cost.
-        "mu_init": (1e-3 if warm else 3.0) / form.size,
+        "mu_init": (float(np.clip(30 * slack, 3e-4, 1e-2)) if warm else 3.0) / form.size,
     }
     if warm:
         start["lam_g0"] = form.multipliers(transcription.multipliers(form.base))

@@ -8,7 +8,7 @@ ends and readouts. Everything here is scaled, and only free decisions appear in 
 """
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +21,8 @@ from ocpdsl.shooting.shot import Reading, Shot, Sites
 from ocpdsl.shooting.tape import Accuracy
 
 Blocks = list[tuple[np.ndarray, np.ndarray]]  # (free indices or -1, matrices), each stacked
+
+PENALTY, LARGEST_PENALTY = 10.0, 1e5  # on a scaled violation: the usual level, and the last resort
 
 
 class Rank(enum.IntEnum):
@@ -121,7 +123,7 @@ class Program:
         return np.clip(result, self.mesh.low, self.mesh.high)
 
     def evaluate(self, decisions: np.ndarray, most_steps: int | None = None) -> "Point":
-        accuracy = self.accuracy if most_steps is None else Accuracy(self.accuracy.tolerance, self.accuracy.least_steps, most_steps)
+        accuracy = self.accuracy if most_steps is None else replace(self.accuracy, most_steps=most_steps, is_trial=True)
         shot = Shot(self.mesh, decisions, self.scales, accuracy)
         return Point(self, shot, [leg.read(sites) for leg, sites in zip(shot.legs, self.sites, strict=True)])
 
@@ -141,7 +143,7 @@ class Program:
 
     def penalties(self, level: float) -> np.ndarray:
         """Path rows stop rising early, so that a plan which cannot be met keeps its ends and its dynamics."""
-        return np.where(self.ranks == Rank.PATH, min(level, 3e3), level * self.ranks)
+        return np.where(self.ranks == Rank.PATH, min(level, 3e3), max(level, PENALTY) * self.ranks)
 
     def total(self, violations: np.ndarray) -> float:
         """The violation beyond the allowances, weighed by rank."""
@@ -199,6 +201,10 @@ class Point:
 
     def hessian(self, weights: np.ndarray) -> Blocks:
         """Of weights . entries: a block for each interval, and one for the boundary."""
+        # An interior-point method leaves a trace of weight on every idle cut, whose drift is dear to differentiate.
+        rows = self.program.rows
+        idle = self.program.provisional & (np.abs(weights[:rows]) < 1e-4 * np.abs(weights[:rows][self.program.provisional]).max(initial=0))
+        weights = np.concatenate([np.where(idle, 0, weights[:rows]), weights[rows:]])
         mesh, parts = self.program.mesh, np.split(self.program.matrix.T @ weights, self._splits)
         blocks = []
         for leg, reading, ends, outputs in zip(self.shot.legs, self.readings, parts[2::2], parts[3::2], strict=True):

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from ocpdsl.backends.program import Group, Point, Program, Rank, Terms
+from ocpdsl.backends.program import PENALTY, Group, Point, Program, Rank, Terms
 from ocpdsl.compile import graph
 from ocpdsl.compile.compiled import Compiled, HoldKind
 from ocpdsl.compile.scales import Scales
@@ -30,6 +30,7 @@ class Demands:
     epsilon: float
     backoffs: np.ndarray  # for each condition, then each boundary row
     cost_size: float  # of the optimum, once an earlier solve has shown it
+    penalty: float = PENALTY  # to begin with
     holding_back: bool = False  # drifts that enter a set are delayed, where otherwise they are moved aside
     rough: bool = False  # only a start for the next solve is wanted
     rounding: float = 0.0  # of kinks in the dynamics, as a share of the controls' scales

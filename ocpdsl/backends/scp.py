@@ -8,21 +8,20 @@ import numpy as np
 from ocpdsl.backends import curvature
 from ocpdsl.backends.curvature import Corrector, Guide, Model
 from ocpdsl.backends.monitor import Monitor, Outcome
-from ocpdsl.backends.program import Point
+from ocpdsl.backends.program import LARGEST_PENALTY, PENALTY, Point
 from ocpdsl.backends.progress import Progress
 from ocpdsl.backends.subproblem import Step, Subproblem
 from ocpdsl.backends.transcription import Transcription
 from ocpdsl.shooting.tape import IntegrationFailure
 
 _WEIGHTS = (1e-7, 1e7)
-_LARGEST_PENALTY = 1e5
 _PATIENCE = 6  # iterations without progress
 
 
 @dataclass
 class _Tuning:
     weight: float  # on the squared step
-    penalty: float = 10.0  # on violations
+    penalty: float  # on violations
     floor: float = 0.0  # under the weight, while the iterates go round in circles
     price: float = 0.0  # the largest recent multiplier
     elastic: bool = False  # the last step left a violation
@@ -31,9 +30,10 @@ class _Tuning:
 
 
 def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
-    tuning = _Tuning(weight=1.0 if transcription.costates is None else 1e-3)
     weights, watch = curvature.metric(transcription.mesh), _Watch(transcription)
     point = transcription.refresh()
+    # Known multipliers allow bold steps, unless those could carry the plan round the other side of something.
+    tuning = _Tuning(1.0 if transcription.costates is None else 0.1 if point.program.provisional.any() else 1e-3, transcription.demands.penalty)
     while not monitor.reason_to_stop:
         if transcription.is_crowded(point):
             return Outcome("crowded", "", point)
@@ -74,7 +74,7 @@ def _convex_step(point: Point, model: Model, weights: np.ndarray, tuning: _Tunin
             step = subproblem.solve(quadratic, pull, penalties)
         if step is None:
             tuning.weight, tuning.elastic = 30 * tuning.weight, True
-        elif tuning.penalty < _LARGEST_PENALTY and point.program.total(step.violations) > max(1.01 * point.program.total(point.violations), 1e-7):
+        elif PENALTY <= tuning.penalty < LARGEST_PENALTY and point.program.total(step.violations) > max(1.01 * point.program.total(point.violations), 1e-7):
             tuning.penalty *= 10  # the cost is buying violations
         else:
             break
@@ -133,12 +133,14 @@ def _polished(transcription: Transcription, point: Point, step: Step) -> Point:
 
 def _adapt(tuning: _Tuning, point: Point, step: Step, length: float, ratio: float, settled: bool) -> None:
     tuning.elastic = bool((step.violations > np.maximum(point.program.allowances, 1e-7)).any())
-    if tuning.elastic and length == 1 and point.program.total(step.violations) > 0.3 * point.program.total(point.violations):
-        tuning.penalty = min(10 * tuning.penalty, _LARGEST_PENALTY)
+    if tuning.penalty < PENALTY:
+        tuning.penalty = min(tuning.penalty * 2, PENALTY)
+    elif tuning.elastic and length == 1 and point.program.total(step.violations) > 0.3 * point.program.total(point.violations):
+        tuning.penalty = min(10 * tuning.penalty, LARGEST_PENALTY)
     if length < 1:
         tuning.weight = max(tuning.weight, 1e-4) * 2 / max(length, 0.05)
     elif settled:  # only feasibility is left, and short steps reach it fastest
-        tuning.weight = max(tuning.weight, min(10 * tuning.weight, 1e-1))
+        tuning.weight = max(tuning.weight, min(max(10 * tuning.weight, 1e-2), 1.0))
     else:
         tuning.weight *= 0.03 if abs(ratio - 1) < 0.02 and not point.program.provisional.any() else 0.15 if ratio > 0.75 else 0.6 if ratio > 0.4 else 2
     tuning.weight = float(np.clip(tuning.weight, *_WEIGHTS))
@@ -165,9 +167,9 @@ class _Watch:
         if self.is_settled and point.excess <= 1:
             return "converged", ""
         total = point.program.total(point.violations)
-        self._totals = [*self._totals, total] if tuning.elastic and tuning.penalty >= _LARGEST_PENALTY else []
+        self._totals = [*self._totals, total] if tuning.elastic and tuning.penalty >= LARGEST_PENALTY else []
         cornered = self._totals and point.program.total(step.violations) > (1 - 1e-4) * total > 0 and len(self._totals) > 1
-        if cornered or (len(self._totals) > _PATIENCE and min(self._totals[-_PATIENCE:]) > 0.98 * min(self._totals[:-_PATIENCE])):
+        if cornered or self.transcription.is_stuck_in_a_set() or (len(self._totals) > _PATIENCE and min(self._totals[-_PATIENCE:]) > 0.98 * min(self._totals[:-_PATIENCE])):
             return "infeasible", ""
         if tuning.weight >= _WEIGHTS[1]:
             return ("infeasible" if tuning.elastic else "stalled"), ""

@@ -33,6 +33,7 @@ class Subproblem:
     def __init__(self, point: Point) -> None:
         self.point, self.lifting = point, Lifting(point.program)
         self.low, self.high = point.room()
+        self.is_proven_infeasible = False  # by the last solve's certificate
         upper, lower = np.flatnonzero(self.high < _FAR), np.flatnonzero(self.low > -_FAR)
         self.bounded, self.sides = np.concatenate([upper, lower]), np.repeat([1.0, -1.0], [len(upper), len(lower)])
         count = len(self.bounded)
@@ -65,6 +66,7 @@ class Subproblem:
         upper = sparse.triu(quadratic, format="csc")
         upper.resize((len(gradient), len(gradient)))
         solution = clarabel.DefaultSolver(upper, gradient, matrix, limits, cones, _settings()).solve()
+        self.is_proven_infeasible = str(solution.status) == "PrimalInfeasible"
         primal = np.array(solution.x)
         usable = str(solution.status) in _USABLE or (penalties is not None and solution.r_prim < 1e-5)
         if not usable or not np.isfinite(primal).all():

@@ -31,6 +31,7 @@ class Transcription:
         self.pool = CutPool(path, demands.samples, demands.holding_back)
         self.drifts = True  # whether passive safety is imposed yet
         self.may_refine = False
+        self._tangled_for = 0  # refreshes
         self.tangle = 0.0  # how deep a nominal drift runs into its set, as a share of the set's size
         self.as_published = False  # scales stay as they are, and integrals of violation are linearised
         self.costates: list[np.ndarray] | None = None  # unscaled multipliers of each phase's dynamics
@@ -44,7 +45,11 @@ class Transcription:
 
     def optimality(self, point: Point) -> float:
         """The relative change of cost that counts as none. Provisional rows shift it a little at each refresh."""
-        return 1e-3 if self.demands.rough else 1e-6 if point.program.provisional.any() else 2e-7
+        if self.demands.rough:
+            return 1e-2
+        if not point.program.provisional.any():
+            return 2e-7
+        return 1e-5 if any(condition.drift for condition in self.compiled.conditions) else 1e-6
 
     def refresh(self, point: Point | None = None) -> Point:
         """The program about a point, or about the stored decisions, with new cuts and margins."""
@@ -60,6 +65,7 @@ class Transcription:
         cuts = self.pool.refresh(shot, covariance, self.scales, self.drifts)
         self._writer = RowWriter(shot, cuts, self.scales, self.demands, self.as_published)
         point, self.tangle = self._writer.point(), self._writer.tangle()
+        self._tangled_for = self._tangled_for + 1 if self.tangle > _TANGLED else 0
         for group in () if np.isfinite(point.rows).all() else point.program.groups:
             if (broken := ~np.isfinite(point.rows[group.rows])).any():
                 raise Unevaluable(group.name, group.times[broken.argmax()])
@@ -84,6 +90,9 @@ class Transcription:
             share, self.pool.cuts = share * 0.4, cuts
             refreshed = self.refresh(point.program.evaluate(point.decisions + share * (trial.decisions - point.decisions)))
         return refreshed, share
+
+    def is_stuck_in_a_set(self) -> bool:
+        return self._tangled_for > (20 if self.demands.holding_back else 9)
 
     def is_unbounded(self, point: Point) -> bool:
         return bool((np.abs(point.decisions) > 1e10 * self.mesh.spread(self.expectation)).any())

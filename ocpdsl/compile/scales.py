@@ -3,12 +3,15 @@
 Every size comes from the problem's own numbers, so a change of units changes it in step.
 """
 
+import itertools
 from dataclasses import dataclass
 
+import casadi as ca
 import numpy as np
 
 from ocpdsl.compile import guess
 from ocpdsl.compile.compiled import Compiled, Condition, Form, HoldKind
+from ocpdsl.compile.kernel import MatrixKernel
 from ocpdsl.compile.shapes import Obstacle, violation
 from ocpdsl.records import Plan
 
@@ -44,6 +47,9 @@ def expected(compiled: Compiled, plan: Plan, known: np.ndarray | None = None) ->
     known[layout.x] = np.fmax(known[layout.x], np.fmax.reduce(np.abs(compiled.boundary_values(plan.parameters))))
     sides = np.abs([compiled.low, compiled.high])
     limit = np.where(np.isfinite(sides).all(0), sides.max(0), np.inf)
+    if not known[1 : layout.v.stop].all():
+        demanded, allowed = _from_conditions(compiled, plan)
+        known, limit = np.where(known > 0, known, demanded), np.where(np.isfinite(limit), limit, allowed)
     sizes = _shared_by_unit(compiled, np.where(np.isnan(hints), known, hints))
     decisions, given = slice(1, layout.v.stop), sizes > 0
     with np.errstate(all="ignore"):
@@ -115,6 +121,42 @@ def _shared_by_unit(compiled: Compiled, sizes: np.ndarray, only_missing: bool = 
             if only_missing or quantity.unit is not None:
                 own[(own == 0) | (not only_missing)] = own.max()
     return sizes
+
+
+def _from_conditions(compiled: Compiled, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
+    """How far each entry would have to move alone to meet a violated condition, and for a control or a
+    variable, how far it could before it met a limit."""
+    layout, width = compiled.layout, compiled.layout.u.stop
+    demanded, allowed = np.zeros(layout.size), np.full(layout.size, np.inf)
+    nodes = [guess.node_points(compiled, plan, phase)[[0, -1]] for phase in range(len(plan.times))]
+
+    def note(entries: np.ndarray, value: float, slopes: np.ndarray) -> None:
+        entries, distances = entries[slopes > 0], abs(value) / slopes[slopes > 0]
+        if value > 0:
+            np.fmax.at(demanded, entries, distances)
+        elif value < 0:
+            np.fmin.at(allowed, entries[entries >= layout.u.start], distances[entries >= layout.u.start])
+
+    for condition in compiled.conditions:
+        if condition.affine and not condition.is_bound:
+            for form, point in itertools.product(condition.parts, nodes[condition.phase]):
+                value = _violations(compiled, form, point[None])[0]
+                slopes = np.abs(compiled.smooth(form.inner).jacobians(point[None])[0]).max(0)
+                note(np.arange(layout.v.stop), abs(value) if condition.equality else value, slopes)
+    boundary = compiled.boundary
+    ends = np.concatenate([np.ravel([own[:, :width] for own in nodes]), plan.variables, plan.parameters])
+    stated = np.append(ends, np.zeros(boundary.stated.nnz_in(0) - len(ends)))
+    if any(row.affine for row in boundary.rows[1:]):
+        entries = np.append(np.tile(np.arange(width), 2 * len(nodes)), np.arange(width, layout.v.stop))
+        values, slopes = compiled.kernel(boundary.stated)(stated[None])[0], compiled.derived("end slopes", lambda: _end_slopes(compiled))(stated[None])[0]
+        for row, value, own in list(zip(boundary.rows, values, np.nan_to_num(np.abs(slopes)), strict=True))[1:]:
+            note(entries, (abs(value) if row.equality else max(value, 0)) * row.affine, own[: len(entries)])
+    return demanded, allowed
+
+
+def _end_slopes(compiled: Compiled) -> MatrixKernel:
+    inputs = ca.SX.sym("inputs", compiled.boundary.stated.nnz_in(0))
+    return MatrixKernel("end_slopes", inputs, ca.jacobian(compiled.boundary.stated(inputs), inputs))
 
 
 def _through_dynamics(compiled: Compiled, plan: Plan, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -49,10 +49,10 @@ class Cuts:
             at = self.fixed + passing
             side_normal, side_constant = target.shape.plane_along(y[at], self.fresh.heading[passing])
             sideways = violation((side_normal, side_constant), y[at], None)
-            better = np.isfinite(sideways) & ((depth[at] > 0) | (sideways < depth[at] + 1e-3 * size))
+            better = np.isfinite(sideways) & ((depth[at] > 0.1 * size) | (sideways < np.maximum(depth[at], 30 * depth[at]) + 1e-3 * size))
             normal[at[better]], constant[at[better]] = side_normal[better], side_constant[better]
             # With no way round, stay on the near side.
-            blocked = ~np.isfinite(sideways) & (depth[at] > 0)
+            blocked = ~np.isfinite(sideways) & (depth[at] > 0.1 * size)
             backwards = self.fresh.heading[passing[blocked]] / np.linalg.norm(self.fresh.heading[passing[blocked]], axis=1)[:, None]
             normal[at[blocked]], constant[at[blocked]] = target.shape.plane(y[at[blocked]] - 2 * size * backwards)
             given = np.flatnonzero(self.fresh.plane.any(1))

@@ -15,7 +15,7 @@ from ocpdsl.shooting.shot import Leg, Reading, Sites
 
 _LEAST_STEPS, _MOST_STEPS = 10, 256  # of a drift in the table
 _ORDER = 6
-_COARSE = 1e3  # a search only places the cuts, so its drifts may be this much less accurate
+_COARSE = 3e3  # a search only places the cuts, so its drifts may be this much less accurate
 
 
 @dataclass(frozen=True)
@@ -135,7 +135,7 @@ class DriftSurvey:
         self.leg, self.spans, self.target, self.single = leg, spans, target, single
         index, steps = np.arange(len(spans)), _LEAST_STEPS
         failures = 1 if single else int(np.clip(leg.steps[spans.piece].max() + 1, 4, 33))
-        coarse = replace(leg.accuracy, tolerance=min(_COARSE * leg.accuracy.tolerance, 1e-6))
+        coarse = replace(leg.accuracy, tolerance=_COARSE * leg.accuracy.tolerance)
         # The integrator's own steps show how fine the table must be.
         while True:
             grid = np.meshgrid(index, np.linspace(0, 1, failures), np.linspace(0, 1, steps + 1), indexing="ij")
@@ -210,7 +210,13 @@ class DriftSurvey:
         tops.position = tops.position**2
         nearest = np.rint(tops.position * (rows.shape[1] - 1)).astype(int)
         heading = _headings(target, lambda line, at: _interpolate(rows, line, at), tops, rows[..., 0], tops.line, nearest)
-        sites = self._sites(span[tops.line], failure[tops.line], tops.position)
+        # Where no drift passes by, it may be the failure time that sweeps the drifts past a corner.
+        span, failure = span[tops.line], failure[tops.line]
+        sweeping = np.flatnonzero(~heading.any(1) & (failure > 0) & (failure < 1) & (tops.value < 0.2 * target.reach))
+        for sign in (1, -1) if len(sweeping) else ():
+            beside = _interpolate(self.table[..., 0], span[sweeping], failure[sweeping] + sign * 1e-5)
+            heading[sweeping] += sign * _interpolate(beside, np.arange(len(sweeping)), tops.position[sweeping])
+        sites = self._sites(span, failure, tops.position)
         return Found.at(sites, tops.value, heading)
 
     def _along(self, span: np.ndarray, failure: np.ndarray, sharpness: float) -> tuple[np.ndarray, Peaks]:

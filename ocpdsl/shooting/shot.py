@@ -64,10 +64,14 @@ class Reading:
 class Leg:
     """One phase of a shot."""
 
-    def __init__(self, compiled: Compiled, grid: Grid, decisions: np.ndarray, scales: np.ndarray, accuracy: Accuracy) -> None:
+    def __init__(self, compiled: Compiled, grid: Grid, decisions: np.ndarray, scales: Scales, accuracy: Accuracy) -> None:
         self.compiled, self.grid, self.accuracy = compiled, grid, accuracy
+        totals = scales.rows[compiled.boundary.sources[compiled.boundary.integrating]]
+        sizes = np.concatenate([scales.points[grid.phase, compiled.layout.x], totals])
+        # A drift feeds no later interval, so it need only be as exact as its own condition.
+        self._leeway = np.clip(3e7 * scales.tolerances / scales.conditions, 3, 300)
         process = compiled.stochastics.process if compiled.stochastics else None
-        self.tape = Tape(grid.phase, grid.frame, decisions[grid.starts], decisions[grid.inputs], scales, process)
+        self.tape = Tape(grid.phase, grid.frame, decisions[grid.starts], decisions[grid.inputs], sizes, process)
         self.ends = np.arange(len(grid.starts))
         self.firsts = np.empty(len(grid.slots), dtype=int)  # the node at which each piece starts
         self.steps = np.empty(len(grid.slots), dtype=int)
@@ -91,7 +95,7 @@ class Leg:
             _, first, line = np.unique(key[own] + 1j * sites.until[own], return_index=True, return_inverse=True)
             starts = own[first]
             stepper, drifts = self._drifts(condition, sites[starts], data[starts], progress[starts])
-            chains = tape.integrate(stepper, origins[starts], drifts, accuracy or replace(self.accuracy, tolerance=10 * self.accuracy.tolerance))
+            chains = tape.integrate(stepper, origins[starts], drifts, accuracy or replace(self.accuracy, tolerance=self._leeway[condition] * self.accuracy.tolerance))
             steps = max(steps, int(chains.steps.max()))
             nodes[own], data[own], progress[own] = tape.branch(chains, line, sites.along[own]), drifts[line], sites.along[own]
         return Reading(grid, tape, nodes, tape.rows(nodes, data, progress), origins, steps)
@@ -124,11 +128,6 @@ class Shot:
     """All phases, flown for one value of the decisions."""
 
     def __init__(self, mesh: Mesh, decisions: np.ndarray, scales: Scales, accuracy: Accuracy) -> None:
-        compiled = mesh.compiled
         self.mesh, self.decisions = mesh, decisions
-        totals = scales.rows[compiled.boundary.sources[compiled.boundary.integrating]]
-        self.legs = [
-            Leg(compiled, grid, decisions, np.concatenate([point[compiled.layout.x], totals]), accuracy)
-            for grid, point in zip(mesh.grids, scales.points, strict=True)
-        ]
+        self.legs = [Leg(mesh.compiled, grid, decisions, scales, accuracy) for grid in mesh.grids]
         self.ends = np.concatenate([decisions[mesh.ends], mesh.parameters])[None]

@@ -28,6 +28,7 @@ class Accuracy:
     tolerance: float = 1e-9  # of one step's error estimate, relative to the scales
     least_steps: int = 1
     most_steps: int = 20_000
+    is_trial: bool = False  # a failure only shortens the step, so nobody asks where it began
 
 
 @dataclass(frozen=True)
@@ -131,7 +132,10 @@ class Tape:
             if h.min() <= _SHORTEST_STEP:
                 accepted |= (h <= _SHORTEST_STEP) & (error < 1e6)
                 if (stuck := ~accepted & (h <= _SHORTEST_STEP)).any():
-                    raise IntegrationFailure(stepper, work[stuck.argmax(), : -size - 1], self.phase, stiff=False)
+                    failure = IntegrationFailure(stepper, work[stuck.argmax(), : -size - 1], self.phase, stiff=False)
+                    if not accuracy.is_trial and (earlier := active[stuck.argmax()]):
+                        self.integrate(stepper, parents[:earlier], data[:earlier], accuracy)  # so the first is named
+                    raise failure
             # After a step cut short to land, the length that was wanted still stands.
             wanted = np.maximum(h * np.clip(0.85 * (error + 1e-10) ** -0.2, 0.1, 8), wanted * (lands & accepted))
             wanted = np.maximum(wanted, _SHORTEST_STEP)

@@ -2,9 +2,11 @@
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
 from ocpdsl.backends.monitor import Outcome
 from ocpdsl.backends.program import Rank
+from ocpdsl.backends.subproblem import Subproblem
 from ocpdsl.backends.transcription import Transcription, Unevaluable
 from ocpdsl.compile import graph, scales
 from ocpdsl.compile.compiled import Compiled
@@ -127,16 +129,26 @@ def _forces(transcription: Transcription, outcome: Outcome) -> dict[str, float]:
     return forces
 
 
-def infeasible(compiled: Compiled, found: tuple[Conflict, ...]) -> str:
+def infeasible(outcome: Outcome, found: tuple[Conflict, ...]) -> str:
     lines = []
     for rank, one in enumerate(found[:5], 1):
         place = ("" if one.phase is None else f" in phase '{one.phase}'") + ("" if one.time is None else f" at time {one.time:.6g}")
         against = f", against {', '.join(map(repr, one.against))}" if one.against and rank == 1 else ""
         lines.append(f"({rank}) '{one.name}'{place}, by {one.violation:.3g}{against}.")
     evidence = "This is local evidence: a start elsewhere (`starts=`, `guess=`) may still succeed."
-    if is_convex(compiled) and not any(stage.refinable for stage in compiled.stages):
+    if _is_proven(outcome):
         evidence = "The constraints are convex, so this is proven for these nodes, and not just local evidence."
     return f"Infeasible. Not met: {' '.join(lines)} {evidence}"
+
+
+def _is_proven(outcome: Outcome) -> bool:
+    """With convex constraints, the cone solver's certificate for the subproblem holds for the problem."""
+    mesh = outcome.point.program.mesh
+    if not is_convex(mesh.compiled) or any(stage.refinable for stage in mesh.compiled.stages):
+        return False
+    subproblem = Subproblem(outcome.point)
+    subproblem.solve(sparse.eye_array(len(mesh.free), format="csc"), np.zeros(len(mesh.free)), None)
+    return subproblem.is_proven_infeasible
 
 
 def unsettled(transcription: Transcription, outcome: Outcome, before: np.ndarray | None) -> str:
@@ -151,7 +163,7 @@ def unsettled(transcription: Transcription, outcome: Outcome, before: np.ndarray
             what = f"the dynamics of '{transcription.compiled.label('state', (row - group.rows[0]) % transcription.compiled.layout.states)}'"
         when = "" if np.isnan(time) else f" near time {time:.6g}"
         return f"Not settled: {what}{when}, still off by {point.violations[row] * program.row_scales[row]:.3g}."
-    if before is None or before.shape != point.decisions.shape:
+    if before is None or before.shape != point.decisions.shape or np.array_equal(before, point.decisions):
         return "Not settled: the cost, although the iterate is feasible."
     moved = np.abs(point.decisions - before) / np.maximum(transcription.mesh.spread(program.scales.points), 1e-300)
     return f"Not settled: the cost, with {_decision(transcription, int(moved.argmax()))} moving most. Look for a kink or a jump in the model there."

@@ -94,7 +94,7 @@ def _verdict(attempt: Attempt, inspection: Inspection, monitor: Monitor) -> tupl
         return "stalled", diagnosis.unbounded(attempt.transcription, outcome), ()
     if status == "infeasible" and not verification.ok:
         conflicts = diagnosis.conflicts(attempt.transcription, outcome, verification)
-        return status, diagnosis.infeasible(attempt.transcription.compiled, conflicts), conflicts
+        return status, diagnosis.infeasible(outcome, conflicts), conflicts
     unsettled = diagnosis.unsettled(attempt.transcription, outcome, monitor.previous)
     sentences = [attempt.message or "Stalled.", unsettled, verification.message]
     return "limit" if status == "limit" else "stalled", " ".join(sentences), ()

@@ -9,7 +9,7 @@ import numpy as np
 from ocpdsl.analysis.verify import Inspection, Shortfall, inspect
 from ocpdsl.backends import prox_linear, refine, scp
 from ocpdsl.backends.monitor import Monitor, Outcome
-from ocpdsl.backends.program import Point
+from ocpdsl.backends.program import PENALTY, Point
 from ocpdsl.backends.rows import Demands
 from ocpdsl.backends.transcription import Transcription, Unevaluable
 from ocpdsl.compile import guess, scales
@@ -24,6 +24,7 @@ from ocpdsl.solving.options import Options
 _MESH_TOLERANCE = 5e-5  # the relative change of cost on halving every interval that ends refinement
 _MOST_INTERVALS = 4000  # that refinement makes
 _FIRST_EPSILON = 1e-6
+_GENTLE_PENALTY = 0.06
 _RETRIES = 4
 _REPAIRS = 6
 _ROUNDINGS = (1e-1, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6)
@@ -82,7 +83,10 @@ class Run:
             plan, earlier = (relaxed.plan, relaxed) if relaxed.status == "converged" else (plan, None)
         if start:
             plan = guesses.scattered(compiled, plan, self.expectation, [self.options.seed, start])
+        # Under a low first penalty the cost has a say in which way the drifts pass their sets.
+        self.demands = replace(self.demands, penalty=_GENTLE_PENALTY if earlier else PENALTY)
         attempt = self._attempt(plan, earlier, warm=given is not None)
+        self.demands = replace(self.demands, penalty=PENALTY)
         return attempt if self.options.algorithm else self._retried(attempt, plan, has_drifts)
 
     def _retried(self, attempt: Attempt, plan: Plan, has_drifts: bool) -> Attempt:
@@ -98,7 +102,7 @@ class Run:
             again = self._attempt(guesses.scattered(self.compiled, finer, self.expectation, [trial], size=0.5 if trial else 0.03), None)
             attempt = again if again.status == "converged" or (again.outcome and not attempt.outcome) else attempt
             if again.status == "limit":
-                break
+                return again
         return attempt
 
     def _refined(self, attempt: Attempt) -> Attempt:
@@ -112,7 +116,7 @@ class Run:
         while attempt.point.program.mesh.intervals < most:
             plan, sizes = attempt.plan, attempt.transcription.scales
             splits, probing = refine.allowed(compiled, plan, refine.by_equalities(attempt.point)), False
-            if max(own.max() for own in splits) == 1:
+            if not (straying := max(own.max() for own in splits) > 1):
                 if self.mesh_error is not None and self.mesh_error <= tolerance:
                     break
                 probing = change < 5 * tolerance
@@ -122,7 +126,9 @@ class Run:
             finer = self._attempt(self._split(plan, splits, attempt.point), attempt)
             if finer.status == "limit":
                 return replace(attempt, status="limit", message=finer.message)
-            if finer.status != "converged":
+            # A finer mesh can hold the same plan, so a dearer one means that the solver lost its way.
+            lost = finer.outcome and not straying and finer.point.cost > attempt.point.cost + 30 * tolerance * size
+            if finer.status != "converged" or (lost and finer.point.program.provisional.any()):
                 return replace(attempt, message="The solve failed on a finer mesh, so the cost may be above the optimum.")
             change, attempt = abs(finer.point.cost - attempt.point.cost) / max(size, abs(finer.point.cost)), finer
             if has_choice:
