@@ -80,10 +80,15 @@ class Judge:
             allowed[:, self.width + 1 :][:, : side**2] = np.repeat(allowed[:, 1 : self.width], side, axis=1)
         return allowed
 
-    def search(self, cells: Cells, group: np.ndarray, worst: Worst, decide_only: bool) -> None:
+    def search(self, cells: Cells, group: np.ndarray, worst: Worst, decide_only: bool, depth: int = 0) -> None:
         """Update `worst`. With `decide_only`, a group is dropped once it is known to violate or not."""
         point = self.width
-        for level in range(_MOST_LEVELS):
+        for level in range(depth, _MOST_LEVELS):
+            if decide_only and cells.values[..., 0].size > _MOST_NODES / 4 and group.min() < group.max():
+                lower = group <= (group.min() + group.max()) // 2
+                for half in lower, ~lower:
+                    self.search(cells[half], group[half], worst, decide_only, level)
+                return
             seen, node, bound, fixed, axis = self._assess(cells)
             order = np.argsort(seen)
             better = order[seen[order] > worst.violation[group[order]]]

@@ -19,7 +19,8 @@ def along_drifts(flight: Flight, condition: Condition, path: Cells, allowance: A
     idle = np.array([not (one.stretch.on.any() or one.stretch.impulse) for one in flight.segments])
     still = np.ptp(path.values[:, 0, :, : flight.layout.x.stop], axis=1).max(1) <= 1e-14 * np.abs(path.values).max(axis=(1, 2, 3))
     jolted = flight.disturbances is not None and flight.disturbances.is_jolted
-    single = still | (idle[path.segment] & condition.drift.unforced & (not jolted))
+    idle = idle[path.segment] | (~path.values[..., flight.layout.u].any(axis=(1, 2, 3)) & (flight.disturbances is not None))
+    single = still | (idle & condition.drift.unforced & (not jolted))
     found = []
     if single.any():
         found += _fly(flight, condition, _coasts(flight, path[single]), allowance, False)[0]
@@ -49,7 +50,7 @@ def _coasts(flight: Flight, path: Cells) -> Cells:
     path = path[np.lexsort((path.values[:, 0, 0, 0], stretch[path.segment], path.sample))]
     key = np.column_stack([path.sample, stretch[path.segment], path.inside])
     # Points on a burn are not on one curve, so each keeps its own drift.
-    burning = np.array([one.stretch.on.any() for one in flight.segments])[path.segment]
+    burning = path.values[..., flight.layout.u].any(axis=(1, 2, 3))
     first = np.flatnonzero(np.append(True, np.diff(key, axis=0).any(1)) | burning)
     values = path.values[first, :, :1].copy()
     values[:, 0, 0, flight.layout.u.stop] = path.values[np.append(first[1:], len(path)) - 1, 0, -1, 0]

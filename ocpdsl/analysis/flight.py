@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
+import casadi as ca
 import numpy as np
 
 from ocpdsl.analysis import chebyshev, schedule, spikes
 from ocpdsl.analysis.integrator import integrator_of
 from ocpdsl.analysis.schedule import Stretch
-from ocpdsl.compile import guess
+from ocpdsl.compile import graph, guess
 from ocpdsl.compile.compiled import Compiled, HoldKind
 from ocpdsl.compile.noise import actuation_covariance, square_root
 from ocpdsl.records import Plan
@@ -64,7 +65,8 @@ class Segment:
 
 def careful_flight(compiled: Compiled, plan: Plan, scales: np.ndarray, restart: bool) -> "Flight":
     """The nominal flight, flown again with a stop at any spike in a rate that it stepped over."""
-    stops: list[float] = []
+    process = compiled.stochastics.process if compiled.stochastics else None
+    stops: list[float] = [] if process is None or len(process.times) == 1 else process.times.tolist()
     for _ in range(_REFLIGHTS):
         flight = Flight(compiled, plan, scales, restart=restart, stops=stops)
         if not (missed := flight.spikes()):
@@ -109,11 +111,12 @@ class Flight:
         for phase, stage in enumerate(self.compiled.stages):
             own = [one for one in self.segments if one.phase == phase]
             paths, gains = np.array([one.points[0] for one in own]), np.array([one.running[0] for one in own])
-            for rate, flown, size in (
-                (stage.rate, paths[..., self.layout.x], self.scales[phase, self.layout.x]),
-                (stage.integrands, gains, self._totals[phase] * len(self.plan.times[phase])),
-            ):
-                found += [(phase, time) for time in spikes.find(self.compiled, rate, paths, flown, self.constants, 1e-7 * size)[1]]
+            sizes = self.scales[phase, self.layout.x]
+            rates = [(stage.rate, paths[..., self.layout.x], sizes), (stage.integrands, gains, self._totals[phase] * len(self.plan.times[phase]))]
+            if self.has_spread:  # a feature may act on the errors alone
+                rates.append((_spread_rate(self.compiled, stage.rate), None, 100 * np.outer(sizes, 1 / self.scales[phase, 1 : self.layout.u.stop]).ravel()))
+            for rate, flown, size in rates:
+                found += [(phase, time) for time in spikes.find(self.compiled, rate, paths, flown, self.constants, 1e-7 * size, 1000)[1]]
         return found
 
     def full(self, points: np.ndarray) -> np.ndarray:
@@ -238,6 +241,14 @@ class Flight:
         factor = square_root(joint)
         self.segments[first:] = [replace(one, spread=(one.spread * mask) @ factor) for one in segments]
         self._covariance = arrival + (0 if segments[-1].diffusion is None else segments[-1].diffusion[-1])
+
+
+def _spread_rate(compiled: Compiled, rate: ca.Function) -> ca.Function:
+    def build() -> ca.Function:
+        point = ca.SX.sym("point", compiled.layout.size)
+        return graph.function("spread_rate", point, ca.jacobian(rate(point), point[1 : compiled.layout.u.stop]).T)
+
+    return compiled.derived(("spread rate", id(rate)), build)
 
 
 def value_scales(edges: np.ndarray, states: np.ndarray, integrals: np.ndarray) -> np.ndarray:

@@ -18,10 +18,11 @@ _MOST_BOXES = 20_000
 _LEVELS = 40
 
 
-def find(compiled: Compiled, rate: ca.Function, paths: np.ndarray, flown: np.ndarray, constants: np.ndarray, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def find(compiled: Compiled, rate: ca.Function, paths: np.ndarray, flown: np.ndarray | None, constants: np.ndarray, allowed: np.ndarray, table_boxes: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """The paths, and a time on each, where the rate adds more than `allowed` unseen.
 
-    At Chebyshev nodes, `paths` holds times, states and controls, and `flown` the rate's integral as flown.
+    At Chebyshev nodes, `paths` holds times, states and controls, and `flown` the rate's integral as flown,
+    if it was. A lookup table is only sampled, so it gets at least `table_boxes` boxes over all the paths.
     """
     enclosure = compiled.derived(("spikes", id(rate)), lambda: Enclosure(rate) if graph.operations(rate) & _LOCAL else None)
     if enclosure is None or not len(paths):
@@ -32,12 +33,15 @@ def find(compiled: Compiled, rate: ca.Function, paths: np.ndarray, flown: np.nda
         return np.hstack([flat, np.tile(constants, (len(flat), 1))])
 
     durations, found = np.ptp(paths[:, :, 0], axis=1), {}
-    # A polynomial's slope errs by up to twice its degree squared times as much as its value.
-    nodal = chebyshev.slopes() @ flown / durations[:, None, None]
-    roughness = 2 * chebyshev.POINTS**2 * chebyshev.tail(flown, 1) / durations[:, None]
+    if flown is None:
+        nodal = compiled.kernel(rate)(whole(paths)).reshape(*paths.shape[:2], -1)
+        roughness = 5 * chebyshev.tail(nodal, 1)
+    else:  # a polynomial's slope errs by up to twice its degree squared times as much as its value
+        nodal = chebyshev.slopes() @ flown / durations[:, None, None]
+        roughness = 2 * chebyshev.POINTS**2 * chebyshev.tail(flown, 1) / durations[:, None]
     # And the rate itself errs as the path's polynomials do.
     slopes = np.abs(np.nan_to_num(compiled.smooth(rate).jacobians(whole(paths))[:, :, : paths.shape[2]]))
-    roughness += 10 * np.einsum("pij,pj->pi", slopes.reshape(*flown.shape, -1).max(1), chebyshev.tail(paths, 1))
+    roughness += 10 * np.einsum("pij,pj->pi", slopes.reshape(*nodal.shape, -1).max(1), chebyshev.tail(paths, 1))
     path = np.repeat(np.flatnonzero(durations > 0), 2)
     start = np.tile([0.0, 0.5], len(path) // 2)
     before, width = np.zeros((len(path), nodal.shape[2])), 0.5
@@ -51,7 +55,8 @@ def find(compiled: Compiled, rate: ca.Function, paths: np.ndarray, flown: np.nda
         bulge = np.abs(points[:, 1] - points[:, ::2].mean(1))
         least, most, jumps = enclosure(whole(points.min(1) - bulge), whole(points.max(1) + bulge))
         unseen = np.nan_to_num(most - least - np.ptp(rates, axis=1), nan=np.inf, posinf=np.inf)
-        suspect = ((unseen * length > allowed) & ((unseen >= 0.75 * before) | jumps[:, None])).any(1) & ~np.isin(path, list(found))
+        suspect = ((unseen * length > allowed) & ((unseen >= 0.75 * before) | jumps[:, None])).any(1)
+        suspect = (suspect | (enclosure.is_sampled * table_boxes * length[:, 0] > durations.sum())) & ~np.isin(path, list(found))
         if not 0 < suspect.sum() <= _MOST_BOXES:
             break
         width /= 2

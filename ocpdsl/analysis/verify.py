@@ -181,6 +181,9 @@ def _message(compiled: Compiled, checks: tuple[Check, ...], restarted: bool) -> 
         message += " Chance margins use the measured-state covariance, which is not the true one."
     if compiled.stochastics is not None and compiled.stochastics.process and any(one.drift and one.probability for one in compiled.conditions):
         message += " With process noise, the probability of passive safety holds at each instant of the drift, not over all of it."
-    if any(graph.operations(one.stated.inner) & {ca.OP_CALL} for one in compiled.conditions):
-        message += " Lookup tables in conditions were sampled densely, not bounded."
+    functions = [one.stated.inner for one in compiled.conditions] + [stage.rate for stage in compiled.stages]
+    if any(ca.OP_CALL in graph.operations(function) for function in functions):
+        message += " Lookup tables were sampled densely, not bounded."
+    if any(one.probability and not one.affine for one in compiled.conditions):
+        message += " Chance margins of nonlinear expressions are to first order: check them by Monte Carlo."
     return message

@@ -56,7 +56,7 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
         progress.note(point)
         # Planes and margins only hold near where they were made, so a step that gains nothing is too long.
         moved = np.abs(answer.variables[: form.lifting.size]).max(initial=0)
-        radius = 0.4 * share**0.5 * moved if share < 1 or (progress.idle and program.provisional.any()) else 1.2 * radius
+        radius = 0.4 * share**0.5 * moved if share < 1 or (progress.idle > 1 and program.provisional.any()) else 1.2 * radius
         if transcription.is_stuck_in_a_set():
             return Outcome("infeasible", "", solved, multipliers, pressure)
         size = 2 * transcription.optimality(point) * max(min(abs(point.cost), program.row_scales[0]), 1e-3 * program.row_scales[0])

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocpdsl.backends.program import Point, Rank
+from ocpdsl.backends.program import PENALTY, Point, Rank
 from ocpdsl.backends.rows import Demands, RowWriter
 from ocpdsl.compile import scales as scaling
 from ocpdsl.compile.compiled import Compiled
@@ -92,7 +92,7 @@ class Transcription:
         return refreshed, share
 
     def is_stuck_in_a_set(self) -> bool:
-        return self._tangled_for > (20 if self.demands.holding_back else 9)
+        return self._tangled_for > (20 if self.demands.holding_back else 9 if self.demands.penalty < PENALTY else 5)
 
     def is_unbounded(self, point: Point) -> bool:
         return bool((np.abs(point.decisions) > 1e10 * self.mesh.spread(self.expectation)).any())

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ocpdsl.compile import guess
+from ocpdsl.compile import graph, guess
 from ocpdsl.compile.compiled import Compiled, Condition, Form, HoldKind
 from ocpdsl.compile.kernel import MatrixKernel
 from ocpdsl.compile.shapes import Obstacle, violation
@@ -196,20 +196,19 @@ def _of_condition(compiled: Compiled, condition: Condition, nodes: np.ndarray, s
     moves = np.diag(_PROBE * sizes)[inputs]
     probes = centres[:, None] + np.vstack([np.zeros(len(sizes)), moves, -moves])
     values = _violations(compiled, form, probes.reshape(-1, len(sizes))).reshape(len(centres), -1)
-    responses = _responses(values.T)
-    scale, size = _sized(responses[-1], reference, condition.affine and not isinstance(form.shape, Obstacle))
-    # A steep spot must not loosen the tolerance.
-    return scale, size if reference else min(size, np.median(responses) or size)
+    responses, is_set = _responses(values.T, not graph.operations(form.inner) & graph.STEPS), isinstance(form.shape, Obstacle)
+    scale, size = _sized(responses[-1], reference, condition.affine and not is_set)
+    # Neither a steep spot nor a huge constant may loosen the tolerance.
+    return scale, size if is_set and reference else min(size, (10 if reference else 1) * np.median(responses) or size)
 
 
-def _responses(values: np.ndarray) -> np.ndarray:
+def _responses(values: np.ndarray, continuous: bool) -> np.ndarray:
     """From values at a centre, then at a probe each way along every input, the largest change per scale.
 
-    Of the two ways the gentler counts, so that a step does not; a flat side leaves the other.
+    Where there may be a step, the gentler of the two ways counts.
     """
     changes = np.nan_to_num(np.abs(values[1:] - values[0]), posinf=0).reshape(2, -1, values.shape[1])
-    gentler = changes.min(0).max(0, initial=0)
-    return np.where(gentler > 0, gentler, np.minimum(changes.max(axis=(0, 1), initial=0), _PROBE * np.abs(values[0]))) / _PROBE
+    return np.where(continuous, changes.max(0), changes.min(0)).max(0, initial=0) / _PROBE
 
 
 def _violations(compiled: Compiled, form: Form, points: np.ndarray) -> np.ndarray:
@@ -245,7 +244,7 @@ def _of_rows(compiled: Compiled, plan: Plan, nodes: list[np.ndarray], sizes: np.
     moves = np.zeros((len(used), len(steps)))
     moves[np.arange(len(used)), used] = _PROBE * steps[used]
     values = compiled.kernel(boundary.stated)(np.vstack([centre, centre + moves, centre - moves]))
-    responses = _responses(values)
+    responses = _responses(values, not graph.operations(boundary.stated) & graph.STEPS)
     references = np.abs(compiled.kernel(boundary.reference)(plan.parameters[None])[0])
     references[0] = 0  # a constant in the objective changes nothing
     found = [_sized(*one, row.affine) for *one, row in zip(responses, references, boundary.rows, strict=True)]

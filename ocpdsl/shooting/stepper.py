@@ -34,6 +34,7 @@ COUPLING = np.array(
 )
 _ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
 STAGES = 6
+_SHORTEST_STEP = 1e-11  # is taken despite its error, to get across a jump in the rate
 
 START, END, FRACTIONS, KICK, ON = slice(0, 3), slice(3, 6), slice(6, 8), 8, 9  # columns of the data
 
@@ -84,24 +85,41 @@ class Stepper:
 
     @cached_property
     def step(self) -> Kernel:
-        """From (row, step length, scales) to (error relative to the scales, inner stages, next value)."""
+        """One attempt at a step, with its own error control.
+
+        From (row, wanted length, scales, tolerance, stops) to (value, progress and wanted length for the
+        next attempt; the length taken, which is 0 after a rejection and NaN when stuck; the inner stages).
+        No step passes a multiple of 1 / stops. With an infinite tolerance, the wanted step is simply taken.
+        """
         size, rate = self.frame.size, self.rate.values.function
-        argument = ca.SX.sym("argument", rate.nnz_in(0) + 1 + size)
-        cuts = np.cumsum([0, size, rate.nnz_in(0) - size - 1, 1, 1, size]).tolist()
-        start, rest, s, h, scales = ca.vertsplit(argument, cuts)
+        argument = ca.SX.sym("argument", rate.nnz_in(0) + size + 3)
+        cuts = np.cumsum([0, size, rate.nnz_in(0) - size - 1, 1, 1, size, 1, 1]).tolist()
+        start, rest, s, wanted, scales, tolerance, stops = ca.vertsplit(argument, cuts)
+        stop = ca.floor(s * stops + 1 + 1e-12) / stops
+        lands = ca.logic_and(wanted > 0.95 * (stop - s), tolerance < np.inf)
+        h = ca.if_else(lands, stop - s, wanted)
         # A covariance needs accurate sensitivities even where the path itself is trivial, as at an
         # equilibrium. A neighbouring path has the error of those.
-        nearby = 1e-3 * scales * np.cos(np.arange(size))
-        errors, stages = [], []
+        nearby, errors = 1e-3 * scales * np.cos(np.arange(size)), []
         for origin in [start + nearby] * self._probed + [start]:
-            slopes, stages = [], []
+            slopes, stages = list[ca.SX](), []
             for node, weights in zip(NODES, COUPLING, strict=True):
                 stages.append(origin + h * ca.mtimes(ca.horzcat(*slopes), weights[: len(slopes)]) if slopes else origin)
                 slopes.append(_called(rate, ca.vertcat(stages[-1], rest, s + node * h)))
             errors.append(h * ca.mtimes(ca.horzcat(*slopes), _ERROR) / (scales + ca.fmax(ca.fabs(start), ca.fabs(stages[-1]))))
         if self._probed:
             errors[0] = 10 * (errors[0] - errors[1])
-        result = ca.vertcat(ca.norm_2(ca.vertcat(*errors)), *stages[1:])
+        error, shortest = ca.fmin(ca.norm_2(ca.vertcat(*errors)) / tolerance, 1e30), h <= _SHORTEST_STEP  # fmin drops NaN
+        accepted = ca.logic_or(error <= ca.if_else(shortest, 1e6, 1), tolerance == np.inf)
+        # After a step cut short to land, the length that was wanted still stands.
+        following = ca.fmax(h * ca.fmin(ca.fmax(0.85 * (error + 1e-10) ** -0.2, 0.1), 8), wanted * lands * accepted)
+        result = ca.vertcat(
+            ca.if_else(accepted, stages[-1], start),
+            ca.if_else(accepted, ca.if_else(lands, stop, s + h), s),
+            ca.fmax(following, _SHORTEST_STEP),
+            ca.if_else(accepted, h, ca.if_else(shortest, np.nan, 0)),
+            *stages[1:-1],
+        )
         return Kernel(graph.function("step", argument, result))
 
     @cached_property

@@ -5,8 +5,9 @@ grows from an interval depends only on that interval's own decisions: its start 
 """
 
 import copy
+import itertools
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -14,7 +15,6 @@ from ocpdsl.compile.compiled import Noise
 from ocpdsl.compile.smooth import Smooth
 from ocpdsl.shooting.stepper import COUPLING, END, NODES, STAGES, START, Frame, Stepper
 
-_SHORTEST_STEP = 1e-11  # is taken whatever its error, to get across a jump in the rate
 _TINY = 1e-30  # the imaginary step that carries a derivative through the algebra, with no truncation error
 
 
@@ -51,12 +51,8 @@ class Chains:
 class _Layer:
     """Steps whose parents are all in earlier layers."""
 
-    stepper: Stepper
     parents: np.ndarray
     children: slice
-    rows: np.ndarray
-    lengths: np.ndarray
-    stages: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -69,6 +65,10 @@ class _Batch:
     rows: np.ndarray
     lengths: np.ndarray
     stages: np.ndarray
+
+    @staticmethod
+    def join(parts: "list[_Batch]") -> "_Batch":
+        return _Batch(parts[0].stepper, *(np.concatenate([getattr(part, one.name) for part in parts]) for one in fields(_Batch)[1:]))
 
     def inside(self, which: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """The row and the rate's Jacobian at every stage of some steps, with the stage as the first axis."""
@@ -96,7 +96,7 @@ class Tape:
         self.values, self.intervals = starts, np.arange(self.count)
         self._layers: list[_Layer] = []
         self._batches: list[_Batch] = []
-        self._linearised = 0  # layers
+        self._linearised = (0, 0)  # batches and layers
         self._turned: dict[tuple[int, int], Linearisation] = {}
         self._steps = np.zeros((self.count, frame.size, frame.varying))
         self._linear = self._at_roots(float)
@@ -108,7 +108,6 @@ class Tape:
     def fork(self) -> "Tape":
         """A copy to grow further, which leaves this one as it is."""
         other = copy.copy(self)
-        other.values, other.intervals = self.values[: self.count].copy(), self.intervals[: self.count].copy()
         other._layers, other._batches, other._turned = list(self._layers), list(self._batches), {}
         return other
 
@@ -117,64 +116,53 @@ class Tape:
 
     def integrate(self, stepper: Stepper, parents: np.ndarray, data: np.ndarray, accuracy: Accuracy) -> Chains:
         """Each path takes its own steps, and lands on every multiple of 1 / least_steps."""
-        count, size, stops = len(parents), self.frame.size, accuracy.least_steps
-        work = self._step_rows(parents, data, np.zeros(count), np.ones(count))
-        s, h = work[:, -size - 2], work[:, -size - 1]
-        active, nodes, wanted = np.arange(count), parents.copy(), np.full(count, 1 / stops)
-        knots = [(active, np.zeros(count), parents)]
-        for _ in range(accuracy.most_steps):
-            stop = np.floor(s * stops + 1 + 1e-12) / stops
-            lands = wanted > 0.95 * (stop - s)
-            h[:] = np.where(lands, stop - s, wanted)
+        count, size, width = len(parents), self.frame.size, self.frame.row.numel()
+        work = self._attempts(parents, data, np.zeros(count), np.ones(count), accuracy.tolerance, accuracy.least_steps)
+        active, log = np.arange(count), []
+        while len(active):
             results = stepper.step(work)
-            error = np.where(np.isfinite(results[:, 0]), results[:, 0], np.inf) / accuracy.tolerance
-            accepted = error <= 1
-            if h.min() <= _SHORTEST_STEP:
-                accepted |= (h <= _SHORTEST_STEP) & (error < 1e6)
-                if (stuck := ~accepted & (h <= _SHORTEST_STEP)).any():
-                    failure = IntegrationFailure(stepper, work[stuck.argmax(), : -size - 1], self.phase, stiff=False)
-                    if not accuracy.is_trial and (earlier := active[stuck.argmax()]):
-                        self.integrate(stepper, parents[:earlier], data[:earlier], accuracy)  # so the first is named
-                    raise failure
-            # After a step cut short to land, the length that was wanted still stands.
-            wanted = np.maximum(h * np.clip(0.85 * (error + 1e-10) ** -0.2, 0.1, 8), wanted * (lands & accepted))
-            wanted = np.maximum(wanted, _SHORTEST_STEP)
-            if accepted.any():
-                moved = active[accepted]
-                nodes[moved] = self._record(stepper, nodes[moved], work[accepted], results[accepted])
-                s[accepted] = np.where(lands, stop, s + h)[accepted]
-                work[accepted, :size] = results[accepted, -size:]
-                knots.append((moved, s[accepted], nodes[moved]))
-                if not (going := s < 1).all():
-                    active, work, wanted = active[going], work[going], wanted[going]
-                    s, h = work[:, -size - 2], work[:, -size - 1]
-            if not len(active):
-                owners, progress, visited = map(np.concatenate, zip(*knots, strict=True))
-                order = np.argsort(owners, kind="stable")
-                return Chains(stepper, data, owners[order], progress[order], visited[order], nodes)
-        raise IntegrationFailure(stepper, work[0, : -size - 1], self.phase, stiff=True)
+            if len(log) == accuracy.most_steps or np.isnan(results[:, size + 2].min()):
+                stuck = np.isnan(results[:, size + 2]).argmax()
+                if not accuracy.is_trial and (earlier := active[stuck]):
+                    self.integrate(stepper, parents[:earlier], data[:earlier], accuracy)  # so that the first is named
+                raise IntegrationFailure(stepper, work[stuck, :width], self.phase, len(log) == accuracy.most_steps)
+            log.append((active, work, results))
+            work = work.copy()
+            work[:, :size], work[:, width - 1 : width + 1] = results[:, :size], results[:, size : size + 2]
+            if results[:, size].max() >= 1:
+                going = results[:, size] < 1
+                active, work = active[going], work[going]
+        owners, rows, results = map(np.concatenate, zip(*log, strict=True))
+        taken = results[:, size + 2] > 0
+        owners, children = owners[taken], self.count + np.arange(taken.sum())
+        # The knots of each path are its parent and then its steps, each of which starts from the knot before.
+        order = np.argsort(np.concatenate([np.arange(count), owners]), kind="stable")
+        nodes, progress = np.concatenate([parents, children])[order], np.concatenate([np.zeros(count), results[taken, size]])[order]
+        starts = nodes[np.argsort(order)[count:] - 1]
+        layers = np.unique(np.cumsum(taken)[np.cumsum([len(entry[0]) for entry in log]) - 1])
+        self._record(stepper, starts, self.intervals[parents[owners]], rows[taken], results[taken], layers[layers > 0])
+        owners = np.concatenate([np.arange(count), owners])[order]
+        return Chains(stepper, data, owners, progress, nodes, nodes[np.flatnonzero(np.diff(owners, append=count))])
 
     def branch(self, chains: Chains, which: np.ndarray, progress: np.ndarray) -> np.ndarray:
         """Nodes at any progress along the paths: part of a step from the knot before."""
         knots = np.searchsorted(2 * chains.owners + chains.progress, 2 * which + progress + 1e-11) - 1
         nodes, lengths = chains.nodes[knots], progress - chains.progress[knots]
         if (apart := lengths > 1e-11).any():
-            work = self._step_rows(nodes[apart], chains.data[which[apart]], chains.progress[knots[apart]], lengths[apart])
-            nodes[apart] = self._record(chains.stepper, nodes[apart], work, chains.stepper.step(work))
+            parents, first = nodes[apart], self.count
+            work = self._attempts(parents, chains.data[which[apart]], chains.progress[knots[apart]], lengths[apart], np.inf, 1)
+            self._record(chains.stepper, parents, self.intervals[parents], work, chains.stepper.step(work), np.array([len(work)]))
+            nodes[apart] = np.arange(first, self.count)
         return nodes
 
     def linearisation(self) -> Linearisation:
-        if layers := self._layers[self._linearised :]:
-            batches = [
-                _batch(stepper, [layer for layer in layers if layer.stepper is stepper])
-                for stepper in dict.fromkeys(layer.stepper for layer in layers)
-            ]
+        if batches := self._batches[self._linearised[0] :]:
             self._steps = _extended(self._steps, self.count)
             for batch in batches:
                 self._steps[batch.children] = batch.stepper.jacobian(np.column_stack([batch.rows, batch.lengths, batch.stages]))
-            self._linear = self._chain(self._linear, layers, self._steps, self._noise(((one, *one.inside()) for one in batches), None))
-            self._batches += batches
-            self._linearised = len(self._layers)
+            noise = self._noise(((one, *one.inside()) for one in batches), None)
+            self._linear = self._chain(self._linear, self._layers[self._linearised[1] :], self._steps, noise)
+            self._linearised = len(self._batches), len(self._layers)
         return self._linear
 
     def turned(self, column: int) -> Linearisation:
@@ -209,7 +197,8 @@ class Tape:
         """For each interval, the Hessian of the sum of seeds . values over its nodes."""
         size, sensitivities = self.frame.size, self.linearisation().sensitivities
         total = np.zeros((len(self.inputs), self.frame.varying, self.frame.varying))
-        curved = [batch for batch in self._batches if not batch.stepper.rate.is_affine]
+        steppers = dict.fromkeys(batch.stepper for batch in self._batches if not batch.stepper.rate.is_affine)
+        curved = [_Batch.join([batch for batch in self._batches if batch.stepper is stepper]) for stepper in steppers]
         adjoints = seeds.copy()
         for layer in reversed(self._layers if curved else ()):
             back = adjoints[layer.children, None] @ self._steps[layer.children, :, :size]
@@ -234,17 +223,19 @@ class Tape:
         slots = self.intervals[nodes, None] * area + np.arange(area)
         return np.bincount(slots.ravel(), matrices.ravel(), len(self.inputs) * area).reshape(-1, *matrices.shape[1:])
 
-    def _step_rows(self, nodes: np.ndarray, data: np.ndarray, s: np.ndarray, h: np.ndarray) -> np.ndarray:
-        return np.hstack([self.rows(nodes, data, s), h[:, None], np.tile(self._scales, (len(nodes), 1))])
+    def _attempts(self, nodes: np.ndarray, data: np.ndarray, s: np.ndarray, h: np.ndarray, tolerance: float, stops: int) -> np.ndarray:
+        return np.hstack([self.rows(nodes, data, s), h[:, None], np.tile(np.append(self._scales, [tolerance, stops]), (len(nodes), 1))])
 
-    def _record(self, stepper: Stepper, parents: np.ndarray, work: np.ndarray, results: np.ndarray) -> np.ndarray:
-        size, children = self.frame.size, slice(self.count, self.count + len(parents))
-        if children.stop > len(self.values):
-            self.values, self.intervals = (_extended(one, 2 * children.stop) for one in (self.values, self.intervals))
-        self.values[children], self.intervals[children] = results[:, -size:], self.intervals[parents]
-        self._layers.append(_Layer(stepper, parents, children, work[:, : -size - 1], work[:, -size - 1], results[:, 1:-size]))
-        self.count = children.stop
-        return np.arange(children.start, children.stop)
+    def _record(
+        self, stepper: Stepper, parents: np.ndarray, intervals: np.ndarray, work: np.ndarray, results: np.ndarray, layers: np.ndarray
+    ) -> None:
+        size, children = self.frame.size, self.count + np.arange(len(parents))
+        self.values, self.intervals = np.vstack([self.values, results[:, :size]]), np.append(self.intervals, intervals)
+        rows = work[:, : self.frame.row.numel()]
+        self._batches.append(_Batch(stepper, parents, children, rows, results[:, size + 2], results[:, size + 3 :]))
+        edges = [0, *layers.tolist()]
+        self._layers += [_Layer(parents[a:b], slice(self.count + a, self.count + b)) for a, b in itertools.pairwise(edges)]
+        self.count += len(parents)
 
     def _at_roots(self, kind: type) -> Linearisation:
         count, frame = len(self.inputs), self.frame
@@ -292,11 +283,6 @@ def nudged(value: np.ndarray, direction: np.ndarray) -> np.ndarray:
 
 def derivative(value: np.ndarray) -> np.ndarray:
     return np.imag(value) / _TINY
-
-
-def _batch(stepper: Stepper, layers: list[_Layer]) -> _Batch:
-    parents, *rest = (np.concatenate([getattr(layer, name) for layer in layers]) for name in ("parents", "rows", "lengths", "stages"))
-    return _Batch(stepper, parents, np.concatenate([np.arange(layer.children.start, layer.children.stop) for layer in layers]), *rest)
 
 
 def _tangents(jacobians: np.ndarray, lengths: np.ndarray) -> np.ndarray:

@@ -83,8 +83,8 @@ class Run:
             plan, earlier = (relaxed.plan, relaxed) if relaxed.status == "converged" else (plan, None)
         if start:
             plan = guesses.scattered(compiled, plan, self.expectation, [self.options.seed, start])
-        # Under a low first penalty the cost has a say in which way the drifts pass their sets.
-        self.demands = replace(self.demands, penalty=_GENTLE_PENALTY if earlier else PENALTY)
+        # Under a low first penalty the cost has a say in which way the spread of the drifts passes their sets.
+        self.demands = replace(self.demands, penalty=_GENTLE_PENALTY if earlier and compiled.stochastics else PENALTY)
         attempt = self._attempt(plan, earlier, warm=given is not None)
         self.demands = replace(self.demands, penalty=PENALTY)
         return attempt if self.options.algorithm else self._retried(attempt, plan, has_drifts)
