@@ -65,7 +65,7 @@ def draw(plane: Axes, margin: Axes, solution: ocp.Solution, failures: np.ndarray
     plane.add_collection(from_nodes)
     plane.plot(*drifts(solution, worst)[0].T, color=UNSAFE, linewidth=1.4, label="closest drift")
     plane.plot(*solution.value("r", worst).T[::-1], "x", color=UNSAFE, label="its loss of control")
-    plane.set(xlim=(-850, 280), ylim=(-300, 150), aspect="equal", xlabel="forwards (m)")
+    plane.set(xlim=(-920, 260), ylim=(-300, 150), aspect="equal", xlabel="forwards (m)")
 
     margin.axhspan(-RADIUS, 0, color="#c6282822", linewidth=0)
     margin.plot(failures, clearance, color=PLAN)
