@@ -8,7 +8,8 @@ import ocpdsl as ocp
 from ocpdsl import astro
 
 LEG, HORIZON = 1800, 10_000  # s. The horizon is one orbit.
-VIEWS = {"below": [-1, 0, 0], "ahead": [0, 1, 0], "above": [1, 0, 0], "behind": [0, -1, 0]}
+# The ring is tilted out of the orbit plane, as a safety ellipse is.
+VIEWS = {"below": [-0.7, 0, 0.7], "ahead": [0, 1, 0], "above": [0.7, 0, -0.7], "behind": [0, -1, 0]}
 
 
 def build(safe: bool = True) -> ocp.Problem:

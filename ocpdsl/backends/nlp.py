@@ -25,7 +25,9 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
         # After a failure all inequalities are, which shows which of them is to blame.
         program, before = point.program, point.cost
         soft = ~program.equalities & (program.ranks < Rank.HARD)
-        form = SmoothForm(point, penalty, soft if failures else program.provisional, radius)
+        radius = min(radius, 1.0) if transcription.tangle > 0.1 else radius
+        flyable = point.violations[program.equalities].max(initial=0) < 0.01 * radius
+        form = SmoothForm(point, penalty, soft if failures else program.provisional, radius if flyable else np.inf)
         warm = transcription.costates is not None and not failures
         # While planes still move, a solve need only be a little more exact than they are.
         final = transcription.optimality(point) / 2
@@ -45,7 +47,8 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
         if transcription.is_unbounded(solved) or answer.status == "Diverging_Iterates":
             return Outcome("unbounded", "", solved)
         if answer.status not in _SOLVED:
-            failures += 1
+            # A radius can shut out the dynamics, which is no failure of the problem.
+            failures, radius = failures + (radius == np.inf), np.inf
             if failures == 2:
                 status = "infeasible" if answer.status == "Infeasible_Problem_Detected" else "stalled"
                 return Outcome(status, f"IPOPT ended with {answer.status}.", solved, multipliers, pressure)
@@ -57,17 +60,17 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
         # Planes and margins only hold near where they were made, so a step that gains nothing is too long.
         moved = np.abs(answer.variables[: form.lifting.size]).max(initial=0)
         radius = 0.4 * share**0.5 * moved if share < 1 or (progress.idle > 1 and program.provisional.any()) else 1.2 * radius
-        if transcription.is_stuck_in_a_set():
+        if transcription.is_stuck_in_a_set(3):
             return Outcome("infeasible", "", solved, multipliers, pressure)
         size = 2 * transcription.optimality(point) * max(min(abs(point.cost), program.row_scales[0]), 1e-3 * program.row_scales[0])
         change = abs(point.cost - before) / program.row_scales[0] + float(point.violations.max())
         steady = share == 1 and (abs(point.cost - before) < size or not point.program.provisional.any()) and slack <= 2 * final
         rescaled = not 0.1 < point.program.row_scales[0] / program.row_scales[0] < 10
-        if point.excess <= 1 and steady and not rescaled:
+        if transcription.is_feasible(point) and steady and not rescaled:
             return Outcome("converged", "", point)
         if penalty < PENALTY:
             penalty = min(3 * penalty, PENALTY)
-        elif solved.excess > 1 and (solved.violations > 1e-6).any():
+        elif solved.excess > 1 and moved < 0.9 * form.radius and (solved.violations > 1e-6).any():
             totals = [*totals, program.total(solved.violations)] if penalty >= LARGEST_PENALTY else []
             if len(totals) > 1 and totals[-1] > 0.95 * totals[-2]:
                 return Outcome("infeasible", "", solved, multipliers, pressure)

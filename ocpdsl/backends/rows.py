@@ -31,7 +31,7 @@ class Demands:
     backoffs: np.ndarray  # for each condition, then each boundary row
     cost_size: float  # of the optimum, once an earlier solve has shown it
     penalty: float = PENALTY  # to begin with
-    holding_back: bool = False  # drifts that enter a set are delayed, where otherwise they are moved aside
+    horizon: float = 1.0  # the share of each horizon of passive safety that is imposed
     rough: bool = False  # only a start for the next solve is wanted
     rounding: float = 0.0  # of kinks in the dynamics, as a share of the controls' scales
     samples: int = 96  # of a phase, at least, in the search for worst instants
@@ -187,7 +187,7 @@ class RowWriter:
         _, first, interval, counts = np.unique(intervals, return_index=True, return_inverse=True, return_counts=True)
         limit, excess = np.sqrt(self.demands.epsilon) * size, np.maximum(present, 0)
         scale = self.scales.conditions[target.index]
-        scale, allowance = (scale**2, 0.2 * limit**2) if self.as_published else (scale, 0.1 * limit)
+        scale, allowance = (scale * size, 0.2 * limit**2) if self.as_published else (scale, 0.1 * limit)
         rows = self._add_rows(condition.name, condition.phase, times[first], scale, allowance, False, Rank.PATH, True)
         self.cut_rows.append(rows[interval])
         if self.as_published:  # the tangent of the sum of squares

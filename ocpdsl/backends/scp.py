@@ -48,15 +48,15 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
                 return Outcome(*ending, _polished(transcription, point, step))
             return Outcome(*ending, point, step.multipliers, step.pressure)
         trial, length, ratio = _line_search(point, step, bend, weights, tuning)
-        if os.environ.get("DBG"): print(f"J {point.cost:.9g} viol {point.violations.max():.1e} exc {point.excess:.1e} lin {step.violations.max():.1e} dJ {point.rows[0]-point.program.row_values(step.entries)[0]:.1e} |d| {np.abs(step.direction).max():.1e} len {length:.2g} ratio {ratio:.2f} w {tuning.weight:.1e} mu {tuning.penalty:.0e} price {tuning.price:.1e} N {transcription.mesh.intervals} rows {point.program.rows} C {point.program.row_scales[0]:.2g} ex {model.shift}")
+        if os.environ.get("DBG"): print(f"J {point.cost:.9g} viol {point.violations.max():.1e} exc {point.excess:.1e} lin {step.violations.max():.1e} dJ {point.rows[0]-point.program.row_values(step.entries)[0]:.1e} |d| {np.abs(step.direction).max():.1e} len {length:.2g} ratio {ratio:.2f} w {tuning.weight:.1e} mu {tuning.penalty:.0e} price {tuning.price:.1e} N {transcription.mesh.intervals} rows {point.program.rows} C {point.program.row_scales[0]:.2g} tangle {transcription.tangle:.2f} hz {transcription.demands.horizon:.2f}")
         _adapt(tuning, point, step, length, ratio, watch.is_settled)
         # The exact Hessian is only worth its trouble where the concave part holds the step back.
         matters = step.direction @ model.concave @ step.direction > 0.03 * watch.gain
         tuning.pinned = step.pinned if length == 1 and matters and not tuning.elastic else None
         point, share = transcription.advance(point, trial)
         watch.progress.note(point)
-        if length and (share < 1 or (watch.progress.idle and watch.progress.idle % 3 == 0)):
-            tuning.floor = max(3 * tuning.floor, watch.promise / share / (step.direction**2 @ weights))
+        if length and (share < 0.1 or (watch.progress.idle and watch.progress.idle % 3 == 0)):
+            tuning.floor = max(3 * tuning.floor, watch.promise / (step.direction**2 @ weights))
         tuning.floor *= 1 if watch.progress.idle else 0.35
         tuning.weight = max(tuning.weight, min(tuning.floor, _WEIGHTS[1]))
         monitor.record(point, share * length * float(np.abs(step.direction).max(initial=0)))
@@ -164,12 +164,12 @@ class _Watch:
         flat = len(self._costs) > _PATIENCE and np.ptp(self._costs[-_PATIENCE:]) < 10 * size * program.row_scales[0]
         timid = max(1.0, tuning.weight / max(1.0 if self.is_settled else 1e-2, tuning.floor))
         self.is_settled = bool(gain * timid < size or (flat and gain * timid < 300 * size) or not program.mesh.compiled.sign)
-        if self.is_settled and point.excess <= 1:
+        if self.is_settled and self.transcription.is_feasible(point):
             return "converged", ""
         total = point.program.total(point.violations)
         self._totals = [*self._totals, total] if tuning.elastic and tuning.penalty >= LARGEST_PENALTY else []
         cornered = self._totals and point.program.total(step.violations) > (1 - 1e-4) * total > 0 and len(self._totals) > 1
-        if cornered or self.transcription.is_stuck_in_a_set() or (len(self._totals) > _PATIENCE and min(self._totals[-_PATIENCE:]) > 0.98 * min(self._totals[:-_PATIENCE])):
+        if cornered or self.transcription.is_stuck_in_a_set(7) or (len(self._totals) > _PATIENCE and min(self._totals[-_PATIENCE:]) > 0.98 * min(self._totals[:-_PATIENCE])):
             return "infeasible", ""
         if tuning.weight >= _WEIGHTS[1]:
             return ("infeasible" if tuning.elastic else "stalled"), ""

@@ -14,7 +14,8 @@ from ocpdsl.safety.cuts import CutPool
 from ocpdsl.shooting.mesh import Mesh
 from ocpdsl.shooting.shot import Shot
 
-_TANGLED = 0.6
+_SETTLING = 15  # refreshes in which the published iteration's scales may still change
+TANGLED = 0.6  # the depth of a drift in its set, as a share of the set's size, at which it has lost its way
 _CROWDED = 200  # integrator steps in one piece, beyond which its interval should be split
 
 
@@ -28,17 +29,17 @@ class Transcription:
         self.compiled, self.expectation, self.demands, self.warm = compiled, expectation, demands, warm
         self.mesh = Mesh(compiled, plan)
         self.decisions = self.mesh.pack(plan)
-        self.pool = CutPool(path, demands.samples, demands.holding_back)
-        self.drifts = True  # whether passive safety is imposed yet
+        self.pool = CutPool(path, demands.samples)
         self.may_refine = False
         self._tangled_for = 0  # refreshes
         self.tangle = 0.0  # how deep a nominal drift runs into its set, as a share of the set's size
-        self.as_published = False  # scales stay as they are, and integrals of violation are linearised
+        self.as_published = False  # scales soon stay as they are, and integrals of violation are linearised
         self.costates: list[np.ndarray] | None = None  # unscaled multipliers of each phase's dynamics
         self._settled: np.ndarray | None = None  # and of the boundary rows
         self._grace = 0 if warm else 2  # refreshes before a guess's zeros are believed
         self.scales = scaling.measure(compiled, plan, expectation * (1 if warm else 10))
         for grid, sizes in zip(self.mesh.grids, self.scales.points, strict=True):
+            grid.horizon = demands.horizon
             grid.roundings[:] = demands.rounding * sizes[compiled.layout.u]
         self._measured_cost = np.nan
         self._writer: RowWriter | None = None
@@ -46,7 +47,7 @@ class Transcription:
     def optimality(self, point: Point) -> float:
         """The relative change of cost that counts as none. Provisional rows shift it a little at each refresh."""
         if self.demands.rough:
-            return 1e-2
+            return 3e-3
         if not point.program.provisional.any():
             return 2e-7
         return 1e-5 if any(condition.drift for condition in self.compiled.conditions) else 1e-6
@@ -56,16 +57,16 @@ class Transcription:
         if point is not None:
             self.decisions = point.decisions
         self._grace -= 1
-        if point is not None and self._grace < 0 and not self.as_published and self._scales_are_stale(point):
+        if point is not None and self._grace < 0 and (not self.as_published or self._grace > -_SETTLING) and self._scales_are_stale(point):
             self.scales = scaling.measure(self.compiled, self.mesh.unpack(self.decisions), self.expectation)
             self._measured_cost = point.cost
         shot = Shot(self.mesh, self.decisions, self.scales, self.demands.accuracy) if point is None else point.shot
         chance = any(condition.probability is not None for condition in self.compiled.conditions)
         covariance = self.covariance(shot) if chance else None
-        cuts = self.pool.refresh(shot, covariance, self.scales, self.drifts)
+        cuts = self.pool.refresh(shot, covariance, self.scales, self.demands.horizon > 0)
         self._writer = RowWriter(shot, cuts, self.scales, self.demands, self.as_published)
         point, self.tangle = self._writer.point(), self._writer.tangle()
-        self._tangled_for = self._tangled_for + 1 if self.tangle > _TANGLED else 0
+        self._tangled_for = self._tangled_for + 1 if self.tangle > TANGLED else 0
         for group in () if np.isfinite(point.rows).all() else point.program.groups:
             if (broken := ~np.isfinite(point.rows[group.rows])).any():
                 raise Unevaluable(group.name, group.times[broken.argmax()])
@@ -86,13 +87,17 @@ class Transcription:
         a set would leave no hint of the way back, so it is cut short."""
         before, cuts, share = self.tangle, self.pool.cuts, 1.0
         refreshed = self.refresh(trial)
-        while before < _TANGLED < self.tangle and share > 0.02:
+        while before < TANGLED < self.tangle and share > 0.02:
             share, self.pool.cuts = share * 0.4, cuts
             refreshed = self.refresh(point.program.evaluate(point.decisions + share * (trial.decisions - point.decisions)))
         return refreshed, share
 
-    def is_stuck_in_a_set(self) -> bool:
-        return self._tangled_for > (20 if self.demands.holding_back else 9 if self.demands.penalty < PENALTY else 5)
+    def is_feasible(self, point: Point) -> bool:
+        return bool(point.violations.max() < 1e-3) if self.demands.rough else point.excess <= 1
+
+    def is_stuck_in_a_set(self, patience: int) -> bool:
+        """Under a low first penalty, drifts are meant to take their time."""
+        return self._tangled_for > patience and self.demands.penalty >= PENALTY
 
     def is_unbounded(self, point: Point) -> bool:
         return bool((np.abs(point.decisions) > 1e10 * self.mesh.spread(self.expectation)).any())
@@ -126,7 +131,7 @@ class Transcription:
         if coarse.costates is None:
             return
         self._settled, self.costates = coarse._settled, []
-        if coarse.mesh.size == self.mesh.size:
+        if coarse.mesh.size == self.mesh.size and coarse.demands.horizon == self.demands.horizon:
             self.pool.cuts = coarse.pool.cuts
         for old, new, costates in zip(coarse.mesh.grids, self.mesh.grids, coarse.costates, strict=True):
             if old.count != new.count:

@@ -33,7 +33,7 @@ class Cuts:
         if self.target.condition.drift is None:
             return 0.0
         y = reading.values[rows, self.target.columns]
-        return 1.0 if self.fresh.plane.any() else float(violation(self.target.shape.plane(y), y, None).max(initial=0) / size)
+        return float(violation(self.target.shape.plane(y), y, None).max(initial=0) / size)
 
     def planes(self, reading: Reading, rows: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each cut's normal and constant, and the offset that takes its inner vector to its worst case."""
@@ -55,8 +55,6 @@ class Cuts:
             blocked = ~np.isfinite(sideways) & (depth[at] > 0.1 * size)
             backwards = self.fresh.heading[passing[blocked]] / np.linalg.norm(self.fresh.heading[passing[blocked]], axis=1)[:, None]
             normal[at[blocked]], constant[at[blocked]] = target.shape.plane(y[at[blocked]] - 2 * size * backwards)
-            given = np.flatnonzero(self.fresh.plane.any(1))
-            normal[self.fixed + given], constant[self.fixed + given] = self.fresh.plane[given, :-1], self.fresh.plane[given, -1]
             # An old cut that is now deep inside would push along the path, against the fresh one.
             stale = (np.arange(len(y)) >= self.fixed + len(self.fresh.sites)) & (depth > 0.1 * size)
             normal[stale], constant[stale] = 0.0, -size
@@ -68,8 +66,8 @@ class Cuts:
 
 
 class CutPool:
-    def __init__(self, path: str, samples: int, holding_back: bool) -> None:
-        self.path, self.samples, self.holding_back = path, samples, holding_back
+    def __init__(self, path: str, samples: int) -> None:
+        self.path, self.samples  = path, samples
         self.cuts: dict[tuple[int, int], Cuts] = {}
         self.suggested: dict[int, Sites] = {}  # by condition: places that verification found wanting
 
@@ -98,7 +96,7 @@ class CutPool:
         integrate = self.path == "isoperimetric" and condition.instant is None
         if is_obstacle or self._needs_search(condition, leg.grid):
             if condition.drift is not None:
-                found = search_drifts(leg, spans, target, integrate, self.samples, self.holding_back)
+                found = search_drifts(leg, spans, target, integrate, self.samples)
             else:
                 key = spans.piece.tobytes() + spans.progress.tobytes()
                 surveys[key] = surveys.get(key) or PathSurvey(leg, spans, self.samples)

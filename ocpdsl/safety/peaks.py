@@ -78,6 +78,7 @@ def densified(lines: Lines, values: np.ndarray, floor: float, factor: int = 5) -
     return np.hstack([dense.reshape(len(values), -1), values[:, -1:]])
 
 
+@np.errstate(all="ignore")  # a flat or a missing neighbour gives NaN, which fails every test that follows
 def _summit(values: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, ...]:
     """About each row's best sample: how much higher a concave function could be, then the shift and the
     rise to the top of a parabola, and the doubt that the third difference casts on that rise."""

@@ -66,11 +66,10 @@ class Found:
     violation: np.ndarray
     heading: np.ndarray  # the direction of travel where the site is a peak on the way past an obstacle, or zero
     weight: np.ndarray  # in an integral over the interval
-    plane: np.ndarray  # a normal and a constant to impose in place of the site's own, or zeros
 
     @staticmethod
     def at(sites: Sites, violation: np.ndarray, heading: np.ndarray, weight: np.ndarray | float = 0.0) -> "Found":
-        return Found(sites, violation, heading, weight + np.zeros(len(sites)), np.zeros((len(sites), heading.shape[1] + 1)))
+        return Found(sites, violation, heading, weight + np.zeros(len(sites)))
 
     @staticmethod
     def empty(target: Target) -> "Found":
@@ -155,31 +154,6 @@ class DriftSurvey:
         roots = np.linspace(0, 1, int(np.clip(least // 3, 2 * steps, 6 * steps)) + 1)
         self._resampler = _interpolate(np.eye(steps + 1)[None], np.zeros(len(roots), dtype=int), roots**2)
 
-    def entries(self) -> Found:
-        """For each drift that gets well into the set, the plane through which it enters, and its furthest
-        point beyond that. Such cuts hold drifts back, which untangles those that lie on all sides of a set."""
-        target, count, level = self.target, len(self.table), 0.5 * self.target.reach
-        span, failure = np.repeat(np.arange(count), self.failures), np.tile(np.linspace(0, 1, self.failures), count)
-        rows, tops = self._along(span, failure, 0.03)
-        if not (deep := tops.value > level).any():
-            return Found.empty(target)
-        tops = tops[deep][np.lexsort((tops.position[deep], tops.line[deep]))]
-        tops = tops[np.unique(tops.line, return_index=True)[1]]
-        own, roots = np.arange(len(tops.line)), tops.position[:, None] * np.linspace(0, 1, len(self._resampler))
-
-        def clouds(roots: np.ndarray) -> np.ndarray:
-            return _interpolate(rows, np.repeat(tops.line, roots.shape[1]), roots.ravel() ** 2)
-
-        for _ in range(3):
-            first = (target.violations(clouds(roots)).reshape(roots.shape) > level).argmax(1)
-            before, after = roots[own, np.maximum(first - 1, 0), None], roots[own, first, None]
-            roots = before + (after - before) * np.linspace(0, 1, 9)
-        normal, constant = target.plane(clouds(after))
-        later = after + (1 - after) * np.linspace(0, 1, len(self._resampler))
-        depths = np.einsum("pi,pni->pn", normal, clouds(later)[:, :, 0].reshape(*later.shape, -1)) + constant[:, None]
-        sites = self._sites(span[tops.line], failure[tops.line], later[own, depths.argmax(1)] ** 2)
-        return Found(sites, depths.max(1), np.zeros_like(normal), np.zeros(len(sites)), np.column_stack([normal, constant]))
-
     def search(self, integrate: bool) -> Found:
         """The inner search is along each drift, and the outer one over the failure times."""
         target, count = self.target, len(self.table)
@@ -199,11 +173,11 @@ class DriftSurvey:
             crests = _relevant(peaks.find(envelope, worst, target.precision, -target.reach, 3), target)
             span, failure = crests.line, crests.position
             if integrate:
-                span, failure, weight = peaks.quadrature(crests, count, self.failures, 2)
+                span, failure, weight = peaks.quadrature(crests, count, 5, 3)
         rows, tops = self._along(span, failure, peaks.SHARPNESS)
         tops = _relevant(tops, target)
         if integrate:
-            line, root, share = peaks.quadrature(tops, len(span), len(self._resampler), 5)
+            line, root, share = peaks.quadrature(tops, len(span), len(self._resampler) // 2, 6)
             weight = weight[line] * 2 * np.maximum(root, share / 2) * share * _shares(self.leg, self.spans)[span[line]]
             values = target.violations(_interpolate(rows, line, root**2))
             return _integrand(self._sites(span[line], failure[line], root**2), values, weight, span[line], target)
@@ -236,17 +210,13 @@ class DriftSurvey:
         return Sites.at(start.piece, start.progress, start.time, self.target.index, until, along.ravel())
 
 
-def search_drifts(leg: Leg, spans: Spans, target: Target, integrate: bool, least: int, holding_back: bool) -> Found:
+def search_drifts(leg: Leg, spans: Spans, target: Target, integrate: bool, least: int) -> Found:
     grid, drift = leg.grid, target.condition.drift
     assert drift is not None
     idle = ~((grid.on > 0) & (grid.stage.holds != HoldKind.IMPULSE)).any(1) & ~grid.kicks
     single = (idle[spans.piece] & drift.unforced) | (spans.progress[:, 0] == spans.progress[:, 1])
-    found = []
-    for survey in (DriftSurvey(leg, spans[single == kind], target, kind, least) for kind in (True, False) if (single == kind).any()):
-        found.append(survey.search(integrate))
-        if holding_back and not integrate and len((entries := survey.entries()).sites):
-            found[-1:] = [found[-1][~np.isin(found[-1].sites.piece, entries.sites.piece)], entries]
-    return Found.join(found)
+    kinds = [kind for kind in (True, False) if (single == kind).any()]
+    return Found.join([DriftSurvey(leg, spans[single == kind], target, kind, least).search(integrate) for kind in kinds])
 
 
 def _interpolate(table: np.ndarray, row: np.ndarray, position: np.ndarray) -> np.ndarray:
@@ -313,5 +283,5 @@ def _integrand(sites: Sites, values: np.ndarray, weight: np.ndarray, line: np.nd
     order = np.lexsort((-values, line))
     rank = np.empty(len(order), dtype=int)
     rank[order] = np.arange(len(order)) - np.searchsorted(line[order], line[order])
-    kept = (values > 0) | ((values > -target.reach) & (rank < 40))
+    kept = (values > 0) | ((values > -target.reach) & (rank < 24))
     return Found.at(sites, values, np.zeros((len(sites), target.columns.stop - target.columns.start)), weight)[kept]

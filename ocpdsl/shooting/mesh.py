@@ -30,6 +30,7 @@ class Grid:
 
     def __init__(self, compiled: Compiled, phase: int, fractions: np.ndarray | None, first: int, parameters: np.ndarray) -> None:
         self.phase, self.fractions, self.parameters = phase, fractions, parameters
+        self.horizon = 1.0  # the share of each horizon that drifts are flown for
         stage = self.stage = compiled.stages[phase]
         layout, self.frame = compiled.layout, frame_of(compiled, stage)
         self.readout = compiled.derived(("readout", phase), lambda: _readout(compiled, phase))

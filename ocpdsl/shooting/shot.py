@@ -119,7 +119,7 @@ class Leg:
         latest = whole[:, START] + sites.until[:, None] * (whole[:, END] - whole[:, START])
         drifts = data.copy()
         drifts[:, START] = lost
-        drifts[:, END] = np.where((sites.until > sites.progress)[:, None], latest, lost) + [0, 0, drift.horizon]
+        drifts[:, END] = np.where((sites.until > sites.progress)[:, None], latest, lost) + [0, 0, self.grid.horizon * drift.horizon]
         drifts[:, KICK : ON + self.compiled.layout.controls] = 0
         return stepper_of(self.compiled, self.grid.stage, "drift", drift.rate), drifts
 

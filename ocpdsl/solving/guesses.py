@@ -76,9 +76,12 @@ def scattered(compiled: Compiled, plan: Plan, expectation: np.ndarray, seed: lis
     """The plan with a few smooth random waves added, each state's in proportion to its size at the time."""
     layout, random = compiled.layout, np.random.default_rng(seed)
     counts = np.cumsum([len(rows) for rows in plan.states])
-    orders = np.arange(1, 5)
-    waves = np.sin(np.pi * np.outer(np.linspace(0, 1, counts[-1]), orders)) / np.sqrt(orders)
-    shifts = np.split(size * waves @ random.standard_normal((len(orders), layout.size)), counts[:-1])
+    # Sines leave the ends alone; a free end moves with the last two waves.
+    progress, orders = np.linspace(0, 1, counts[-1])[:, None], np.arange(1, 5)
+    waves = np.hstack([np.sin(np.pi * progress * orders) / np.sqrt(orders), progress, 1 - progress])
+    amplitudes = random.standard_normal((waves.shape[1], layout.size))
+    amplitudes[-2:, layout.x] *= 2 * np.isnan(compiled.boundary_values(plan.parameters))[::-1]
+    shifts = np.split(size * waves @ amplitudes, counts[:-1])
     states, controls = [], []
     for rows, held, shift, sizes in zip(plan.states, plan.controls, shifts, expectation, strict=True):
         local = np.empty_like(rows)

@@ -11,7 +11,7 @@ from ocpdsl.backends import prox_linear, refine, scp
 from ocpdsl.backends.monitor import Monitor, Outcome
 from ocpdsl.backends.program import PENALTY, Point
 from ocpdsl.backends.rows import Demands
-from ocpdsl.backends.transcription import Transcription, Unevaluable
+from ocpdsl.backends.transcription import TANGLED, Transcription, Unevaluable
 from ocpdsl.compile import guess, scales
 from ocpdsl.compile.compiled import Compiled
 from ocpdsl.records import Plan
@@ -68,7 +68,7 @@ class Run:
                 break
             repaired = self._attempt(attempt.plan, attempt, shortfalls=inspection.shortfalls)
             if repaired.status != "converged":
-                break
+                return (replace(attempt, status="limit", message=repaired.message) if repaired.status == "limit" else attempt), inspection
             attempt, inspection = repaired, self._inspect(repaired)
         return attempt, inspection
 
@@ -77,9 +77,9 @@ class Run:
         diagnosis.check_feedback(compiled, plan, self.expectation)
         has_drifts = any(condition.drift for condition in compiled.conditions)
         guided = given or any(one.guess is not None for one in compiled.having("state"))
-        if has_drifts and not (guided or self.options.algorithm):
-            # The drifts of a straight line say nothing, so first find a plan that can be flown.
-            relaxed = self._attempt(plan, None, drifts=False)
+        if has_drifts and compiled.stochastics and not (guided or self.options.algorithm):
+            # The spread about a straight line says nothing, so first find a plan that can be flown.
+            relaxed = self._attempt(plan, None, horizon=0.0)
             plan, earlier = (relaxed.plan, relaxed) if relaxed.status == "converged" else (plan, None)
         if start:
             plan = guesses.scattered(compiled, plan, self.expectation, [self.options.seed, start])
@@ -87,22 +87,34 @@ class Run:
         self.demands = replace(self.demands, penalty=_GENTLE_PENALTY if earlier and compiled.stochastics else PENALTY)
         attempt = self._attempt(plan, earlier, warm=given is not None)
         self.demands = replace(self.demands, penalty=PENALTY)
-        return attempt if self.options.algorithm else self._retried(attempt, plan, has_drifts)
+        return attempt if self.options.algorithm else self._retried(attempt, plan)
 
-    def _retried(self, attempt: Attempt, plan: Plan, has_drifts: bool) -> Attempt:
-        """A failure may be the start's fault: a mesh too coarse, a saddle, a singularity, or tangled drifts."""
-        tangled = attempt.transcription.tangle > 0.1
-        if has_drifts and attempt.outcome and not tangled:
+    def _retried(self, attempt: Attempt, plan: Plan) -> Attempt:
+        """A failure may be the start's fault: tangled drifts, a mesh too coarse, a saddle or a singularity."""
+        if attempt.status in ("converged", "limit"):
             return attempt
+        if attempt.outcome and any(condition.drift for condition in self.compiled.conditions):
+            again = self._untangled(plan) if attempt.transcription.tangle > TANGLED / 2 else attempt
+            return again if again.status in ("converged", "limit") else attempt
         for trial in range(self.refinable if diagnosis.is_convex(self.compiled) else _RETRIES):
-            if attempt.status not in ("infeasible", "stalled"):
-                break
-            self.demands = replace(self.demands, holding_back=tangled and trial % 2 == 0)
-            finer = self._split(plan, refine.uniform(plan, 1 if tangled else 2 if trial else 4), None)
-            again = self._attempt(guesses.scattered(self.compiled, finer, self.expectation, [trial], size=0.5 if trial else 0.03), None)
-            attempt = again if again.status == "converged" or (again.outcome and not attempt.outcome) else attempt
-            if again.status == "limit":
-                return again
+            if attempt.status in ("infeasible", "stalled"):
+                finer = self._split(plan, refine.uniform(plan, 2 if trial else 4), None)
+                again = self._attempt(guesses.scattered(self.compiled, finer, self.expectation, [trial], 0.5 if trial else 0.03), None)
+                attempt = again if again.status in ("converged", "limit") or (again.outcome and not attempt.outcome) else attempt
+        return attempt
+
+    def _untangled(self, plan: Plan) -> Attempt:
+        """Lengthen the horizon bit by bit, so that drifts meet each set from outside and pass it on one side."""
+        share, stride = 0.05, 0.2
+        attempt = self._attempt(guesses.scattered(self.compiled, plan, self.expectation, [0], 0.01), None, horizon=share)
+        while attempt.status == "converged" and share < 1:
+            longer = min(share + stride, 1.0)
+            probe = Transcription(self.compiled, attempt.plan, self.expectation, "adaptive", replace(self.demands, horizon=longer), True)
+            probe.refresh()
+            if probe.tangle > TANGLED and stride > 0.02:
+                stride /= 2
+            else:
+                share, stride, attempt = longer, 2 * stride, self._attempt(attempt.plan, attempt, horizon=longer)
         return attempt
 
     def _refined(self, attempt: Attempt) -> Attempt:
@@ -139,20 +151,20 @@ class Run:
         return attempt
 
     def _attempt(
-        self, plan: Plan, earlier: Attempt | None, *, warm: bool = False, drifts: bool = True, shortfalls: Sequence[Shortfall] = ()
+        self, plan: Plan, earlier: Attempt | None, *, warm: bool = False, horizon: float = 1.0, shortfalls: Sequence[Shortfall] = ()
     ) -> Attempt:
         """Solve on one mesh. Kinks in the dynamics start well rounded, and are sharpened solve by solve."""
-        demands = replace(self.demands, rough=not drifts)
+        demands = replace(self.demands, horizon=horizon, rough=horizon < 1)
         for rounding in _ROUNDINGS[bool(earlier or warm) :] if self.options.algorithm is None else ():
             if not self._is_near_kink(plan, 3 * _ROUNDINGS[0] if rounding == _ROUNDINGS[0] else 0.03):
                 break
-            softer = self._solve(plan, earlier, replace(demands, rounding=rounding, rough=rounding > 1e-4), warm, drifts, shortfalls)
+            softer = self._solve(plan, earlier, replace(demands, rounding=rounding, rough=demands.rough or rounding > 1e-4), warm, shortfalls)
             if softer.status != "converged":
                 return softer
             plan, earlier = softer.plan, softer
-        attempt = self._solve(plan, earlier, demands, warm, drifts, shortfalls)
+        attempt = self._solve(plan, earlier, demands, warm, shortfalls)
         if attempt.status == "stalled" and not self._is_near_kink(plan, 0.03) and self._is_near_kink(attempt.plan, 0.03):
-            return self._attempt(attempt.plan, None, drifts=drifts, shortfalls=shortfalls)
+            return self._attempt(attempt.plan, None, horizon=horizon, shortfalls=shortfalls)
         return attempt
 
     def _is_near_kink(self, plan: Plan, share: float) -> bool:
@@ -164,12 +176,12 @@ class Run:
         return False
 
     def _solve(
-        self, plan: Plan, earlier: Attempt | None, demands: Demands, warm: bool, drifts: bool, shortfalls: Sequence[Shortfall]
+        self, plan: Plan, earlier: Attempt | None, demands: Demands, warm: bool, shortfalls: Sequence[Shortfall]
     ) -> Attempt:
         splitting = self.refinable and self.options.algorithm is None
         while True:
             transcription = Transcription(self.compiled, plan, self.expectation, self.options.path, demands, warm or bool(earlier))
-            transcription.drifts, transcription.may_refine = drifts, splitting and transcription.mesh.intervals < _MOST_INTERVALS / 8
+            transcription.may_refine = splitting and transcription.mesh.intervals < _MOST_INTERVALS / 8
             if earlier is not None:
                 transcription.inherit(earlier.transcription)
             if self.options.path == "adaptive":
