@@ -44,7 +44,11 @@ class Comparison:
 
 
 def compare(
-    problem: Problem, *, methods: Sequence[str] = ("scp", "nlp"), paths: Sequence[str] = ("adaptive",), **options: Any
+    problem: Problem,
+    *,
+    methods: Sequence[str] = ("scp", "nlp"),
+    paths: Sequence[str] = ("adaptive",),
+    **options: Any,
 ) -> Comparison:
     """Solve with each method and each path treatment, from the same guess. `options` go to `solve`."""
     from ocpdsl.solving.options import checked

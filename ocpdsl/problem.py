@@ -49,7 +49,9 @@ class Problem(Statement):
 
         chosen = options.checked(method, path, starts, seed, time_limit, max_iterations, epsilon, algorithm)
         if guess is not None and not isinstance(guess, Solution):
-            raise ModelError(f"`guess` must be an earlier solution, but is a {type(guess).__name__}. Other guesses go in the spec.")
+            raise ModelError(
+                f"`guess` must be an earlier solution, but is a {type(guess).__name__}. Other guesses go in the spec."
+            )
         began = time.perf_counter()
         compiled = self._compiled()[0]
         values = options.parameter_values(compiled, self._by_name(parameters or {}))
@@ -75,7 +77,11 @@ class Problem(Statement):
 
         if self._compilation is None or self._compilation[0] != self._spec.revision:
             compiled = lower(self._spec)
-            self._compilation = self._spec.revision, compiled, Translator(self._spec, len(compiled.boundary.lifted))
+            self._compilation = (
+                self._spec.revision,
+                compiled,
+                Translator(self._spec, len(compiled.boundary.lifted)),
+            )
         return self._compilation[1:]
 
     def _solution(self, result: Result) -> Solution:
@@ -87,20 +93,41 @@ class Problem(Statement):
         if not isinstance(parameters, Mapping):
             raise ModelError(f"`parameters` must be a dict from name to value, but is {parameters!r}.")
         by_symbol = {key: value for key, value in parameters.items() if isinstance(key, ca.MX)}
-        named = {symbol.name: value for symbol, value in self._spec.own(by_symbol, "parameter", "`parameters`").items()}
+        named = {
+            symbol.name: value
+            for symbol, value in self._spec.own(by_symbol, "parameter", "`parameters`").items()
+        }
         return {key: value for key, value in parameters.items() if not isinstance(key, ca.MX)} | named
 
     def _outline(self) -> list[tuple[str, str, str]]:
         spec = self._spec
         declared = spec.having("state", "control", "variable", "parameter")
-        rows: list[tuple[str, str, str]] = [(one.role, one.name, f"size {one.size}" + f", {one.unit}" * bool(one.unit)) for one in declared]
+        rows: list[tuple[str, str, str]] = [
+            (one.role, one.name, f"size {one.size}" + f", {one.unit}" * bool(one.unit)) for one in declared
+        ]
         for phase in spec.phases:
-            rows.append(("phase", phase.name, f"times {list(phase.timing.times)}" if phase.timing.times else f"duration {phase.timing.duration}"))
+            rows.append(
+                (
+                    "phase",
+                    phase.name,
+                    f"times {list(phase.timing.times)}"
+                    if phase.timing.times
+                    else f"duration {phase.timing.duration}",
+                )
+            )
         for one in spec.requirements:
             scope = "all phases" if one.phase is None else spec.phases[one.phase].name
-            rows.append(("condition", one.name, scope + f", probability {one.probability}" * bool(one.probability)))
+            rows.append(
+                ("condition", one.name, scope + f", probability {one.probability}" * bool(one.probability))
+            )
         if spec.objective is not None:
-            rows.append(("minimize" if spec.objective.sign > 0 else "maximize", spec.objective.name, spec.objective.unit or ""))
+            rows.append(
+                (
+                    "minimize" if spec.objective.sign > 0 else "maximize",
+                    spec.objective.name,
+                    spec.objective.unit or "",
+                )
+            )
         return rows
 
 
@@ -114,7 +141,9 @@ def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Soluti
     from ocpdsl.solving import guesses
 
     if not guesses.belongs(problem._compiled()[0], result):
-        raise ModelError(f"the saved solution of '{result.name}' has other variables or phases than '{problem.name}'. Load it without the problem.")
+        raise ModelError(
+            f"the saved solution of '{result.name}' has other variables or phases than '{problem.name}'. Load it without the problem."
+        )
     verification = problem._solution(result).verify()
     message = result.message if verification.ok == result.verification.ok else verification.message
     return problem._solution(replace(result, verification=verification, message=message))

@@ -100,15 +100,21 @@ class Solution:
         """Fly the plan again and check it. Without its problem, a loaded solution returns the saved check."""
         return self.result.verification if self._context is None else self._context.inspect().verification
 
-    def monte_carlo(self, samples: int = 1000, seed: int = 0, *, executor: Executor | None = None) -> MonteCarlo:
+    def monte_carlo(
+        self, samples: int = 1000, seed: int = 0, *, executor: Executor | None = None
+    ) -> MonteCarlo:
         """Fly the closed loop with noise. The outcome also goes into the report and the saved file."""
         from ocpdsl.solving import options, parallel
 
         limits.refuse_above(values.count(samples, "`samples`"), limits.SAMPLES, "samples")
         context = self._live("monte_carlo")
         if context.compiled.stochastics is None:
-            raise ModelError("Monte Carlo needs noise, but nothing is uncertain. Call `problem.uncertainty(...)`.")
-        outcome = parallel.monte_carlo(context.flight, context.scales, int(samples), options.checked_seed(seed), executor)
+            raise ModelError(
+                "Monte Carlo needs noise, but nothing is uncertain. Call `problem.uncertainty(...)`."
+            )
+        outcome = parallel.monte_carlo(
+            context.flight, context.scales, int(samples), options.checked_seed(seed), executor
+        )
         self.result = replace(self.result, monte_carlo=outcome)
         return outcome
 
@@ -152,5 +158,7 @@ class Solution:
 
     def _live(self, what: str) -> Context:
         if self._context is None:
-            raise ModelError(f"`{what}` needs the problem, which a saved file does not hold. Use ocp.load(path, problem).")
+            raise ModelError(
+                f"`{what}` needs the problem, which a saved file does not hold. Use ocp.load(path, problem)."
+            )
         return self._context

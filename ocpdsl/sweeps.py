@@ -65,27 +65,46 @@ def sweep(
     earlier = None if guess is None else guess.result
     if directory is not None:
         Path(directory).mkdir(parents=True, exist_ok=True)
-    paths = [None if directory is None else Path(directory, f"case-{_digest(one, chosen.settings(), guess and guess.cost)}.ocp") for one in settings]
+    paths = [
+        None
+        if directory is None
+        else Path(directory, f"case-{_digest(one, chosen.settings(), guess and guess.cost)}.ocp")
+        for one in settings
+    ]
     done: dict[int, Case] = {}
 
     def finish(index: int, outcome: Result | Exception) -> None:
         if isinstance(outcome, Exception):
             done[index] = Case(settings[index], None, f"{type(outcome).__name__}: {outcome}")
         else:
-            done[index] = Case(settings[index], problem._solution(outcome) if isinstance(problem, Problem) else Solution(outcome))
+            done[index] = Case(
+                settings[index],
+                problem._solution(outcome) if isinstance(problem, Problem) else Solution(outcome),
+            )
         if progress is not None:
             progress(done[index])
 
     for index, path in enumerate(paths):
         if path is not None and path.exists():
             saved = None
-            with contextlib.suppress(Exception):  # a damaged file or a failing build is solved afresh, and reported then
+            with contextlib.suppress(
+                Exception
+            ):  # a damaged file or a failing build is solved afresh, and reported then
                 saved = storage.load(path)
-                saved = saved if saved.settings.get("problem") == _fingerprint(_prepared(source, settings[index])[0]) else None
+                saved = (
+                    saved
+                    if saved.settings.get("problem") == _fingerprint(_prepared(source, settings[index])[0])
+                    else None
+                )
             if saved is not None:
                 finish(index, saved)
     pending = [index for index in range(len(settings)) if index not in done]
-    outcomes = workers.each(partial(_solve, source, chosen, earlier), (settings[n] for n in pending), max(len(pending), 1), executor)
+    outcomes = workers.each(
+        partial(_solve, source, chosen, earlier),
+        (settings[n] for n in pending),
+        max(len(pending), 1),
+        executor,
+    )
     for index, outcome in zip(pending, outcomes, strict=True):
         if isinstance(outcome, Result) and outcome.settings.get("interrupted"):
             raise KeyboardInterrupt
@@ -98,7 +117,9 @@ def sweep(
 def _listed(cases: Any) -> list[dict[str, Any]]:
     if isinstance(cases, Mapping):
         axes = {name: values if isinstance(values, Sized) else list(values) for name, values in cases.items()}
-        limits.refuse_above(int(np.prod([len(values) for values in axes.values()], dtype=float)), limits.CASES, "cases")
+        limits.refuse_above(
+            int(np.prod([len(values) for values in axes.values()], dtype=float)), limits.CASES, "cases"
+        )
         cases = [{}]
         for name, values in axes.items():
             cases = [{**case, name: value} for case in cases for value in cast(Iterable[Any], values)]
@@ -109,7 +130,9 @@ def _listed(cases: Any) -> list[dict[str, Any]]:
     return [dict(case) for case in listed]
 
 
-def _prepared(source: Compiled | Callable[..., Problem], settings: dict[str, Any]) -> tuple[Compiled, np.ndarray]:
+def _prepared(
+    source: Compiled | Callable[..., Problem], settings: dict[str, Any]
+) -> tuple[Compiled, np.ndarray]:
     from ocpdsl.solving.options import parameter_values
 
     if callable(source):
@@ -118,7 +141,12 @@ def _prepared(source: Compiled | Callable[..., Problem], settings: dict[str, Any
     return source, parameter_values(source, settings)
 
 
-def _solve(source: Compiled | Callable[..., Problem], options: Options, earlier: Result | None, settings: dict[str, Any]) -> Result:
+def _solve(
+    source: Compiled | Callable[..., Problem],
+    options: Options,
+    earlier: Result | None,
+    settings: dict[str, Any],
+) -> Result:
     from ocpdsl.solving import guesses, parallel
 
     compiled, parameters = _prepared(source, settings)
@@ -140,5 +168,9 @@ def _fingerprint(compiled: Compiled) -> str:
 
 
 def _digest(*data: Any) -> str:
-    text = json.dumps(data, sort_keys=True, default=lambda value: value.tolist() if hasattr(value, "tolist") else repr(value))
+    text = json.dumps(
+        data,
+        sort_keys=True,
+        default=lambda value: value.tolist() if hasattr(value, "tolist") else repr(value),
+    )
     return hashlib.sha256(text.encode()).hexdigest()[:16]

@@ -39,10 +39,17 @@ class Cells:
         return Cells(values, self.error, self.sample, self.segment, self.inside)
 
     def halved(self, axis: int) -> "Cells":
-        return Cells.join([self.with_values(chebyshev.along(half, self.values, axis)) for half in chebyshev.halves(self.values.shape[axis])])
+        return Cells.join(
+            [
+                self.with_values(chebyshev.along(half, self.values, axis))
+                for half in chebyshev.halves(self.values.shape[axis])
+            ]
+        )
 
 
-Allowance = Callable[[np.ndarray], np.ndarray]  # from values of cells to the error that each may have, by column
+Allowance = Callable[
+    [np.ndarray], np.ndarray
+]  # from values of cells to the error that each may have, by column
 
 
 def along_path(flight: Flight, condition: Condition, chance: bool, everywhere: bool) -> Cells | None:
@@ -53,7 +60,10 @@ def along_path(flight: Flight, condition: Condition, chance: bool, everywhere: b
         parts = [(*own[-side], side, side, True)]
     else:
         parts = [
-            (number, one, *part) for number, one in own if _binds(flight, condition, one) for part in _parts(flight, condition, one, one is own[-1][1])
+            (number, one, *part)
+            for number, one in own
+            if _binds(flight, condition, one)
+            for part in _parts(flight, condition, one, one is own[-1][1])
         ]
     parts = [part for part in parts if everywhere or part[4]]
     if not parts:
@@ -63,10 +73,17 @@ def along_path(flight: Flight, condition: Condition, chance: bool, everywhere: b
     columns.append(columns[0][..., :1])
     for name in ("spread", "diffusion") * chance:
         if getattr(segments[0], name) is not None:
-            columns.append(np.array([getattr(one, name) for one in segments]).reshape(len(segments), 1, chebyshev.POINTS, -1))
+            columns.append(
+                np.array([getattr(one, name) for one in segments]).reshape(
+                    len(segments), 1, chebyshev.POINTS, -1
+                )
+            )
     values = np.concatenate(columns, axis=3)
     for index in np.flatnonzero(np.subtract(ends, starts) < 1):
-        values[index] = chebyshev.weights(starts[index] + (ends[index] - starts[index]) * chebyshev.nodes()) @ values[index]
+        values[index] = (
+            chebyshev.weights(starts[index] + (ends[index] - starts[index]) * chebyshev.nodes())
+            @ values[index]
+        )
     return Cells(
         values.reshape(-1, 1, *values.shape[2:]),
         np.concatenate([one.error for one in segments]),
@@ -85,7 +102,9 @@ def _binds(flight: Flight, condition: Condition, segment: Segment) -> bool:
     return bool((controls & segment.stretch.on & (impulsive == segment.stretch.impulse)).any())
 
 
-def _parts(flight: Flight, condition: Condition, segment: Segment, is_last: bool) -> list[tuple[float, float, bool]]:
+def _parts(
+    flight: Flight, condition: Condition, segment: Segment, is_last: bool
+) -> list[tuple[float, float, bool]]:
     """Shares of a segment, and whether each lies in the window."""
     (first, last), stretch = condition.window, segment.stretch
     start, end = segment.points[0, [0, -1], 0]
@@ -97,7 +116,9 @@ def _parts(flight: Flight, condition: Condition, segment: Segment, is_last: bool
     if first <= start and end <= last:
         return [(0.0, 1.0, True)]
     overlap = min(end, last) - max(start, first)
-    touch_counts = not condition.uses[flight.layout.u].any() or (first == last and (end > first + slack or is_last))
+    touch_counts = not condition.uses[flight.layout.u].any() or (
+        first == last and (end > first + slack or is_last)
+    )
     if overlap < -slack or (overlap <= slack and not touch_counts):
         return [(0.0, 1.0, False)]
     low, high = np.clip((np.array([first, last]) - start) / (end - start), 0, 1)

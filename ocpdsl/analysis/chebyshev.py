@@ -20,7 +20,9 @@ def _to_coefficients(count: int) -> np.ndarray:
 
 def weights(positions: np.ndarray, count: int = POINTS) -> np.ndarray:
     """Rows that turn nodal values into values at the positions."""
-    return chebyshev.chebvander(2 * np.asarray(positions, dtype=float) - 1, count - 1) @ _to_coefficients(count)
+    return chebyshev.chebvander(2 * np.asarray(positions, dtype=float) - 1, count - 1) @ _to_coefficients(
+        count
+    )
 
 
 @cache
@@ -38,7 +40,9 @@ def halves(count: int) -> np.ndarray:
 def along(matrix: np.ndarray, values: np.ndarray, axis: int) -> np.ndarray:
     """Apply a matrix to one axis."""
     lead, rest = values.shape[:axis], values.shape[axis + 1 :]
-    return (matrix @ values.reshape(*lead, values.shape[axis], int(np.prod(rest)))).reshape(*lead, len(matrix), *rest)
+    return (matrix @ values.reshape(*lead, values.shape[axis], int(np.prod(rest)))).reshape(
+        *lead, len(matrix), *rest
+    )
 
 
 def tail(values: np.ndarray, axis: int) -> np.ndarray:
@@ -47,7 +51,9 @@ def tail(values: np.ndarray, axis: int) -> np.ndarray:
     A parabola has none to spare, so there the next one is foretold from the decay of its own two.
     """
     count = values.shape[axis]
-    sizes = np.abs(along(_to_coefficients(count)[count - (2 if count == 3 else min(count // 3, 2)) :], values, axis))
+    sizes = np.abs(
+        along(_to_coefficients(count)[count - (2 if count == 3 else min(count // 3, 2)) :], values, axis)
+    )
     if count != 3:
         return sizes.sum(axis)
     linear, quadratic = (np.take(sizes, n, axis).max(axis, keepdims=True) for n in (0, 1))

@@ -17,9 +17,13 @@ _HALVINGS = 6  # of a segment's failure times
 def along_drifts(flight: Flight, condition: Condition, path: Cells, allowance: Allowance) -> list[Cells]:
     assert condition.drift is not None
     idle = np.array([not (one.stretch.on.any() or one.stretch.impulse) for one in flight.segments])
-    still = np.ptp(path.values[:, 0, :, : flight.layout.x.stop], axis=1).max(1) <= 1e-14 * np.abs(path.values).max(axis=(1, 2, 3))
+    still = np.ptp(path.values[:, 0, :, : flight.layout.x.stop], axis=1).max(1) <= 1e-14 * np.abs(
+        path.values
+    ).max(axis=(1, 2, 3))
     jolted = flight.disturbances is not None and flight.disturbances.is_jolted
-    idle = idle[path.segment] | (~path.values[..., flight.layout.u].any(axis=(1, 2, 3)) & (flight.disturbances is not None))
+    idle = idle[path.segment] | (
+        ~path.values[..., flight.layout.u].any(axis=(1, 2, 3)) & (flight.disturbances is not None)
+    )
     single = still | (idle & condition.drift.unforced & (not jolted))
     found = []
     if single.any():
@@ -40,13 +44,26 @@ def unsound(flight: Flight, condition: Condition, cells: Cells) -> np.ndarray:
     """The segments whose drifts stepped over a spike in the rate."""
     assert condition.drift is not None
     paths = cells.values[:, cells.values.shape[1] // 2, :, : flight.layout.u.stop]
-    allowed = 1e-6 * flight.scales[condition.phase, flight.layout.x] + 10 * cells.error[:, flight.layout.x].max(0)
-    return cells.segment[spikes.find(flight.compiled, condition.drift.rate, paths, paths[..., flight.layout.x], flight.constants, allowed)[0]]
+    allowed = 1e-6 * flight.scales[condition.phase, flight.layout.x] + 10 * cells.error[
+        :, flight.layout.x
+    ].max(0)
+    return cells.segment[
+        spikes.find(
+            flight.compiled,
+            condition.drift.rate,
+            paths,
+            paths[..., flight.layout.x],
+            flight.constants,
+            allowed,
+        )[0]
+    ]
 
 
 def _coasts(flight: Flight, path: Cells) -> Cells:
     """One start for each coast: its first point, with the time of its last as the latest loss of control."""
-    stretch = np.cumsum([0] + [a.stretch is not b.stretch for a, b in zip(flight.segments, flight.segments[1:], strict=False)])
+    stretch = np.cumsum(
+        [0] + [a.stretch is not b.stretch for a, b in zip(flight.segments, flight.segments[1:], strict=False)]
+    )
     path = path[np.lexsort((path.values[:, 0, 0, 0], stretch[path.segment], path.sample))]
     key = np.column_stack([path.sample, stretch[path.segment], path.inside])
     # Points on a burn are not on one curve, so each keeps its own drift.
@@ -57,7 +74,9 @@ def _coasts(flight: Flight, path: Cells) -> Cells:
     return path[first].with_values(values)
 
 
-def _fly(flight: Flight, condition: Condition, starts: Cells, allowance: Allowance, may_refuse: bool) -> tuple[list[Cells], np.ndarray]:
+def _fly(
+    flight: Flight, condition: Condition, starts: Cells, allowance: Allowance, may_refuse: bool
+) -> tuple[list[Cells], np.ndarray]:
     """The cells of the drifts from each row of starts, and the rows whose failure nodes are too far apart."""
     assert condition.drift is not None
     layout, origins = flight.layout, starts.values[:, 0]
@@ -66,7 +85,9 @@ def _fly(flight: Flight, condition: Condition, starts: Cells, allowance: Allowan
     integrator = integrator_of(flight.compiled, condition.drift.rate, None, False, chance)
     # The columns of a cell that the integrator carries; the controls and their spread are zero.
     side = states + layout.controls
-    carried = np.r_[1 : 1 + states, point + 1 : point + 1 + states * side * chance, point + 1 + side**2 : width]
+    carried = np.r_[
+        1 : 1 + states, point + 1 : point + 1 + states * side * chance, point + 1 + side**2 : width
+    ]
     scales = value_scales(integrator.edges, flight.scales[condition.phase, layout.x], np.zeros(0))
     controls, lost = np.zeros(layout.controls * (2 + side * chance)), origins[:, :, point]
     lengths, values = lost - origins[:, :, 0] + condition.drift.horizon, origins[:, :, carried].copy()
@@ -79,23 +100,36 @@ def _fly(flight: Flight, condition: Condition, starts: Cells, allowance: Allowan
         begins = origins[active, :, 0] + done[active, None] * lengths[active]
         spans = (until - done[active])[:, None] * lengths[active]
         times = np.column_stack([begins.ravel(), spans.ravel()])
-        flown = integrator(values[active].reshape(len(times), -1), times, controls, flight.constants, scales, accuracy)
+        flown = integrator(
+            values[active].reshape(len(times), -1), times, controls, flight.constants, scales, accuracy
+        )
         grid = np.zeros((len(active), failures, chebyshev.POINTS, width))
         grid[..., carried] = flown.reshape(*grid.shape[:3], -1)
-        grid[..., 0], grid[..., point] = begins[..., None] + spans[..., None] * chebyshev.nodes(), lost[active, :, None]
+        grid[..., 0], grid[..., point] = (
+            begins[..., None] + spans[..., None] * chebyshev.nodes(),
+            lost[active, :, None],
+        )
         across, along = (chebyshev.tail(grid, axis).max(1) for axis in (1, 2))
         allowed = allowance(grid)
-        allowed[:, carried] = np.maximum(allowed[:, carried], 100 * accuracy * (scales + np.abs(grid[..., carried]).max(axis=(1, 2))))
+        allowed[:, carried] = np.maximum(
+            allowed[:, carried], 100 * accuracy * (scales + np.abs(grid[..., carried]).max(axis=(1, 2)))
+        )
         misfit, crosswise = (np.nan_to_num(error / allowed).max(1) for error in (along, across))
         widths[active] = (until - done[active]) * np.clip(0.8 * np.maximum(misfit, 1e-6) ** -0.125, 0.2, 4)
         fits = (misfit <= 1) | (until - done[active] < _NARROWEST)
         rough[active] = fits & (crosswise > 1) & may_refuse
         kept = active[fits]
-        found.append(replace(starts[kept], values=grid[fits], error=(across + along)[fits, :point] + starts.error[kept]))
+        found.append(
+            replace(
+                starts[kept], values=grid[fits], error=(across + along)[fits, :point] + starts.error[kept]
+            )
+        )
         owners.append(kept)
         values[kept], done[kept] = grid[fits][:, :, -1][:, :, carried], until[fits]
         if flight.disturbances is not None and len(stops) > 1:
             jolted = active[fits & (until == stop)]
             time = origins[jolted, 0, 0] + done[jolted] * lengths[jolted, 0]
-            values[jolted] += flight.disturbances.drift_jolts(starts.sample[jolted], done[jolted], time, lengths[jolted, 0])[:, None]
+            values[jolted] += flight.disturbances.drift_jolts(
+                starts.sample[jolted], done[jolted], time, lengths[jolted, 0]
+            )[:, None]
     return [cells[~rough[own]] for cells, own in zip(found, owners, strict=True)], rough

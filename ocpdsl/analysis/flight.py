@@ -33,7 +33,9 @@ class Disturbances(Protocol):
 
     def initial(self, time: float) -> np.ndarray: ...
 
-    def correction(self, time: float, gain: np.ndarray, error: np.ndarray, command: np.ndarray) -> np.ndarray: ...
+    def correction(
+        self, time: float, gain: np.ndarray, error: np.ndarray, command: np.ndarray
+    ) -> np.ndarray: ...
 
     def jolts(self, start: float, end: float) -> list[tuple[float, np.ndarray]]:
         """Process noise over a stretch, as changes of state at shares of it."""
@@ -41,7 +43,9 @@ class Disturbances(Protocol):
     def drift_stops(self) -> np.ndarray:
         """The shares of a drift at which it is jolted, then 1."""
 
-    def drift_jolts(self, sample: np.ndarray, share: np.ndarray, time: np.ndarray, length: np.ndarray) -> np.ndarray: ...
+    def drift_jolts(
+        self, sample: np.ndarray, share: np.ndarray, time: np.ndarray, length: np.ndarray
+    ) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
@@ -79,11 +83,26 @@ class Flight:
     """With `restart`, every interval begins at its planned node, and `nodes` shows where the last one arrived."""
 
     def __init__(
-        self, compiled: Compiled, plan: Plan, scales: np.ndarray, *, restart: bool = False, disturbances: Disturbances | None = None, stops: Sequence[float] = ()
+        self,
+        compiled: Compiled,
+        plan: Plan,
+        scales: np.ndarray,
+        *,
+        restart: bool = False,
+        disturbances: Disturbances | None = None,
+        stops: Sequence[float] = (),
     ) -> None:
-        self.compiled, self.plan, self.scales, self.restart, self.disturbances = compiled, plan, scales, restart, disturbances
+        self.compiled, self.plan, self.scales, self.restart, self.disturbances = (
+            compiled,
+            plan,
+            scales,
+            restart,
+            disturbances,
+        )
         self.layout, self.constants = compiled.layout, np.concatenate([plan.variables, plan.parameters])
-        self.stops = np.array(stops)  # times that the integrator must land on, so that it sees what happens there
+        self.stops = np.array(
+            stops
+        )  # times that the integrator must land on, so that it sees what happens there
         self.has_spread = compiled.stochastics is not None and disturbances is None
         self.tolerance = 1e-12 if disturbances is None else 1e-9
         self.segments: list[Segment] = []
@@ -94,7 +113,9 @@ class Flight:
         self._state = plan.states[0][:1] + (0 if disturbances is None else disturbances.initial(start))
         self._covariance = np.zeros((0, 0))
         if noise is not None:
-            self._covariance = noise.initial.at(start) + noise.measured_covariance * noise.measurement.at(start)
+            self._covariance = noise.initial.at(start) + noise.measured_covariance * noise.measurement.at(
+                start
+            )
         self._totals = [self._integral_scales(phase) for phase in range(len(compiled.stages))]
         ends = [self._fly_phase(phase) for phase in range(len(compiled.stages))]
         self.integrals = np.sum([segment.gained for segment in self.segments], axis=0)
@@ -112,11 +133,25 @@ class Flight:
             own = [one for one in self.segments if one.phase == phase]
             paths, gains = np.array([one.points[0] for one in own]), np.array([one.running[0] for one in own])
             sizes = self.scales[phase, self.layout.x]
-            rates = [(stage.rate, paths[..., self.layout.x], sizes), (stage.integrands, gains, self._totals[phase] * len(self.plan.times[phase]))]
+            rates = [
+                (stage.rate, paths[..., self.layout.x], sizes),
+                (stage.integrands, gains, self._totals[phase] * len(self.plan.times[phase])),
+            ]
             if self.has_spread:  # a feature may act on the errors alone
-                rates.append((_spread_rate(self.compiled, stage.rate), None, 100 * np.outer(sizes, 1 / self.scales[phase, 1 : self.layout.u.stop]).ravel()))
+                rates.append(
+                    (
+                        _spread_rate(self.compiled, stage.rate),
+                        None,
+                        100 * np.outer(sizes, 1 / self.scales[phase, 1 : self.layout.u.stop]).ravel(),
+                    )
+                )
             for rate, flown, size in rates:
-                found += [(phase, time) for time in spikes.find(self.compiled, rate, paths, flown, self.constants, 1e-7 * size, 1000)[1]]
+                found += [
+                    (phase, time)
+                    for time in spikes.find(
+                        self.compiled, rate, paths, flown, self.constants, 1e-7 * size, 1000
+                    )[1]
+                ]
         return found
 
     def full(self, points: np.ndarray) -> np.ndarray:
@@ -128,13 +163,21 @@ class Flight:
         """Returns the phase's first and last points, side by side."""
         stage, plan, layout, first = self.compiled.stages[phase], self.plan, self.layout, len(self.segments)
         nodes, covariances, corrections = [self._state], [self._covariance], []
-        for interval, stretches in enumerate(schedule.intervals(stage, plan.times[phase], plan.controls[phase])):
+        for interval, stretches in enumerate(
+            schedule.intervals(stage, plan.times[phase], plan.controls[phase])
+        ):
             planned, begun = plan.states[phase][interval], len(self.segments)
-            gain = np.zeros((layout.controls, layout.states)) if plan.gains is None else plan.gains[phase][interval]
+            gain = (
+                np.zeros((layout.controls, layout.states))
+                if plan.gains is None
+                else plan.gains[phase][interval]
+            )
             self._state = planned[None] if self.restart else self._state
             corrections.append(np.zeros((len(self._state), layout.controls)))
             if self.disturbances is not None:
-                corrections[-1] = self.disturbances.correction(stretches[0].start, gain, self._state - planned, stretches[0].first)
+                corrections[-1] = self.disturbances.correction(
+                    stretches[0].start, gain, self._state - planned, stretches[0].first
+                )
             self._fly_interval(phase, interval, stretches, corrections[-1])
             if self.has_spread:
                 self._close_loop(self.segments[begun:], gain, begun)
@@ -152,12 +195,16 @@ class Flight:
                 self._covariance = slope @ self._covariance @ slope.T
         return np.hstack([self.segments[first].points[:, 0], last])
 
-    def _fly_interval(self, phase: int, interval: int, stretches: list[Stretch], correction: np.ndarray) -> None:
+    def _fly_interval(
+        self, phase: int, interval: int, stretches: list[Stretch], correction: np.ndarray
+    ) -> None:
         stage, layout, sizes = self.compiled.stages[phase], self.layout, self.scales[phase]
         impulsive, errors = stage.holds == HoldKind.IMPULSE, np.diag(sizes[1 : layout.u.stop])
         values = None
         for stretch in stretches:
-            integrator = integrator_of(self.compiled, stage.rate, stage.integrands, stretch.impulse, self.has_spread)
+            integrator = integrator_of(
+                self.compiled, stage.rate, stage.integrands, stretch.impulse, self.has_spread
+            )
             edges = integrator.edges
             if values is None:
                 values = np.zeros((len(self._state), integrator.size))
@@ -168,8 +215,14 @@ class Flight:
             moved = np.tile(moved if self.has_spread else [], (len(first), 1))
             scales = value_scales(integrator.edges, sizes[layout.x], self._totals[phase])
             length = 1.0 if stretch.impulse else stretch.end - stretch.start
-            jolts = [] if self.disturbances is None or stretch.impulse else self.disturbances.jolts(stretch.start, stretch.end)
-            stops = (self.stops[(stretch.start < self.stops) & (self.stops < stretch.end)] - stretch.start) / length
+            jolts = (
+                []
+                if self.disturbances is None or stretch.impulse
+                else self.disturbances.jolts(stretch.start, stretch.end)
+            )
+            stops = (
+                self.stops[(stretch.start < self.stops) & (self.stops < stretch.end)] - stretch.start
+            ) / length
             done, width, count = 0.0, 1.0, 0
             while done < 1:
                 until = min(done + width, jolts[0][0] if jolts else 1.0, *stops[stops > done])
@@ -177,10 +230,14 @@ class Flight:
                 controls = np.hstack([begin, begin * ~impulsive if stretch.impulse else finish, moved])
                 start, span = stretch.start + done * (stretch.end - stretch.start), (until - done) * length
                 values[:, edges[0] : edges[1]] = 0
-                flown = integrator(values, np.array([start, span]), controls, self.constants, scales, self.tolerance)
+                flown = integrator(
+                    values, np.array([start, span]), controls, self.constants, scales, self.tolerance
+                )
                 error, count = chebyshev.tail(flown, 1), count + 1
                 misfit = np.nan_to_num(error / (scales + np.abs(flown).max(1)) / (1000 * self.tolerance))
-                misfit[:, edges[0] : edges[1]] *= 1e-4 * (self.disturbances is None)  # only spikes matter there
+                misfit[:, edges[0] : edges[1]] *= 1e-4 * (
+                    self.disturbances is None
+                )  # only spikes matter there
                 misfit = misfit.max()
                 if self.disturbances is None and not np.isfinite(flown).all():
                     if until - done < 0.1:
@@ -191,11 +248,22 @@ class Flight:
                     continue
                 width, shares = width if count < _MOST_SEGMENTS else 1.0, chebyshev.nodes()[:, None]
                 times = np.broadcast_to(start + shares * span * (not stretch.impulse), (*flown.shape[:2], 1))
-                points = np.concatenate([times, flown[..., : edges[0]], begin[:, None] + shares * (finish - begin)[:, None]], axis=2)
-                segment = Segment(
-                    phase, interval, stretch, span, points, np.pad(error[:, : edges[0]], ((0, 0), (1, layout.controls))), flown[..., edges[0] : edges[1]]
+                points = np.concatenate(
+                    [times, flown[..., : edges[0]], begin[:, None] + shares * (finish - begin)[:, None]],
+                    axis=2,
                 )
-                self.segments.append(self._with_transitions(segment, flown[0], edges) if self.has_spread else segment)
+                segment = Segment(
+                    phase,
+                    interval,
+                    stretch,
+                    span,
+                    points,
+                    np.pad(error[:, : edges[0]], ((0, 0), (1, layout.controls))),
+                    flown[..., edges[0] : edges[1]],
+                )
+                self.segments.append(
+                    self._with_transitions(segment, flown[0], edges) if self.has_spread else segment
+                )
                 values, done = flown[:, -1].copy(), until
                 if jolts and done == jolts[0][0]:
                     values[:, : edges[0]] += jolts.pop(0)[1]
@@ -216,7 +284,10 @@ class Flight:
         """For now the spread is [Phi Psi; 0 I]: the response to the interval's error and correction."""
         states, controls = self.layout.states, self.layout.controls
         spread = np.zeros((len(flown), states + controls, states + controls))
-        spread[:, :states] = flown[:, edges[1] : edges[2]].reshape(len(flown), states, -1) / self.scales[segment.phase, 1 : self.layout.u.stop]
+        spread[:, :states] = (
+            flown[:, edges[1] : edges[2]].reshape(len(flown), states, -1)
+            / self.scales[segment.phase, 1 : self.layout.u.stop]
+        )
         spread[:, states:, states:] = np.diag(segment.stretch.on)
         diffusion = flown[:, edges[2] :].reshape(-1, states, states) if edges[3] > edges[2] else None
         return replace(segment, spread=spread, diffusion=diffusion)
@@ -225,16 +296,25 @@ class Flight:
         """Turn an interval's responses into spreads, and carry the covariance to its end."""
         noise, states, error = self.compiled.stochastics, self.layout.states, self._covariance
         assert noise is not None and segments[-1].spread is not None
-        start, command, response = segments[0].stretch.start, segments[0].stretch.first, segments[-1].spread[-1, :states]
+        start, command, response = (
+            segments[0].stretch.start,
+            segments[0].stretch.first,
+            segments[-1].spread[-1, :states],
+        )
         sensed = noise.measurement.at(start) * (not noise.measured_covariance)
-        actuation = actuation_covariance(noise, start, np.outer(command, command) + gain @ (error + sensed) @ gain.T)
+        actuation = actuation_covariance(
+            noise, start, np.outer(command, command) + gain @ (error + sensed) @ gain.T
+        )
         through = np.vstack([np.eye(states), gain])
         joint = through @ error @ through.T
         joint[states:, states:] += gain @ sensed @ gain.T + actuation
         arrival, mask = response @ joint @ response.T, np.ones_like(joint)
         if noise.measured_covariance:
             transition = response[:, :states]
-            arrival += noise.measurement.at(segments[-1].stretch.end) + transition @ noise.measurement.at(start) @ transition.T
+            arrival += (
+                noise.measurement.at(segments[-1].stretch.end)
+                + transition @ noise.measurement.at(start) @ transition.T
+            )
             mask[:states, states:] = mask[states:, :states] = 0
             joint = joint * mask
             joint[:states, :states] = np.linalg.solve(transition, np.linalg.solve(transition, arrival).T)
@@ -246,7 +326,9 @@ class Flight:
 def _spread_rate(compiled: Compiled, rate: ca.Function) -> ca.Function:
     def build() -> ca.Function:
         point = ca.SX.sym("point", compiled.layout.size)
-        return graph.function("spread_rate", point, ca.jacobian(rate(point), point[1 : compiled.layout.u.stop]).T)
+        return graph.function(
+            "spread_rate", point, ca.jacobian(rate(point), point[1 : compiled.layout.u.stop]).T
+        )
 
     return compiled.derived(("spread rate", id(rate)), build)
 

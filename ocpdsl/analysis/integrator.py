@@ -12,7 +12,11 @@ from ocpdsl.compile import graph
 from ocpdsl.compile.compiled import Compiled
 from ocpdsl.compile.kernel import Kernel
 
-_ADAMS = {"linear_multistep_method": "adams", "nonlinear_solver_iteration": "functional", "max_num_steps": 3000}
+_ADAMS = {
+    "linear_multistep_method": "adams",
+    "nonlinear_solver_iteration": "functional",
+    "max_num_steps": 3000,
+}
 _STIFF = {"linear_multistep_method": "bdf", "max_num_steps": 3000}
 _GROUP = 16
 _QUIET = {"disable_internal_warnings": True, "show_eval_warnings": False, "regularity_check": False}
@@ -26,16 +30,35 @@ class Integrator:
     pseudo-time at one instant: its rate is that with the first controls, less that with the second.
     """
 
-    def __init__(self, compiled: Compiled, rate: ca.Function, integrands: ca.Function | None, impulse: bool, spread: bool) -> None:
+    def __init__(
+        self,
+        compiled: Compiled,
+        rate: ca.Function,
+        integrands: ca.Function | None,
+        impulse: bool,
+        spread: bool,
+    ) -> None:
         layout, self.layout, self.has_spread = compiled.layout, compiled.layout, spread
         process = compiled.stochastics.process if compiled.stochastics and spread else None
         states, columns = layout.states, (layout.states + layout.controls) * spread
         totals, width = integrands.nnz_out(0) if integrands else 0, states * (process is not None)
         self.edges = np.cumsum([states, totals, states * columns, width**2])
         self.size = int(self.edges[-1])
-        sizes = [self.size, 1, 1, 1, layout.controls, layout.controls, layout.size - layout.u.stop, layout.controls * columns, self.size]
+        sizes = [
+            self.size,
+            1,
+            1,
+            1,
+            layout.controls,
+            layout.controls,
+            layout.size - layout.u.stop,
+            layout.controls * columns,
+            self.size,
+        ]
         row = ca.SX.sym("row", sum(sizes))
-        scaled, s, start, length, first, second, constants, corrections, scales = ca.vertsplit(row, np.cumsum([0, *sizes]).tolist())
+        scaled, s, start, length, first, second, constants, corrections, scales = ca.vertsplit(
+            row, np.cumsum([0, *sizes]).tolist()
+        )
         x, u = ca.SX.sym("x", states), ca.SX.sym("u", layout.controls)
         t = start if impulse else start + s * length
 
@@ -50,11 +73,16 @@ class Integrator:
         parts = [change]
         if spread:
             A, B = ca.jacobian(change[:states], x), ca.jacobian(change[:states], u)
-            carried = A @ ca.reshape(values[2], columns, states).T + B @ ca.reshape(corrections, columns, layout.controls).T
+            carried = (
+                A @ ca.reshape(values[2], columns, states).T
+                + B @ ca.reshape(corrections, columns, layout.controls).T
+            )
             parts.append(ca.vec(carried.T))
             if process is not None:
                 grown = A @ ca.reshape(values[3], states, states)
-                parts.append(ca.vec(grown + grown.T + (0 if impulse else _table(process.times, process.matrices, t))))
+                parts.append(
+                    ca.vec(grown + grown.T + (0 if impulse else _table(process.times, process.matrices, t)))
+                )
         held = first if impulse else first + s * (second - first)
         whole = ca.Function("whole", [row, x, u], [length * ca.vertcat(*parts) / scales])
         self.rate = Kernel(graph.function("flown_rate", row, whole(row, values[0], held)))
@@ -77,8 +105,16 @@ class Integrator:
         count, split = len(starts), 2 * self.layout.controls
         rows = np.empty((count, self.rate.inputs - 1))
         at = np.cumsum([self.size, 2, split, len(constants)])
-        rows[:, : at[0]], rows[:, at[0] : at[1]], rows[:, at[1] : at[2]] = starts / scales, times, controls[..., :split]
-        rows[:, at[2] : at[3]], rows[:, at[3] : -self.size], rows[:, -self.size :] = constants, controls[..., split:], scales
+        rows[:, : at[0]], rows[:, at[0] : at[1]], rows[:, at[1] : at[2]] = (
+            starts / scales,
+            times,
+            controls[..., :split],
+        )
+        rows[:, at[2] : at[3]], rows[:, at[3] : -self.size], rows[:, -self.size :] = (
+            constants,
+            controls[..., split:],
+            scales,
+        )
         began, results = time.perf_counter(), np.full((count, points, self.size), np.nan)
         alive = np.isfinite(rows).all(1)
         results[alive, 1:] = self._solve(rows[alive], tolerance, points) * scales
@@ -90,12 +126,23 @@ class Integrator:
         """Paths are integrated in groups, as one system each, which shares CVODES' overhead. A failed batch
         is halved until the path at fault is alone. That one may be stiff, or have a jump in its rate."""
         count, group = len(rows), _GROUP if len(rows) >= 2 * _GROUP else 1
-        padded = rows[np.minimum(np.arange(-(-count // group) * group), count - 1)].reshape(-1, group * rows.shape[1])
+        padded = rows[np.minimum(np.arange(-(-count // group) * group), count - 1)].reshape(
+            -1, group * rows.shape[1]
+        )
         attempts = [(tolerance, False), (10 * tolerance, True), (max(tolerance, 1e-9), False)]
         for accuracy, stiff in attempts if count == 1 else attempts[:1]:
             solver = self._solver(accuracy, stiff, points, group)
-            with contextlib.suppress(RuntimeError), contextlib.redirect_stderr(io.StringIO()), contextlib.redirect_stdout(io.StringIO()):
-                return solver(padded).reshape(-1, points - 1, group, self.size).swapaxes(1, 2).reshape(-1, points - 1, self.size)[:count]
+            with (
+                contextlib.suppress(RuntimeError),
+                contextlib.redirect_stderr(io.StringIO()),
+                contextlib.redirect_stdout(io.StringIO()),
+            ):
+                return (
+                    solver(padded)
+                    .reshape(-1, points - 1, group, self.size)
+                    .swapaxes(1, 2)
+                    .reshape(-1, points - 1, self.size)[:count]
+                )
         if count == 1:
             return np.full((1, points - 1, self.size), np.nan)
         return np.concatenate([self._solve(half, tolerance, points) for half in np.array_split(rows, 2)])
@@ -110,7 +157,9 @@ class Integrator:
             problem = {"x": x, "t": s, "p": p, "ode": ca.vec(rate.map(group)(inputs))}
             accuracy = tolerance / group**0.5  # CVODES bounds the root mean square error
             options = _QUIET | (_STIFF if stiff else _ADAMS) | {"abstol": accuracy, "reltol": accuracy}
-            solver = ca.integrator("flight", "cvodes", problem, 0, chebyshev.nodes(points)[1:].tolist(), options)
+            solver = ca.integrator(
+                "flight", "cvodes", problem, 0, chebyshev.nodes(points)[1:].tolist(), options
+            )
             row = ca.MX.sym("row", (self.rate.inputs - 1) * group)
             paths = ca.reshape(row, -1, group)
             result = ca.vec(solver(x0=ca.vec(paths[: self.size, :]), p=ca.vec(paths[self.size :, :]))["xf"])
@@ -118,7 +167,9 @@ class Integrator:
         return self._solvers[key]
 
 
-def integrator_of(compiled: Compiled, rate: ca.Function, integrands: ca.Function | None, impulse: bool, spread: bool) -> Integrator:
+def integrator_of(
+    compiled: Compiled, rate: ca.Function, integrands: ca.Function | None, impulse: bool, spread: bool
+) -> Integrator:
     key = ("integrator", id(rate), id(integrands), impulse, spread)
     return compiled.derived(key, lambda: Integrator(compiled, rate, integrands, impulse, spread))
 

@@ -56,7 +56,9 @@ class Enclosure:
 
         with np.errstate(all="ignore"):
             ranges = graph.interpret(self._steps, list(zip(low.T, high.T, strict=True)), apply)
-        least, most = (np.column_stack([np.broadcast_to(one[side], len(low)) for one in ranges]) for side in (0, 1))
+        least, most = (
+            np.column_stack([np.broadcast_to(one[side], len(low)) for one in ranges]) for side in (0, 1)
+        )
         return least, most, jumps
 
 
@@ -106,7 +108,9 @@ def _power(a: Range, b: Range) -> Range:
     zero = np.clip(0, a[0], a[1])
     least, most = _hull(*(x**y for x, y in itertools.product((*a, zero), b)))
     wild = (a[0] < 0) & (b[0] < b[1])  # the sign flips with every whole exponent
-    return np.where(wild | ((a[0] < 0) & (a[1] >= 0) & (b[0] < 0)), -np.inf, least), np.where(wild | (_has_zero(a) & (b[0] < 0)), np.inf, most)
+    return np.where(wild | ((a[0] < 0) & (a[1] >= 0) & (b[0] < 0)), -np.inf, least), np.where(
+        wild | (_has_zero(a) & (b[0] < 0)), np.inf, most
+    )
 
 
 def _crosses_cut(y: Range, x: Range) -> Any:
@@ -125,7 +129,9 @@ def _wraps(rounding: Any, a: Range, b: Range) -> Any:
 
 def _remainder(rounding: Any, a: Range, b: Range) -> Range:
     least, most = _product(b, (rounding(a[0] / b[0]),) * 2)
-    return np.where(_wraps(rounding, a, b), -_size(b)[1], a[0] - most), np.where(_wraps(rounding, a, b), _size(b)[1], a[1] - least)
+    return np.where(_wraps(rounding, a, b), -_size(b)[1], a[0] - most), np.where(
+        _wraps(rounding, a, b), _size(b)[1], a[1] - least
+    )
 
 
 def _truth(a: Range) -> Range:
@@ -142,7 +148,9 @@ def _negation(a: Range) -> Range:
 
 def _gated(a: Range, b: Range) -> Range:
     surely, maybe = _truth(a)
-    return np.where(surely, b[0], np.where(maybe, np.minimum(b[0], 0), 0)), np.where(surely, b[1], np.where(maybe, np.maximum(b[1], 0), 0))
+    return np.where(surely, b[0], np.where(maybe, np.minimum(b[0], 0), 0)), np.where(
+        surely, b[1], np.where(maybe, np.maximum(b[1], 0), 0)
+    )
 
 
 _RULES = {
@@ -196,10 +204,14 @@ def _sampled(function: ca.Function, inputs: list[Range], count: int) -> list[Ran
     for diagonal, flips in enumerate(itertools.product((False, True), repeat=len(varying))):
         shares[diagonal, varying[list(flips)]] = shares[0, 0, ::-1]
     points = low[:, :, None] + (high - low)[:, :, None] * np.hstack(shares)[:, None]
-    blocks = np.split(points.reshape(len(inputs), -1), np.cumsum([function.nnz_in(n) for n in range(function.n_in())])[:-1])
+    blocks = np.split(
+        points.reshape(len(inputs), -1), np.cumsum([function.nnz_in(n) for n in range(function.n_in())])[:-1]
+    )
     mapped = function.map(points[0].size)
     arguments = [ca.DM(mapped.sparsity_in(n), block.T.ravel()) for n, block in enumerate(blocks)]
-    values = np.vstack([np.reshape(one.nonzeros(), (points[0].size, -1)).T for one in mapped.call(arguments) if one.nnz()])
+    values = np.vstack(
+        [np.reshape(one.nonzeros(), (points[0].size, -1)).T for one in mapped.call(arguments) if one.nnz()]
+    )
     values = values.reshape(len(values), count, -1)
     padding = 0.1 * np.ptp(values, axis=2)
     return list(zip(values.min(2) - padding, values.max(2) + padding, strict=True))

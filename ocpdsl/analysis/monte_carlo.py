@@ -32,10 +32,14 @@ class Batch:
 class _Noise:
     """White process noise becomes a jolt in the middle of each of many short stretches."""
 
-    def __init__(self, stochastics: Stochastics, samples: int, duration: float, random: np.random.Generator) -> None:
+    def __init__(
+        self, stochastics: Stochastics, samples: int, duration: float, random: np.random.Generator
+    ) -> None:
         self.noise, self.samples, self.duration, self.random = stochastics, samples, duration, random
         self.is_jolted = stochastics.process is not None
-        self._in_drifts = random.standard_normal((samples, _DRIFT_JOLTS + 1, len(stochastics.initial.matrices[0]) * self.is_jolted))
+        self._in_drifts = random.standard_normal(
+            (samples, _DRIFT_JOLTS + 1, len(stochastics.initial.matrices[0]) * self.is_jolted)
+        )
 
     def initial(self, time: float) -> np.ndarray:
         return self._draw(self.noise.initial.at(time))
@@ -43,7 +47,9 @@ class _Noise:
     def correction(self, time: float, gain: np.ndarray, error: np.ndarray, command: np.ndarray) -> np.ndarray:
         feedback = (error + self._draw(self.noise.measurement.at(time))) @ gain.T
         commanded = np.nan_to_num(command + feedback) if self.noise.gates else command
-        return feedback + self._draw(actuation_covariance(self.noise, time, commanded[..., None] * commanded[..., None, :]))
+        return feedback + self._draw(
+            actuation_covariance(self.noise, time, commanded[..., None] * commanded[..., None, :])
+        )
 
     def jolts(self, start: float, end: float) -> list[tuple[float, np.ndarray]]:
         if self.noise.process is None:
@@ -51,12 +57,17 @@ class _Noise:
         count = int(np.ceil(_JOLTS * (end - start) / self.duration))
         shares = (np.arange(count) + 0.5) / count
         intensities = self.noise.process.at(start + shares * (end - start))
-        return [(share, self._draw(one * (end - start) / count)) for share, one in zip(shares, intensities, strict=True)]
+        return [
+            (share, self._draw(one * (end - start) / count))
+            for share, one in zip(shares, intensities, strict=True)
+        ]
 
     def drift_stops(self) -> np.ndarray:
         return np.append((np.arange(_DRIFT_JOLTS * self.is_jolted) + 0.5) / _DRIFT_JOLTS, 1.0)
 
-    def drift_jolts(self, sample: np.ndarray, share: np.ndarray, time: np.ndarray, length: np.ndarray) -> np.ndarray:
+    def drift_jolts(
+        self, sample: np.ndarray, share: np.ndarray, time: np.ndarray, length: np.ndarray
+    ) -> np.ndarray:
         assert self.noise.process is not None
         factors = square_root(self.noise.process.at(time) * length[:, None, None] / _DRIFT_JOLTS)
         return np.einsum("pij,pj->pi", factors, self._in_drifts[sample, (share * _DRIFT_JOLTS).astype(int)])
@@ -66,10 +77,17 @@ class _Noise:
         return (square_root(covariance) @ normal)[..., 0]
 
 
-def fly_batch(compiled: Compiled, plan: Plan, scales: Scales, stops: list[float], seed: int, number: int, samples: int) -> Batch:
+def fly_batch(
+    compiled: Compiled, plan: Plan, scales: Scales, stops: list[float], seed: int, number: int, samples: int
+) -> Batch:
     """A batch depends only on the seed and its own number, so not on who flies it."""
     assert compiled.stochastics is not None
-    noise = _Noise(compiled.stochastics, samples, plan.times[-1][-1] - plan.times[0][0], np.random.default_rng([seed, number]))
+    noise = _Noise(
+        compiled.stochastics,
+        samples,
+        plan.times[-1][-1] - plan.times[0][0],
+        np.random.default_rng([seed, number]),
+    )
     violations: dict[str, np.ndarray] = {}
     with np.errstate(all="ignore"):
         flight = Flight(compiled, plan, scales.points, disturbances=noise, stops=stops)
@@ -77,16 +95,34 @@ def fly_batch(compiled: Compiled, plan: Plan, scales: Scales, stops: list[float]
             path = None if condition.equality else cells.along_path(flight, condition, False, everywhere=True)
             if path is not None:
                 worst = Worst.unknown(2 * samples)
-                for form in condition.parts if condition.probability and condition.affine else (condition.stated,):
+                for form in (
+                    condition.parts if condition.probability and condition.affine else (condition.stated,)
+                ):
                     judge = Judge(flight, condition, form, tolerance, 0.0)
-                    for cover in drifts.along_drifts(flight, condition, path, judge.allowance) if condition.drift else [path]:
+                    for cover in (
+                        drifts.along_drifts(flight, condition, path, judge.allowance)
+                        if condition.drift
+                        else [path]
+                    ):
                         judge.search(cover, 2 * cover.sample + cover.inside, worst, decide_only=True)
-                failed = (np.maximum(worst.violation, worst.bound - tolerance) > tolerance).reshape(samples, 2)
+                failed = (np.maximum(worst.violation, worst.bound - tolerance) > tolerance).reshape(
+                    samples, 2
+                )
                 violations[condition.name] = violations.get(condition.name, False) | failed
         rows = flight.point_rows()
-    for row, values, tolerance in list(zip(compiled.boundary.rows, rows.T, scales.row_tolerances, strict=True))[1:]:
+    for row, values, tolerance in list(
+        zip(compiled.boundary.rows, rows.T, scales.row_tolerances, strict=True)
+    )[1:]:
         if not row.equality:
-            violations[row.name] = violations.get(row.name, False) | (~(values <= tolerance)[:, None] & [False, True])
-    errors = np.concatenate([flown - planned for flown, planned in zip(flight.nodes, plan.states, strict=True)], axis=1)
-    drawn = (records.zone_paths(flight, DRAWN), records.sample_drifts(flight, DRAWN // 2)) if number == 0 else ((), ())
+            violations[row.name] = violations.get(row.name, False) | (
+                ~(values <= tolerance)[:, None] & [False, True]
+            )
+    errors = np.concatenate(
+        [flown - planned for flown, planned in zip(flight.nodes, plan.states, strict=True)], axis=1
+    )
+    drawn = (
+        (records.zone_paths(flight, DRAWN), records.sample_drifts(flight, DRAWN // 2))
+        if number == 0
+        else ((), ())
+    )
     return Batch(compiled.sign * rows[:, 0], records.burn_sizes(flight), violations, errors, *drawn)

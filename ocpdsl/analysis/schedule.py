@@ -22,14 +22,28 @@ class Stretch:
 
 def intervals(stage: Stage, times: np.ndarray, controls: np.ndarray) -> Iterator[list[Stretch]]:
     """The stretches of each interval. A final impulse makes one more."""
-    impulsive, pulsed, ramped = (stage.holds == kind for kind in (HoldKind.IMPULSE, HoldKind.PULSE, HoldKind.FIRST_ORDER))
+    impulsive, pulsed, ramped = (
+        stage.holds == kind for kind in (HoldKind.IMPULSE, HoldKind.PULSE, HoldKind.FIRST_ORDER)
+    )
     for start, end, value, following in zip(times, times[1:], controls, controls[1:], strict=False):
         slope = np.where(ramped, following - value, 0) / (end - start)
-        stretches = [Stretch(start, start, value, value, np.ones_like(pulsed), True)] if impulsive.any() else []
-        switches = sorted({start + pulse for pulse in stage.pulses[pulsed] if pulse < (end - start) * (1 - 1e-9)})
+        stretches = (
+            [Stretch(start, start, value, value, np.ones_like(pulsed), True)] if impulsive.any() else []
+        )
+        switches = sorted(
+            {start + pulse for pulse in stage.pulses[pulsed] if pulse < (end - start) * (1 - 1e-9)}
+        )
         for begin, finish in zip([start, *switches], [*switches, end], strict=True):
             on = ~impulsive & (~pulsed | (start + stage.pulses > (begin + finish) / 2))
-            stretches.append(Stretch(begin, finish, on * (value + slope * (begin - start)), on * (value + slope * (finish - start)), on))
+            stretches.append(
+                Stretch(
+                    begin,
+                    finish,
+                    on * (value + slope * (begin - start)),
+                    on * (value + slope * (finish - start)),
+                    on,
+                )
+            )
         yield stretches
     if stage.final_impulses.any():
         on = stage.final_impulses | ~(impulsive | pulsed)

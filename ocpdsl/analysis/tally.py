@@ -27,17 +27,30 @@ def tally(batches: Iterable[Batch], nominal: Flight, seed: int) -> MonteCarlo:
         for name, failed in batch.violations.items():
             counts[name] = counts.get(name, 0) + np.append(failed.sum(0), failed.any(1).sum())
         # A later sample beyond the first batch's range counts in an outer bin.
-        bins += [np.histogram(np.clip(column, own[0], own[-1]), own)[0] for column, own in zip(columns.T, edges, strict=True)]
+        bins += [
+            np.histogram(np.clip(column, own[0], own[-1]), own)[0]
+            for column, own in zip(columns.T, edges, strict=True)
+        ]
         costs = columns[:, 0]
         sums += [np.sum(costs - origin), np.sum((costs - origin) ** 2)]
         extremes = [np.fmin.reduce(costs, initial=extremes[0]), np.fmax.reduce(costs, initial=extremes[1])]
         moments += np.einsum("sni,snj->nij", errors, errors)
         samples, flown = samples + len(batch.costs), flown + len(costs)
     mean, square = sums / flown if flown else (np.nan, np.nan)
-    cost = {"mean": origin + mean, "min": extremes[0], "max": extremes[1], "std": np.sqrt(max(square - mean**2, 0))}
+    cost = {
+        "mean": origin + mean,
+        "min": extremes[0],
+        "max": extremes[1],
+        "std": np.sqrt(max(square - mean**2, 0)),
+    }
     windowed = {one.name for one in nominal.compiled.conditions if np.isfinite(one.window).any()}
-    outside, inside = ({name: _rate(count[side], samples) for name, count in counts.items() if name in windowed} for side in (0, 1))
-    warnings = [f"{samples - flown} samples could not be flown, and count as violating every condition."] * (flown < samples)
+    outside, inside = (
+        {name: _rate(count[side], samples) for name, count in counts.items() if name in windowed}
+        for side in (0, 1)
+    )
+    warnings = [f"{samples - flown} samples could not be flown, and count as violating every condition."] * (
+        flown < samples
+    )
     histograms = [Histogram(own, count) for own, count in zip(edges, bins, strict=True)]
     return MonteCarlo(
         samples,
@@ -85,7 +98,12 @@ def _spread_warnings(nominal: Flight, moments: np.ndarray, samples: int) -> list
     if (misfits <= _MISFIT).all():
         return []
     node = int(misfits.argmax())
-    times = np.concatenate([np.append(times, times[-1])[: len(states)] for times, states in zip(plan.times, plan.states, strict=True)])
+    times = np.concatenate(
+        [
+            np.append(times, times[-1])[: len(states)]
+            for times, states in zip(plan.times, plan.states, strict=True)
+        ]
+    )
     ratio = ratios[node, -1] if ratios[node, -1] > _MISFIT else ratios[node, 0]
     return [
         f"The covariance does not describe the nonlinear spread: at time {times[node]:g} the samples spread "

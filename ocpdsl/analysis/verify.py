@@ -53,7 +53,9 @@ def inspect(compiled: Compiled, plan: Plan, scales: Scales) -> Inspection:
     message = _message(compiled, ranked, flight.restart)
     if not np.isfinite(cost):
         ok, message = False, f"Its objective is {cost} when flown. {message}"
-    return Inspection(Verification(ok, ranked, cost, _miss(flight, scales)[0], flight.restart, message), flight, shortfalls)
+    return Inspection(
+        Verification(ok, ranked, cost, _miss(flight, scales)[0], flight.restart, message), flight, shortfalls
+    )
 
 
 def _flight(compiled: Compiled, plan: Plan, scales: Scales) -> Flight:
@@ -76,12 +78,21 @@ def _flight(compiled: Compiled, plan: Plan, scales: Scales) -> Flight:
 def _miss(flight: Flight, scales: Scales) -> tuple[float, int, float]:
     """The largest gap from a planned node, with its phase and time."""
     size, plan = scales.overall[flight.layout.x], flight.plan
-    gaps = [np.nan_to_num(np.abs(flown[0] - planned) / size, nan=np.inf).max(1) for flown, planned in zip(flight.nodes, plan.states, strict=True)]
+    gaps = [
+        np.nan_to_num(np.abs(flown[0] - planned) / size, nan=np.inf).max(1)
+        for flown, planned in zip(flight.nodes, plan.states, strict=True)
+    ]
     phase = int(np.argmax([gap.max() for gap in gaps]))
-    return float(gaps[phase].max()), phase, float(plan.times[phase][min(gaps[phase].argmax(), len(plan.times[phase]) - 1)])
+    return (
+        float(gaps[phase].max()),
+        phase,
+        float(plan.times[phase][min(gaps[phase].argmax(), len(plan.times[phase]) - 1)]),
+    )
 
 
-def _check(flight: Flight, condition: Condition, index: int, tolerance: float) -> tuple[Check, list[Shortfall]] | None:
+def _check(
+    flight: Flight, condition: Condition, index: int, tolerance: float
+) -> tuple[Check, list[Shortfall]] | None:
     chance = condition.probability is not None
     path = cells.along_path(flight, condition, chance, everywhere=False)
     if path is None:
@@ -89,12 +100,16 @@ def _check(flight: Flight, condition: Condition, index: int, tolerance: float) -
     worst = Worst.unknown(len(flight.segments))
     for form in condition.parts if chance else (condition.stated,):
         judge = Judge(flight, condition, form, tolerance, condition.quantile)
-        for cover in drifts.along_drifts(flight, condition, path, judge.allowance) if condition.drift else [path]:
+        for cover in (
+            drifts.along_drifts(flight, condition, path, judge.allowance) if condition.drift else [path]
+        ):
             judge.search(cover, cover.segment, worst, decide_only=False)
             if condition.drift is not None:
                 worst.bound[drifts.unsound(flight, condition, cover)] = np.inf
     losses = worst.time
-    if condition.drift is not None:  # any failure on a coast leads to the same drift, so name the latest that reaches it
+    if (
+        condition.drift is not None
+    ):  # any failure on a coast leads to the same drift, so name the latest that reaches it
         losses = np.minimum(worst.latest_loss, worst.time)
     at, bound = int(worst.violation.argmax()), float(max(worst.bound.max(), worst.violation.max()))
     check = Check(
@@ -117,32 +132,86 @@ def _end_checks(flight: Flight, scales: Scales) -> tuple[list[Check], list[Short
     compiled, plan, layout = flight.compiled, flight.plan, flight.layout
     checks, shortfalls, size = [], [], scales.overall
 
-    def add(name: str, phase: int | None, excess: float, tolerance: float, time: float | None, equality: bool) -> bool:
-        excess, stage = np.inf if np.isnan(excess) else float(excess), None if phase is None else compiled.stages[phase].name
-        checks.append(Check(name, stage, -excess + 0.0, float(tolerance), bool(excess <= tolerance), time, equality=equality))
+    def add(
+        name: str, phase: int | None, excess: float, tolerance: float, time: float | None, equality: bool
+    ) -> bool:
+        excess, stage = (
+            np.inf if np.isnan(excess) else float(excess),
+            None if phase is None else compiled.stages[phase].name,
+        )
+        checks.append(
+            Check(
+                name,
+                stage,
+                -excess + 0.0,
+                float(tolerance),
+                bool(excess <= tolerance),
+                time,
+                equality=equality,
+            )
+        )
         return checks[-1].ok
 
     miss, phase, time = _miss(flight, scales)
     add("dynamics", phase, miss, RELATIVE_TOLERANCE, time, True)
-    for side, (end, wanted) in enumerate(zip(("initial", "final"), compiled.boundary_values(plan.parameters), strict=True)):
+    for side, (end, wanted) in enumerate(
+        zip(("initial", "final"), compiled.boundary_values(plan.parameters), strict=True)
+    ):
         for entry in np.flatnonzero(~np.isnan(wanted)):
             name = next(state.name for state in compiled.having("state") if entry < state.part.stop)
-            gap, tolerance = abs(flight.nodes[-side][0, -side, entry] - wanted[entry]), RELATIVE_TOLERANCE * scales.points[-side, layout.x][entry]
+            gap, tolerance = (
+                abs(flight.nodes[-side][0, -side, entry] - wanted[entry]),
+                RELATIVE_TOLERANCE * scales.points[-side, layout.x][entry],
+            )
             if side or not gap <= 1e-6 * tolerance:
-                add(f"{end} {name}", side * (len(compiled.stages) - 1), gap, tolerance, float(plan.times[-side][-side]), True)
+                add(
+                    f"{end} {name}",
+                    side * (len(compiled.stages) - 1),
+                    gap,
+                    tolerance,
+                    float(plan.times[-side][-side]),
+                    True,
+                )
     beyond = np.maximum(compiled.low[layout.v] - plan.variables, plan.variables - compiled.high[layout.v])
     for variable in compiled.having("variable"):
         if (worst := beyond[variable.part].max()) != -np.inf:
-            add(f"bounds of {variable.name}", None, worst, RELATIVE_TOLERANCE * size[layout.v][variable.part].min(), None, False)
+            add(
+                f"bounds of {variable.name}",
+                None,
+                worst,
+                RELATIVE_TOLERANCE * size[layout.v][variable.part].min(),
+                None,
+                False,
+            )
     timeline, anchors = compiled.timeline, guess.anchors(compiled, plan)
     for anchor, least, most, phase in timeline.gaps:
         time, gap = anchors[anchor], anchors[anchor] - anchors[anchor - 1]
-        bounds = [timeline.low[anchor] - time, time - timeline.high[anchor]] if timeline.low[anchor] < timeline.high[anchor] else []
-        add("free times", phase, max(least - gap, gap - most, *bounds), RELATIVE_TOLERANCE * scales.points[phase, 0], float(time), False)
+        bounds = (
+            [timeline.low[anchor] - time, time - timeline.high[anchor]]
+            if timeline.low[anchor] < timeline.high[anchor]
+            else []
+        )
+        add(
+            "free times",
+            phase,
+            max(least - gap, gap - most, *bounds),
+            RELATIVE_TOLERANCE * scales.points[phase, 0],
+            float(time),
+            False,
+        )
     for number, (row, value) in enumerate(zip(compiled.boundary.rows, flight.point_rows()[0], strict=True)):
         at = None if row.instant is None else float(plan.times[row.instant[0]][-row.instant[1]])
-        if number and not add(row.name, row.phase, abs(value) if row.equality else value, scales.row_tolerances[number], at, row.equality):
-            shortfalls.append(Shortfall(len(compiled.conditions) + number, abs(value), np.zeros(0), np.zeros(0)))
+        if number and not add(
+            row.name,
+            row.phase,
+            abs(value) if row.equality else value,
+            scales.row_tolerances[number],
+            at,
+            row.equality,
+        ):
+            shortfalls.append(
+                Shortfall(len(compiled.conditions) + number, abs(value), np.zeros(0), np.zeros(0))
+            )
     return checks, shortfalls
 
 
@@ -153,7 +222,12 @@ def _ranked(checks: list[Check]) -> tuple[Check, ...]:
     """
 
     def badness(check: Check) -> tuple[bool, bool, float, float]:
-        return not check.ok, not check.ok and check.name != "dynamics", check.violation * check.ok, -check.margin / check.tolerance
+        return (
+            not check.ok,
+            not check.ok and check.name != "dynamics",
+            check.violation * check.ok,
+            -check.margin / check.tolerance,
+        )
 
     worst = {(check.name, check.phase): check for check in sorted(checks, key=badness)}
     return tuple(sorted(worst.values(), key=badness, reverse=True))
@@ -179,7 +253,11 @@ def _message(compiled: Compiled, checks: tuple[Check, ...], restarted: bool) -> 
         message += " The dynamics are unstable, so the flight restarted at each node: flying the plan needs feedback."
     if compiled.stochastics is not None and compiled.stochastics.measured_covariance:
         message += " Chance margins use the measured-state covariance, which is not the true one."
-    if compiled.stochastics is not None and compiled.stochastics.process and any(one.drift and one.probability for one in compiled.conditions):
+    if (
+        compiled.stochastics is not None
+        and compiled.stochastics.process
+        and any(one.drift and one.probability for one in compiled.conditions)
+    ):
         message += " With process noise, the probability of passive safety holds at each instant of the drift, not over all of it."
     functions = [one.stated.inner for one in compiled.conditions] + [stage.rate for stage in compiled.stages]
     if any(ca.OP_CALL in graph.operations(function) for function in functions):

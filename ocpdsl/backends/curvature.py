@@ -29,7 +29,9 @@ def metric(mesh: Mesh) -> np.ndarray:
     weights = np.ones(mesh.size)
     for grid in mesh.grids:
         widths = np.full(grid.count, 1 / grid.count) if grid.fractions is None else np.diff(grid.fractions)
-        shares = np.maximum((np.append(widths, widths[-1]) + np.insert(widths, 0, widths[0])) / 2, 1e-3 / grid.count)
+        shares = np.maximum(
+            (np.append(widths, widths[-1]) + np.insert(widths, 0, widths[0])) / 2, 1e-3 / grid.count
+        )
         weights[grid.states] = np.append(shares, shares[-1])[: len(grid.states), None]
         weights[grid.controls] = np.where(grid.stage.holds >= HoldKind.PULSE, 1 / grid.count, shares[:, None])
     return weights[mesh.free]
@@ -51,7 +53,9 @@ class Model:
                 parts.append((indices, (axes * own[:, None]) @ axes.swapaxes(1, 2)))
         self.convex, self.concave = assembled(convex, size), assembled(concave, size)
 
-    def convexified(self, weight: float, metric: np.ndarray) -> tuple[sparse.csc_array, np.ndarray, sparse.csc_array]:
+    def convexified(
+        self, weight: float, metric: np.ndarray
+    ) -> tuple[sparse.csc_array, np.ndarray, sparse.csc_array]:
         """P and q for the subproblem, and the Hessian that they stand for.
 
         Near a solution the Hessian is only convex along the active constraints. Adding their squares
@@ -67,13 +71,19 @@ class Model:
             normals, residuals = normals[local], residuals[local]
             stiffness = max(10.0, 10 * program.mesh.intervals**2 * bends.mean(), 100 * bends.max())
             hessian = self.convex - self.concave
-            stiffened = hessian + stiffness * (normals.T @ normals + sparse.diags_array(self.guide.pinned.astype(float)))
+            stiffened = hessian + stiffness * (
+                normals.T @ normals + sparse.diags_array(self.guide.pinned.astype(float))
+            )
             most = 0.5 * bends.sum() / metric.sum()
             shift = self.guide.shift / 5 if self.guide.shift > 1e-3 * most else 0.0
             while shift < most:
                 if _is_positive_definite(stiffened + (0.5 * weight + shift) * proximal):
                     self.shift = shift
-                    return (stiffened + (weight + 1.5 * shift) * proximal).tocsc(), stiffness * (normals.T @ residuals), hessian
+                    return (
+                        (stiffened + (weight + 1.5 * shift) * proximal).tocsc(),
+                        stiffness * (normals.T @ residuals),
+                        hessian,
+                    )
                 shift = max(5 * shift, 1e-3 * most)
         return self.convex + weight * proximal, np.zeros(len(metric)), self.convex
 
@@ -89,39 +99,59 @@ class Corrector:
         normals = normals[:, self.free]
         ridge = sparse.diags_array(np.full(normals.shape[0], -1e-9))
         self.size = len(weights)
-        system = sparse.block_array([[sparse.diags_array(weights[self.free] / weights.max()), normals.T], [normals, ridge]], format="csc")
+        system = sparse.block_array(
+            [[sparse.diags_array(weights[self.free] / weights.max()), normals.T], [normals, ridge]],
+            format="csc",
+        )
         self._factors = _factorised(system)
 
     def __call__(self, trial: Point, promised: np.ndarray) -> np.ndarray:
         program, correction = self.program, np.zeros(self.size)
-        misses = np.concatenate([(program.row_values(promised) - trial.rows)[1:][self.rows[1:]], (promised - trial.entries)[self.tips]])
+        misses = np.concatenate(
+            [
+                (program.row_values(promised) - trial.rows)[1:][self.rows[1:]],
+                (promised - trial.entries)[self.tips],
+            ]
+        )
         if self._factors is not None:
-            correction[self.free] = self._factors.solve(np.concatenate([np.zeros(len(self.free)), misses]))[: len(self.free)]
+            correction[self.free] = self._factors.solve(np.concatenate([np.zeros(len(self.free)), misses]))[
+                : len(self.free)
+            ]
         return correction
 
 
 def binding(point: Point, entries: np.ndarray, active: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
     """The gradients and the violations at the point of the active rows, and of norms' arguments held at zero."""
     rows, tips = 1 + np.flatnonzero(active[1:]), _tips(point, entries)
-    normals = sparse.vstack([point.program.chain(entries)[rows] @ point.jacobian, point.jacobian[tips]], format="csr")
-    return normals, np.concatenate([np.where(point.program.equalities, point.rows, point.violations)[rows], point.entries[tips]])
+    normals = sparse.vstack(
+        [point.program.chain(entries)[rows] @ point.jacobian, point.jacobian[tips]], format="csr"
+    )
+    return normals, np.concatenate(
+        [np.where(point.program.equalities, point.rows, point.violations)[rows], point.entries[tips]]
+    )
 
 
 def _tips(point: Point, entries: np.ndarray) -> np.ndarray:
     terms, rows = point.program.terms, point.program.rows
     sizes = terms.values(entries[rows:])
-    at_tip = terms.of_kind(Kind.NORM) & (terms.rows == 0) & (sizes < 1e-5 * sizes[terms.rows == 0].max(initial=0))
+    at_tip = (
+        terms.of_kind(Kind.NORM) & (terms.rows == 0) & (sizes < 1e-5 * sizes[terms.rows == 0].max(initial=0))
+    )
     return rows + np.flatnonzero(at_tip[terms.owners])
 
 
 def _factorised(matrix: sparse.csc_array) -> SuperLU | None:
     """Without pivoting, so that it is an LDL factorisation."""
     try:
-        return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        return splu(
+            matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+        )
     except RuntimeError:
         return None
 
 
 def _is_positive_definite(matrix: sparse.csc_array) -> bool:
     factors = _factorised(matrix.tocsc())
-    return factors is not None and bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all())
+    return factors is not None and bool(
+        (factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all()
+    )

@@ -21,12 +21,17 @@ class Lifting:
         entries = rows + len(kinds)
         bounds = entries + self.size + np.arange(len(terms.rows))
         positive = entries + self.width - len(self.excess) + np.arange(len(self.excess))
-        self.order = np.concatenate([np.flatnonzero(program.equalities), np.flatnonzero(~program.equalities)[1:]])
+        self.order = np.concatenate(
+            [np.flatnonzero(program.equalities), np.flatnonzero(~program.equalities)[1:]]
+        )
         self.equalities = int(program.equalities.sum())
 
         self._count, self._picks = rows - 1, list[tuple[np.ndarray, ...]]()
         scalar = (kinds == Kind.NORM.value) & (terms.sizes[terms.owners] == 1)
-        for arguments, sign in (np.flatnonzero(scalar | (kinds == Kind.MAX.value)), 1), (np.flatnonzero(scalar), -1):
+        for arguments, sign in (
+            (np.flatnonzero(scalar | (kinds == Kind.MAX.value)), 1),
+            (np.flatnonzero(scalar), -1),
+        ):
             self._append((rows + arguments, sign), (bounds[terms.owners[arguments]], -1))
         self._append((rows + self.excess, 1), (positive, -1))
         self.linear = self._count
@@ -38,13 +43,20 @@ class Lifting:
         self._append((np.insert(members[self.conic[terms.owners]], heads, bounds[self.conic]), -1))
 
         place = np.concatenate([[self._count], np.argsort(self.order)])
-        self._picks += [(place, np.arange(rows), np.ones(rows)), (place[terms.rows], bounds, np.ones(len(bounds)))]
+        self._picks += [
+            (place, np.arange(rows), np.ones(rows)),
+            (place[terms.rows], bounds, np.ones(len(bounds))),
+        ]
         at, source, signs = map(np.concatenate, zip(*self._picks, strict=True))
         shape, own = (self._count + 1, entries), source < entries
         self.of_entries = sparse.csr_array((signs[own], (at[own], source[own])), shape=shape)
-        self.of_variables = sparse.csr_array((signs[~own], (at[~own], source[~own] - entries)), shape=(shape[0], self.width))
+        self.of_variables = sparse.csr_array(
+            (signs[~own], (at[~own], source[~own] - entries)), shape=(shape[0], self.width)
+        )
 
     def _append(self, *addends: tuple[np.ndarray, int]) -> None:
         for sources, sign in addends:
-            self._picks.append((self._count + np.arange(len(sources)), sources, np.full(len(sources), float(sign))))
+            self._picks.append(
+                (self._count + np.arange(len(sources)), sources, np.full(len(sources), float(sign)))
+            )
         self._count += len(addends[0][0])

@@ -59,7 +59,11 @@ class Monitor:
                 self.interrupted = True
 
     def stopped(self, point: Point) -> Outcome:
-        return Outcome("limit", f"Stopped early because {self.reason_to_stop}. This is the best iterate.", self.best or point)
+        return Outcome(
+            "limit",
+            f"Stopped early because {self.reason_to_stop}. This is the best iterate.",
+            self.best or point,
+        )
 
 
 def _merit(point: Point) -> tuple[float, float]:

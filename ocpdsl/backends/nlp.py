@@ -1,6 +1,5 @@
 """The direct NLP: IPOPT on the whole shooting problem, with cuts and margins renewed between solves."""
 
-import os
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,12 @@ _ROUNDS = 80
 
 
 def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
-    point, penalty, failures, totals = transcription.refresh(), transcription.demands.penalty, 0, list[float]()
+    point, penalty, failures, totals = (
+        transcription.refresh(),
+        transcription.demands.penalty,
+        0,
+        list[float](),
+    )
     progress, radius, change = Progress(), np.inf, 1.0
     for _ in range(_ROUNDS):
         # A separating plane can be out of reach when the condition is not, so those rows are elastic.
@@ -27,7 +31,9 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
         soft = ~program.equalities & (program.ranks < Rank.HARD)
         radius = min(radius, 1.0) if transcription.tangle > 0.1 else radius
         flyable = point.violations[program.equalities].max(initial=0) < 0.01 * radius
-        form = SmoothForm(point, penalty, soft if failures else program.provisional, radius if flyable else np.inf)
+        form = SmoothForm(
+            point, penalty, soft if failures else program.provisional, radius if flyable else np.inf
+        )
         warm = transcription.costates is not None and not failures
         # While planes still move, a solve need only be a little more exact than they are.
         final = transcription.optimality(point) / 2
@@ -41,9 +47,10 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
         if transcription.is_crowded(solved):
             return Outcome("crowded", "", solved)
         multipliers, pressure = np.ones(program.rows), answer.pressure[: form.lifting.size]
-        pressure = pressure * np.isfinite(np.where(pressure > 0, *point.room()[::-1]))  # not that of the radius
+        pressure = pressure * np.isfinite(
+            np.where(pressure > 0, *point.room()[::-1])
+        )  # not that of the radius
         multipliers[form.lifting.order] = answer.multipliers[: program.rows - 1]
-        if os.environ.get("DBG"): print(f"{answer.status} its {len(monitor.history)} J {solved.cost:.9g} exc {solved.excess:.1e} before {point.excess:.1e} mu {penalty} N {transcription.mesh.intervals} rows {program.rows} C {program.row_scales[0]:.2g} rad {radius:.1e}")
         if transcription.is_unbounded(solved) or answer.status == "Diverging_Iterates":
             return Outcome("unbounded", "", solved)
         if answer.status not in _SOLVED:
@@ -59,12 +66,24 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
         progress.note(point)
         # Planes and margins only hold near where they were made, so a step that gains nothing is too long.
         moved = np.abs(answer.variables[: form.lifting.size]).max(initial=0)
-        radius = 0.4 * share**0.5 * moved if share < 1 or (progress.idle > 1 and program.provisional.any()) else 1.2 * radius
+        radius = (
+            0.4 * share**0.5 * moved
+            if share < 1 or (progress.idle > 1 and program.provisional.any())
+            else 1.2 * radius
+        )
         if transcription.is_stuck_in_a_set(3):
             return Outcome("infeasible", "", solved, multipliers, pressure)
-        size = 2 * transcription.optimality(point) * max(min(abs(point.cost), program.row_scales[0]), 1e-3 * program.row_scales[0])
+        size = (
+            2
+            * transcription.optimality(point)
+            * max(min(abs(point.cost), program.row_scales[0]), 1e-3 * program.row_scales[0])
+        )
         change = abs(point.cost - before) / program.row_scales[0] + float(point.violations.max())
-        steady = share == 1 and (abs(point.cost - before) < size or not point.program.provisional.any()) and slack <= 2 * final
+        steady = (
+            share == 1
+            and (abs(point.cost - before) < size or not point.program.provisional.any())
+            and slack <= 2 * final
+        )
         rescaled = not 0.1 < point.program.row_scales[0] / program.row_scales[0] < 10
         if transcription.is_feasible(point) and steady and not rescaled:
             return Outcome("converged", "", point)
@@ -78,9 +97,13 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
     return Outcome("stalled", f"The cuts had not settled after {_ROUNDS} solves.", point)
 
 
-def _run(form: SmoothForm, transcription: Transcription, monitor: Monitor, warm: bool, slack: float) -> ipopt.Answer:
+def _run(
+    form: SmoothForm, transcription: Transcription, monitor: Monitor, warm: bool, slack: float
+) -> ipopt.Answer:
     program, start = form.program, {"x0": form.start(1e-4 if warm else 1e-2)}
-    feasibility = float(np.clip(0.3 * program.allowances[1:].min(), 1e-11, 1e-8)) if slack < 3e-5 else 1e-3 * slack
+    feasibility = (
+        float(np.clip(0.3 * program.allowances[1:].min(), 1e-11, 1e-8)) if slack < 3e-5 else 1e-3 * slack
+    )
     options: dict[str, Any] = {
         "max_iter": _ITERATIONS // 6 if warm else _ITERATIONS,
         "max_resto_iter": 50,
@@ -97,7 +120,11 @@ def _run(form: SmoothForm, transcription: Transcription, monitor: Monitor, warm:
     if warm:
         start["lam_g0"] = form.multipliers(transcription.multipliers(form.base))
         options |= {"warm_start_init_point": "yes", "warm_start_mult_bound_push": 1e-4}
-        options |= {f"warm_start_{kind}_{rule}": 1e-4 for kind in ("bound", "slack_bound") for rule in ("push", "frac")}
+        options |= {
+            f"warm_start_{kind}_{rule}": 1e-4
+            for kind in ("bound", "slack_bound")
+            for rule in ("push", "frac")
+        }
     previous = [start["x0"]]
 
     def should_stop(variables: np.ndarray) -> bool:
@@ -105,6 +132,8 @@ def _run(form: SmoothForm, transcription: Transcription, monitor: Monitor, warm:
         if point is not None and not np.array_equal(variables, previous[0]):
             monitor.record(point, float(np.abs(variables - previous[0])[: form.lifting.size].max(initial=0)))
         previous[0] = variables.copy()
-        return bool(monitor.reason_to_stop) or (point is not None and (transcription.is_crowded(point) or transcription.is_unbounded(point)))
+        return bool(monitor.reason_to_stop) or (
+            point is not None and (transcription.is_crowded(point) or transcription.is_unbounded(point))
+        )
 
     return ipopt.solve(form, start, options, should_stop)

@@ -73,7 +73,11 @@ class Terms:
         values = self.values(arguments)[self.owners]
         ties = arguments >= values
         shared = ties / np.maximum(np.bincount(self.owners, ties), 1)[self.owners]
-        return np.where(self.of_kind(Kind.MAX)[self.owners], shared, self._counted(arguments) / np.where(values > 0, values, 1))
+        return np.where(
+            self.of_kind(Kind.MAX)[self.owners],
+            shared,
+            self._counted(arguments) / np.where(values > 0, values, 1),
+        )
 
     def _counted(self, arguments: np.ndarray) -> np.ndarray:
         return np.where(self.of_kind(Kind.EXCESS)[self.owners], np.maximum(arguments, 0), arguments)
@@ -93,7 +97,9 @@ class Program:
     equalities: np.ndarray
     ranks: np.ndarray
     provisional: np.ndarray  # rows that hold a plane or a margin which the next refresh will replace
-    bundles: np.ndarray  # one number for the cuts of a condition in an interval: only their worst is penalised
+    bundles: (
+        np.ndarray
+    )  # one number for the cuts of a condition in an interval: only their worst is penalised
     groups: list[Group]
 
     @property
@@ -115,7 +121,9 @@ class Program:
     def gather(self) -> sparse.csr_array:
         """Sums the terms into their rows."""
         count = len(self.terms.rows)
-        return sparse.csr_array((np.ones(count), (self.terms.rows, np.arange(count))), shape=(self.rows, count))
+        return sparse.csr_array(
+            (np.ones(count), (self.terms.rows, np.arange(count))), shape=(self.rows, count)
+        )
 
     def moved(self, decisions: np.ndarray, step: np.ndarray) -> np.ndarray:
         result = decisions.copy()
@@ -123,12 +131,18 @@ class Program:
         return np.clip(result, self.mesh.low, self.mesh.high)
 
     def evaluate(self, decisions: np.ndarray, most_steps: int | None = None) -> "Point":
-        accuracy = self.accuracy if most_steps is None else replace(self.accuracy, most_steps=most_steps, is_trial=True)
+        accuracy = (
+            self.accuracy
+            if most_steps is None
+            else replace(self.accuracy, most_steps=most_steps, is_trial=True)
+        )
         shot = Shot(self.mesh, decisions, self.scales, accuracy)
         return Point(self, shot, [leg.read(sites) for leg, sites in zip(shot.legs, self.sites, strict=True)])
 
     def row_values(self, entries: np.ndarray) -> np.ndarray:
-        return entries[: self.rows] + np.bincount(self.terms.rows, self.terms.values(entries[self.rows :]), self.rows)
+        return entries[: self.rows] + np.bincount(
+            self.terms.rows, self.terms.values(entries[self.rows :]), self.rows
+        )
 
     def violations(self, rows: np.ndarray) -> np.ndarray:
         violations = np.where(self.equalities, np.abs(rows), np.maximum(rows, 0))
@@ -188,7 +202,9 @@ class Point:
     def room(self) -> tuple[np.ndarray, np.ndarray]:
         """The least and the most step that the bounds allow."""
         mesh, scales = self.program.mesh, self.program.decision_scales
-        return (mesh.low - self.decisions)[mesh.free] / scales, (mesh.high - self.decisions)[mesh.free] / scales
+        return (mesh.low - self.decisions)[mesh.free] / scales, (mesh.high - self.decisions)[
+            mesh.free
+        ] / scales
 
     @cached_property
     def jacobian(self) -> sparse.csr_array:
@@ -203,14 +219,24 @@ class Point:
         """Of weights . entries: a block for each interval, and one for the boundary."""
         # An interior-point method leaves a trace of weight on every idle cut, whose drift is dear to differentiate.
         rows = self.program.rows
-        idle = self.program.provisional & (np.abs(weights[:rows]) < 1e-4 * np.abs(weights[:rows][self.program.provisional]).max(initial=0))
+        idle = self.program.provisional & (
+            np.abs(weights[:rows]) < 1e-4 * np.abs(weights[:rows][self.program.provisional]).max(initial=0)
+        )
         weights = np.concatenate([np.where(idle, 0, weights[:rows]), weights[rows:]])
         mesh, parts = self.program.mesh, np.split(self.program.matrix.T @ weights, self._splits)
         blocks = []
-        for leg, reading, ends, outputs in zip(self.shot.legs, self.readings, parts[2::2], parts[3::2], strict=True):
-            tape, outputs, readout = reading.tape, outputs.reshape(reading.values.shape), leg.grid.readout.function
+        for leg, reading, ends, outputs in zip(
+            self.shot.legs, self.readings, parts[2::2], parts[3::2], strict=True
+        ):
+            tape, outputs, readout = (
+                reading.tape,
+                outputs.reshape(reading.values.shape),
+                leg.grid.readout.function,
+            )
             felt = np.flatnonzero(outputs.any(1))
-            pulls = np.einsum("po,poi->pi", outputs[felt], _finite(reading.partials[felt, :, : tape.frame.size]))
+            pulls = np.einsum(
+                "po,poi->pi", outputs[felt], _finite(reading.partials[felt, :, : tape.frame.size])
+            )
             seeds = np.zeros((tape.count, tape.frame.size))
             seeds[leg.ends] = ends.reshape(len(leg.ends), -1)
             np.add.at(seeds, reading.nodes[felt], pulls)
@@ -223,11 +249,16 @@ class Point:
             curvature = mesh.boundary.curvature
             used, rows = np.unique(curvature.rows, return_inverse=True)
             matrix = np.zeros((1, len(used), len(used)))
-            matrix[0, rows, np.searchsorted(used, curvature.columns)] = curvature.entries(np.hstack([self.shot.ends, parts[1][None]]))[0]
+            matrix[0, rows, np.searchsorted(used, curvature.columns)] = curvature.entries(
+                np.hstack([self.shot.ends, parts[1][None]])
+            )[0]
             blocks.append((mesh.ends[used][None], matrix))
         scales = np.append(self.program.decision_scales, 0.0)
         scaled = [(self.program.columns[indices], matrices) for indices, matrices in blocks]
-        return [(at, _finite(matrices) * scales[at][:, :, None] * scales[at][:, None, :]) for at, matrices in scaled]
+        return [
+            (at, _finite(matrices) * scales[at][:, :, None] * scales[at][:, None, :])
+            for at, matrices in scaled
+        ]
 
     def _raw_jacobian(self, structural: bool) -> sparse.csr_array:
         program, mesh = self.program, self.program.mesh
@@ -237,16 +268,34 @@ class Point:
         rows = [np.arange(mesh.size), starts[0] + boundary.rows]
         columns = [np.arange(mesh.size), mesh.ends[boundary.columns]]
         values = [np.ones(mesh.size), boundary.entries(self.shot.ends)[0]]
-        for leg, reading, ends, outputs in zip(self.shot.legs, self.readings, starts[1::2], starts[2::2], strict=True):
+        for leg, reading, ends, outputs in zip(
+            self.shot.legs, self.readings, starts[1::2], starts[2::2], strict=True
+        ):
             local, width = leg.grid.local, leg.grid.frame.varying
-            site, output = np.nonzero(needed[outputs : outputs + reading.values.size].reshape(reading.values.shape))
-            rows += [np.repeat(np.arange(ends, outputs), width), np.repeat(outputs + site * reading.values.shape[1] + output, width)]
-            columns += [np.repeat(local, leg.grid.frame.size, axis=0).ravel(), local[reading.intervals[site]].ravel()]
+            site, output = np.nonzero(
+                needed[outputs : outputs + reading.values.size].reshape(reading.values.shape)
+            )
+            rows += [
+                np.repeat(np.arange(ends, outputs), width),
+                np.repeat(outputs + site * reading.values.shape[1] + output, width),
+            ]
+            columns += [
+                np.repeat(local, leg.grid.frame.size, axis=0).ravel(),
+                local[reading.intervals[site]].ravel(),
+            ]
             values.append(reading.tape.linearisation().sensitivities[leg.ends].ravel())
             values.append((_finite(reading.partials[site, output, None]) @ reading.moves[site]).ravel())
-        row, column, value = np.concatenate(rows), program.columns[np.concatenate(columns)], np.concatenate(values)
+        row, column, value = (
+            np.concatenate(rows),
+            program.columns[np.concatenate(columns)],
+            np.concatenate(values),
+        )
         kept = (column >= 0) & (structural | (value != 0))
-        value = np.ones(kept.sum()) if structural else _finite(value[kept]) * program.decision_scales[column[kept]]
+        value = (
+            np.ones(kept.sum())
+            if structural
+            else _finite(value[kept]) * program.decision_scales[column[kept]]
+        )
         return sparse.csr_array((value, (row[kept], column[kept])), shape=(len(needed), len(mesh.free)))
 
 

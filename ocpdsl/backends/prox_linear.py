@@ -18,14 +18,21 @@ def solve(weights: ProxLinear, transcription: Transcription, monitor: Monitor) -
     proximal = sparse.eye_array(size, format="csc") * (2 * weights.proximal / weights.cost_factor)
     while not monitor.reason_to_stop:
         soft = np.isin(point.program.ranks, (Rank.PATH, Rank.DYNAMICS))
-        step = Subproblem(point).solve(proximal, np.zeros(size), weights.penalty / weights.cost_factor * np.where(soft, 1, 1e3))
+        step = Subproblem(point).solve(
+            proximal, np.zeros(size), weights.penalty / weights.cost_factor * np.where(soft, 1, 1e3)
+        )
         if step is None:
             return Outcome("stalled", "The cone solver could not solve a subproblem.", point)
         try:
-            point = transcription.refresh(point.program.evaluate(point.program.moved(point.decisions, step.direction)))
+            point = transcription.refresh(
+                point.program.evaluate(point.program.moved(point.decisions, step.direction))
+            )
         except IntegrationFailure:
             return Outcome("stalled", "A full step could not be flown; raise the proximal weight.", point)
         monitor.record(point, float(np.abs(step.direction).max(initial=0)))
-        if step.direction @ step.direction <= weights.step_tolerance and step.violations.sum() <= weights.slack_tolerance:
+        if (
+            step.direction @ step.direction <= weights.step_tolerance
+            and step.violations.sum() <= weights.slack_tolerance
+        ):
             return Outcome("converged", "", point)
     return monitor.stopped(point)

@@ -52,7 +52,11 @@ def by_equalities(point: Point) -> Splits:
                 reading = leg.read(spans.sites(np.arange(len(spans))[:, None], np.linspace(0, 1, 7)))
                 residuals = np.abs(reading.values[:, columns.start]) / point.program.scales.tolerances[index]
                 np.maximum.at(ratios, reading.intervals, np.nan_to_num(residuals))
-        splits.append(np.where(ratios > 0.7, np.clip(np.ceil(np.sqrt(2 * ratios)), 2, _MOST), 1)[: leg.grid.count].astype(int))
+        splits.append(
+            np.where(ratios > 0.7, np.clip(np.ceil(np.sqrt(2 * ratios)), 2, _MOST), 1)[
+                : leg.grid.count
+            ].astype(int)
+        )
     return splits
 
 
@@ -61,9 +65,15 @@ def allowed(compiled: Compiled, plan: Plan, splits: Splits) -> Splits:
     timeline, limited = compiled.timeline, []
     for stage, times, wanted in zip(compiled.stages, plan.times, splits, strict=True):
         widths = np.diff(times)
-        most = np.where(widths > 1e-9 * np.abs(times).max(), _MOST, 1) if stage.refinable else np.ones(len(widths))
+        most = (
+            np.where(widths > 1e-9 * np.abs(times).max(), _MOST, 1)
+            if stage.refinable
+            else np.ones(len(widths))
+        )
         if stage.pulses.any():
-            least = next((gap for anchor, gap, _, _ in timeline.gaps if anchor == stage.anchors[-1]), np.ptp(times))
+            least = next(
+                (gap for anchor, gap, _, _ in timeline.gaps if anchor == stage.anchors[-1]), np.ptp(times)
+            )
             most = np.minimum(most, widths * least / np.ptp(times) / stage.pulses.max() * (1 + 1e-9))
         limited.append(np.maximum(np.minimum(wanted, most), 1).astype(int))
     return limited
@@ -86,7 +96,9 @@ def split(compiled: Compiled, plan: Plan, splits: Splits, shot: Shot | None) -> 
             grid, leg = shot.legs[phase].grid, shot.legs[phase]
             pieces = np.flatnonzero(grid.slots == grid.slots.max())[parent[new]]
             start, end = (grid.times(shot.decisions, pieces, progress) for progress in (0.0, 1.0))
-            reading = leg.read(Sites.at(pieces, np.clip((between(old_times)[new] - start) / (end - start), 0, 1)))
+            reading = leg.read(
+                Sites.at(pieces, np.clip((between(old_times)[new] - start) / (end - start), 0, 1))
+            )
             nodes[new] = reading.tape.values[reading.nodes, : compiled.layout.states]
         held = np.where(stage.holds == HoldKind.FIRST_ORDER, between(old_controls), old_controls[parent])
         held[new[:, None] & (stage.holds >= HoldKind.PULSE)] = 0
@@ -101,7 +113,9 @@ def _misfit(stage: Stage, times: np.ndarray, controls: np.ndarray) -> np.ndarray
     widths, changes = np.diff(times)[:, None], np.diff(controls, axis=0)
     bends = np.abs(np.diff(changes / widths, axis=0)) * widths[1:] * widths[:-1] / (widths[1:] + widths[:-1])
     at_nodes = np.select(
-        [stage.holds == HoldKind.FIRST_ORDER, stage.holds == HoldKind.ZERO_ORDER], [bends, np.abs(changes[:-1])], np.abs(controls[1:-1])
+        [stage.holds == HoldKind.FIRST_ORDER, stage.holds == HoldKind.ZERO_ORDER],
+        [bends, np.abs(changes[:-1])],
+        np.abs(controls[1:-1]),
     ).sum(1)
     padded = np.pad(at_nodes, 1)
     return widths[:, 0] * np.maximum(padded[1:], padded[:-1])

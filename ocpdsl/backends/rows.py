@@ -38,7 +38,9 @@ class Demands:
 
 
 class RowWriter:
-    def __init__(self, shot: Shot, cuts: list[Cuts], scales: Scales, demands: Demands, as_published: bool) -> None:
+    def __init__(
+        self, shot: Shot, cuts: list[Cuts], scales: Scales, demands: Demands, as_published: bool
+    ) -> None:
         self.shot, self.mesh, self.compiled = shot, shot.mesh, shot.mesh.compiled
         self.scales, self.demands, self.as_published = scales, demands, as_published
         self.groups: list[Group] = []
@@ -46,26 +48,37 @@ class RowWriter:
         self._places: list[tuple[Reading, np.ndarray]] = []
         self._rows: list[np.ndarray] = []  # scale, allowance, equality, rank, provisional
         self._terms: list[np.ndarray] = []  # row, kind, size
-        self._links: list[tuple[np.ndarray, ...]] = []  # entry, raw value, coefficient; arguments count down from -1
+        self._links: list[
+            tuple[np.ndarray, ...]
+        ] = []  # entry, raw value, coefficient; arguments count down from -1
         self._offsets: list[tuple[np.ndarray, ...]] = []
         self._bundled: list[tuple[np.ndarray, np.ndarray]] = []
         self._row_count = self._argument_count = 0
 
-        by_phase = [[one for one in cuts if one.target.condition.phase == grid.phase] for grid in self.mesh.grids]
+        by_phase = [
+            [one for one in cuts if one.target.condition.phase == grid.phase] for grid in self.mesh.grids
+        ]
         self.cuts = [one for own in by_phase for one in own]
         rules = [_quadrature(self.compiled, grid) for grid in self.mesh.grids]
-        lists = [[sites for sites, _ in rule] + [one.sites for one in own] for rule, own in zip(rules, by_phase, strict=True)]
+        lists = [
+            [sites for sites, _ in rule] + [one.sites for one in own]
+            for rule, own in zip(rules, by_phase, strict=True)
+        ]
         distinct = [_distinct(parts) for parts in lists]
         self.sites = [sites for sites, _ in distinct]
         self.readings = [leg.read(sites) for leg, sites in zip(shot.legs, self.sites, strict=True)]
 
         self._raw = self.mesh.size + self.mesh.boundary.values.outputs
         self._boundary_rows()
-        for grid, reading, rule, own, (_, places) in zip(self.mesh.grids, self.readings, rules, by_phase, distinct, strict=True):
+        for grid, reading, rule, own, (_, places) in zip(
+            self.mesh.grids, self.readings, rules, by_phase, distinct, strict=True
+        ):
             ends = self._take((len(grid.starts), grid.frame.size))
             outputs = self._take(reading.values.shape)
             self._dynamics(grid, ends)
-            for (row, kind, _), columns, (_, weights), at in zip(grid.stage.convex_integrands, grid.readout.terms, rule, places, strict=False):
+            for (row, kind, _), columns, (_, weights), at in zip(
+                grid.stage.convex_integrands, grid.readout.terms, rule, places, strict=False
+            ):
                 arguments = self._add_terms(np.full(len(at), row), kind, columns.stop - columns.start)
                 self._link(arguments, outputs[at, columns], weights[:, None])
             for one, at in zip(own, places[len(rule) :], strict=True):
@@ -73,7 +86,13 @@ class RowWriter:
                 self._cuts(one, reading, at, outputs[at, one.target.columns])
 
     def tangle(self) -> float:
-        return max((one.tangle(*place, self.scales.sizes[one.target.index]) for one, place in zip(self.cuts, self._places, strict=True)), default=0.0)
+        return max(
+            (
+                one.tangle(*place, self.scales.sizes[one.target.index])
+                for one, place in zip(self.cuts, self._places, strict=True)
+            ),
+            default=0.0,
+        )
 
     def point(self) -> Point:
         scales, allowances, equalities, ranks, provisional = np.concatenate(self._rows, axis=1)
@@ -85,9 +104,14 @@ class RowWriter:
         divisors = np.concatenate([scales, scales[terms.rows[terms.owners]]])
         entry, raw, coefficient = map(np.concatenate, zip(*self._links, strict=True))
         shifted, offset = map(np.concatenate, zip(*self._offsets, strict=True))
-        entry, shifted = (np.where(index < 0, self._row_count - 1 - index, index) for index in (entry, shifted))
+        entry, shifted = (
+            np.where(index < 0, self._row_count - 1 - index, index) for index in (entry, shifted)
+        )
         used = coefficient != 0
-        matrix = sparse.csr_array(((coefficient / divisors[entry])[used], (entry[used], raw[used])), shape=(len(divisors), self._raw))
+        matrix = sparse.csr_array(
+            ((coefficient / divisors[entry])[used], (entry[used], raw[used])),
+            shape=(len(divisors), self._raw),
+        )
         program = Program(
             self.mesh,
             self.scales,
@@ -113,9 +137,15 @@ class RowWriter:
             stated, scale = boundary.rows[source], self.scales.rows[source]
             if source == 0:
                 scale = np.clip(10 * self.demands.cost_size, 1e-6 * scale, scale)
-            time = np.nan if stated.instant is None else decisions[mesh.grids[stated.instant[0]].stage.anchors[-stated.instant[1]]]
+            time = (
+                np.nan
+                if stated.instant is None
+                else decisions[mesh.grids[stated.instant[0]].stage.anchors[-stated.instant[1]]]
+            )
             allowance = _SHARE * self.scales.row_tolerances[source]
-            row = self._add_rows(stated.name, stated.phase, time, scale, allowance, stated.equality, Rank.POINT)
+            row = self._add_rows(
+                stated.name, stated.phase, time, scale, allowance, stated.equality, Rank.POINT
+            )
             self._link(row, first + row, 1.0, self.demands.backoffs[len(self.compiled.conditions) + source])
         first += len(boundary.sources)
         for row, kind, size in boundary.terms:
@@ -123,13 +153,17 @@ class RowWriter:
             first += size
         for before, after in zip(mesh.grids, mesh.grids[1:], strict=False):
             rows = self._continuity(after, after.states[:1], decisions[after.stage.anchors[:1]])
-            self._link(rows, before.states[-1] if before.stage.jump is None else first + np.arange(rows.size), 1.0)
+            self._link(
+                rows, before.states[-1] if before.stage.jump is None else first + np.arange(rows.size), 1.0
+            )
             first += 0 if before.stage.jump is None else rows.size
         for anchor, least, most, phase in timeline.gaps:
             scale = self.scales.points[phase, 0]
             for sign, gap in [(1, most)] if least == most else [(-1, least), (1, most)]:
                 if np.isfinite(gap):
-                    row = self._add_rows("duration", phase, decisions[anchor], scale, 1e-9 * scale, least == most, Rank.HARD)
+                    row = self._add_rows(
+                        "duration", phase, decisions[anchor], scale, 1e-9 * scale, least == most, Rank.HARD
+                    )
                     self._link(row, np.array([anchor, anchor - 1]), [sign, -sign])
                     self._offsets.append((row, np.array([-sign * gap])))
 
@@ -143,21 +177,28 @@ class RowWriter:
         """Rows for arriving at these nodes, still without the state that arrives."""
         scales = self.scales.points[grid.phase, self.compiled.layout.x]
         allowed = 10 * self.demands.accuracy.tolerance * scales
-        rows = self._add_rows("dynamics", grid.phase, times[:, None], scales, allowed, True, Rank.DYNAMICS).reshape(nodes.shape)
+        rows = self._add_rows(
+            "dynamics", grid.phase, times[:, None], scales, allowed, True, Rank.DYNAMICS
+        ).reshape(nodes.shape)
         self._link(rows, nodes, -1.0)
         return rows
 
     def _cuts(self, cuts: Cuts, reading: Reading, at: np.ndarray, outputs: np.ndarray) -> None:
         target, condition = cuts.target, cuts.target.condition
         scale, size = self.scales.conditions[target.index], self.scales.sizes[target.index]
-        allowance, backoff = _SHARE * self.scales.tolerances[target.index], self.demands.backoffs[target.index]
+        allowance, backoff = (
+            _SHARE * self.scales.tolerances[target.index],
+            self.demands.backoffs[target.index],
+        )
         times = reading.grid.times(self.shot.decisions, cuts.sites.piece, cuts.sites.progress)
         normal, constant, offset = cuts.planes(reading, at, size)
         margin, weights = np.sum(normal * offset, 1), np.ones(len(at))
         if cuts.is_integral:
             weights = np.sqrt(cuts.fresh.weight)
             if target.in_state_space:
-                weights /= np.linalg.norm(np.einsum("pi,pij->pj", normal, target.split(target.cloud(reading, at))[2]), axis=1)
+                weights /= np.linalg.norm(
+                    np.einsum("pi,pij->pj", normal, target.split(target.cloud(reading, at))[2]), axis=1
+                )
             present = weights * (np.sum(normal * reading.values[at, target.columns], 1) + constant + margin)
             entries, factors = self._integrals(target, reading.intervals[at], times, present)
             weights = weights * factors
@@ -165,30 +206,51 @@ class RowWriter:
             provisional = not isinstance(target.shape, Sum) or target.covariance is not None
             provisional |= reading.grid.frame.timed and bool(np.isfinite(condition.window).any())
             rank = Rank.PATH if condition.instant is None else Rank.POINT
-            entries = self._add_rows(condition.name, condition.phase, times, scale, allowance, condition.equality, rank, provisional)
+            entries = self._add_rows(
+                condition.name,
+                condition.phase,
+                times,
+                scale,
+                allowance,
+                condition.equality,
+                rank,
+                provisional,
+            )
             self.cut_rows.append(entries)
             if not condition.equality:
                 self._bundled.append((entries, reading.intervals[at]))
         if not cuts.is_integral and isinstance(target.shape, Sum) and target.shape.terms:
-            self._convex_cuts(target.shape, entries, outputs, reading.values[at, target.columns], offset, margin, backoff)
+            self._convex_cuts(
+                target.shape, entries, outputs, reading.values[at, target.columns], offset, margin, backoff
+            )
         else:
             self._link(entries[:, None], outputs, weights[:, None] * normal)
             self._offsets.append((entries, weights * (constant + margin + backoff)))
         if target.covariance is not None and self.compiled.timeline.gaps:
             lifted = np.zeros((len(at), reading.values.shape[1]))
             lifted[:, target.columns] = normal
-            slopes = condition.quantile * weights[:, None] * target.covariance.time_slopes(reading, at, lifted)
-            self._link(entries[:, None], self.mesh.anchors, slopes, -slopes * self.shot.decisions[self.mesh.anchors])
+            slopes = (
+                condition.quantile * weights[:, None] * target.covariance.time_slopes(reading, at, lifted)
+            )
+            self._link(
+                entries[:, None], self.mesh.anchors, slopes, -slopes * self.shot.decisions[self.mesh.anchors]
+            )
 
-    def _integrals(self, target: Target, intervals: np.ndarray, times: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _integrals(
+        self, target: Target, intervals: np.ndarray, times: np.ndarray, present: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """A row for each interval: the sum of squares of the positive weighted violations is at most
         epsilon times the squared size. Returns the entry that each one adds to, and a factor on it."""
         condition, size = target.condition, self.scales.sizes[target.index]
-        _, first, interval, counts = np.unique(intervals, return_index=True, return_inverse=True, return_counts=True)
+        _, first, interval, counts = np.unique(
+            intervals, return_index=True, return_inverse=True, return_counts=True
+        )
         limit, excess = np.sqrt(self.demands.epsilon) * size, np.maximum(present, 0)
         scale = self.scales.conditions[target.index]
         scale, allowance = (scale * size, 0.2 * limit**2) if self.as_published else (scale, 0.1 * limit)
-        rows = self._add_rows(condition.name, condition.phase, times[first], scale, allowance, False, Rank.PATH, True)
+        rows = self._add_rows(
+            condition.name, condition.phase, times[first], scale, allowance, False, Rank.PATH, True
+        )
         self.cut_rows.append(rows[interval])
         if self.as_published:  # the tangent of the sum of squares
             self._offsets.append((rows, -np.bincount(interval, excess**2) - limit**2))
@@ -201,7 +263,14 @@ class RowWriter:
         return entries, np.ones(len(interval))
 
     def _convex_cuts(
-        self, shape: Sum, rows: np.ndarray, outputs: np.ndarray, y: np.ndarray, offset: np.ndarray, margin: np.ndarray, backoff: float
+        self,
+        shape: Sum,
+        rows: np.ndarray,
+        outputs: np.ndarray,
+        y: np.ndarray,
+        offset: np.ndarray,
+        margin: np.ndarray,
+        backoff: float,
     ) -> None:
         """Keep the terms exact, at the worst point of the spread. Near a norm's tip that point swings
         about, so there a plain margin takes its place."""
@@ -223,9 +292,19 @@ class RowWriter:
         return indices
 
     def _add_rows(
-        self, name: str, phase: int | None, times: Any, scale: Any, allowance: Any, equality: bool, rank: Rank, provisional: bool = False
+        self,
+        name: str,
+        phase: int | None,
+        times: Any,
+        scale: Any,
+        allowance: Any,
+        equality: bool,
+        rank: Rank,
+        provisional: bool = False,
     ) -> np.ndarray:
-        table = np.array(np.broadcast_arrays(times, scale, allowance, equality, rank, provisional), dtype=float).reshape(6, -1)
+        table = np.array(
+            np.broadcast_arrays(times, scale, allowance, equality, rank, provisional), dtype=float
+        ).reshape(6, -1)
         rows = self._row_count + np.arange(table.shape[1])
         self._rows.append(table[1:])
         self.groups.append(Group(name, phase, rows, table[0]))
@@ -257,13 +336,19 @@ def _distinct(parts: list[Sites]) -> tuple[Sites, list[np.ndarray]]:
 def _quadrature(compiled: Compiled, grid: Grid) -> list[tuple[Sites, np.ndarray]]:
     """For each norm or maximum under an integral, its sites and their weights."""
     panels = 1 if grid.stage.refinable else -(-_LEAST_PANELS // grid.count)
-    simpson = np.where(np.arange(2 * panels + 1) % 2, 4.0, 2.0) - np.isin(np.arange(2 * panels + 1), [0, 2 * panels])
+    simpson = np.where(np.arange(2 * panels + 1) % 2, 4.0, 2.0) - np.isin(
+        np.arange(2 * panels + 1), [0, 2 * panels]
+    )
     rules = []
     for _, _, arguments in grid.stage.convex_integrands:
         sites, weights = [], []
-        for on, kick in {(tuple(on), kick) for on, kick in zip(grid.on.tolist(), grid.kicks.tolist(), strict=True)}:
+        for on, kick in {
+            (tuple(on), kick) for on, kick in zip(grid.on.tolist(), grid.kicks.tolist(), strict=True)
+        }:
             key = ("term", id(arguments), grid.stage.holds.tobytes(), on, kick)
-            behaviour = compiled.derived(key, lambda f=arguments, o=on, k=kick: _behaviour(compiled, grid, f, np.array(o), k))
+            behaviour = compiled.derived(
+                key, lambda f=arguments, o=on, k=kick: _behaviour(compiled, grid, f, np.array(o), k)
+            )
             if behaviour != "zero":
                 pieces = np.flatnonzero((grid.on == on).all(1) & (grid.kicks == kick))
                 rule = simpson / (6 * panels) if behaviour == "changing" else np.ones(1)

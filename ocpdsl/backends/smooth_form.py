@@ -27,7 +27,9 @@ class SmoothForm:
         self.base, self.program, self.lifting, self.radius = base, base.program, Lifting(base.program), radius
         program, lifting, sizes = self.program, self.lifting, self.lifting.cone_sizes
         self.relieved = np.flatnonzero(relieved[lifting.order])
-        _, first, self.shared = np.unique(program.bundles[lifting.order[self.relieved]], return_index=True, return_inverse=True)
+        _, first, self.shared = np.unique(
+            program.bundles[lifting.order[self.relieved]], return_index=True, return_inverse=True
+        )
         self.slacks = lifting.width + np.arange(len(first))
         self.roundings = lifting.width + len(first) + np.arange(len(sizes))
         self.size, self.count = lifting.width + len(first) + len(sizes), lifting.linear
@@ -42,14 +44,31 @@ class SmoothForm:
         targets = np.concatenate([np.arange(self.count + 1), members + shift])
         pick = sparse.csr_array((np.ones(len(sources)), (targets, sources)), shape=(last + shift, last + 1))
         prices = program.penalties(penalty)[lifting.order[self.relieved[first]]]
-        extras = (self.relieved, self.slacks[self.shared], -1.0), (self.count, self.slacks, prices), (heads + shift, self.roundings, 1.0)
-        rows, columns, values = map(np.concatenate, zip(*(np.broadcast_arrays(*extra) for extra in extras), strict=True))
+        extras = (
+            (self.relieved, self.slacks[self.shared], -1.0),
+            (self.count, self.slacks, prices),
+            (heads + shift, self.roundings, 1.0),
+        )
+        rows, columns, values = map(
+            np.concatenate, zip(*(np.broadcast_arrays(*extra) for extra in extras), strict=True)
+        )
         self.of_entries = pick @ lifting.of_entries
-        self.of_variables = self.widened(pick @ lifting.of_variables) + sparse.csr_array((values, (rows, columns)), shape=(last + shift, self.size))
+        self.of_variables = self.widened(pick @ lifting.of_variables) + sparse.csr_array(
+            (values, (rows, columns)), shape=(last + shift, self.size)
+        )
 
-        pattern, ones = self.widened(abs(self.of_entries) @ base.pattern()) + abs(self.of_variables), np.ones(len(self.owners))
-        self.jacobian_pattern, cones = _sorted((self.outer(ones) @ pattern)[:-1]), self.by_cone(ones) @ pattern[self.arguments]
-        blocks = [(at, (at >= 0)[:, :, None] * (at >= 0)[:, None, :] * 1.0) for at, _ in base.hessian(0 * base.entries)]
+        pattern, ones = (
+            self.widened(abs(self.of_entries) @ base.pattern()) + abs(self.of_variables),
+            np.ones(len(self.owners)),
+        )
+        self.jacobian_pattern, cones = (
+            _sorted((self.outer(ones) @ pattern)[:-1]),
+            self.by_cone(ones) @ pattern[self.arguments],
+        )
+        blocks = [
+            (at, (at >= 0)[:, :, None] * (at >= 0)[:, None, :] * 1.0)
+            for at, _ in base.hessian(0 * base.entries)
+        ]
         self.hessian_pattern = _sorted(sparse.triu(assembled(blocks, self.size) + cones.T @ cones))
         self._latest: _Iterate | None = None
         self._accepted: _Iterate | None = None
@@ -61,17 +80,26 @@ class SmoothForm:
         np.maximum.at(slacks, self.shared, self.base.violations[self.lifting.order[self.relieved]])
         bounds = terms.values(arguments) * ~self.lifting.conic
         positive = np.maximum(arguments[self.lifting.excess], 0)
-        return np.concatenate([np.zeros(self.lifting.size), bounds, positive, slacks, np.full(len(self.roundings), rounding)])
+        return np.concatenate(
+            [np.zeros(self.lifting.size), bounds, positive, slacks, np.full(len(self.roundings), rounding)]
+        )
 
     def bounds(self) -> dict[str, np.ndarray]:
         low, high = np.full(self.size, -np.inf), np.full(self.size, np.inf)
-        low[: self.lifting.size], high[: self.lifting.size] = np.clip(self.base.room(), -self.radius, self.radius)
+        low[: self.lifting.size], high[: self.lifting.size] = np.clip(
+            self.base.room(), -self.radius, self.radius
+        )
         unused = self.lifting.size + np.flatnonzero(self.lifting.conic)
         low[self.lifting.width :] = low[unused] = high[unused] = 0
         # A row that no decision can change is left out, since IPOPT could only stumble over it.
         movable = np.bincount(self.jacobian_pattern.indices, minlength=self.count) > 0
         equal = np.arange(self.count) < self.lifting.equalities
-        return {"lbx": low, "ubx": high, "lbg": np.where(equal & movable, 0, -np.inf), "ubg": np.where(movable, 0, np.inf)}
+        return {
+            "lbx": low,
+            "ubx": high,
+            "lbg": np.where(equal & movable, 0, -np.inf),
+            "ubg": np.where(movable, 0, np.inf),
+        }
 
     def multipliers(self, of_rows: np.ndarray) -> np.ndarray:
         """Of all constraints, as they follow from those of the program's rows."""
@@ -90,8 +118,14 @@ class SmoothForm:
         if last is None:
             self._duals = 0.9 * iterate.directions
         elif last is not iterate:
-            change = (iterate.directions * iterate.lengths[self.owners]) / last.lengths[self.owners] - last.directions
-            duals = last.directions + change - self._duals * np.bincount(self.owners, last.directions * change)[self.owners]
+            change = (iterate.directions * iterate.lengths[self.owners]) / last.lengths[
+                self.owners
+            ] - last.directions
+            duals = (
+                last.directions
+                + change
+                - self._duals * np.bincount(self.owners, last.directions * change)[self.owners]
+            )
             self._duals = duals / np.maximum(np.sqrt(np.bincount(self.owners, duals**2)), 1)[self.owners]
         return self._duals
 
@@ -101,7 +135,9 @@ class SmoothForm:
 
     def by_cone(self, weights: np.ndarray) -> sparse.csr_array:
         """Sums the weighted arguments of each norm."""
-        return sparse.csr_array((weights, (self.owners, np.arange(len(weights)))), shape=(len(self.homes), len(weights)))
+        return sparse.csr_array(
+            (weights, (self.owners, np.arange(len(weights)))), shape=(len(self.homes), len(weights))
+        )
 
     def outer(self, directions: np.ndarray) -> sparse.csr_array:
         """The derivative of the constraints and the objective by the affine rows."""

@@ -35,29 +35,46 @@ class Subproblem:
         self.low, self.high = point.room()
         self.is_proven_infeasible = False  # by the last solve's certificate
         upper, lower = np.flatnonzero(self.high < _FAR), np.flatnonzero(self.low > -_FAR)
-        self.bounded, self.sides = np.concatenate([upper, lower]), np.repeat([1.0, -1.0], [len(upper), len(lower)])
+        self.bounded, self.sides = (
+            np.concatenate([upper, lower]),
+            np.repeat([1.0, -1.0], [len(upper), len(lower)]),
+        )
         count = len(self.bounded)
-        bounds = sparse.csr_array((self.sides, self.bounded, np.arange(count + 1)), shape=(count, self.lifting.width))
+        bounds = sparse.csr_array(
+            (self.sides, self.bounded, np.arange(count + 1)), shape=(count, self.lifting.width)
+        )
         jacobian = self.lifting.of_entries @ point.jacobian
         jacobian.resize(self.lifting.of_variables.shape)
         jacobian += self.lifting.of_variables
         self.gradient = jacobian[-1:].toarray()[0]
         self.matrix = sparse.vstack([jacobian[:-1], bounds], format="csr").tocsc()
-        self.limits = np.concatenate([-(self.lifting.of_entries @ point.entries)[:-1], self.high[upper], -self.low[lower]])
+        self.limits = np.concatenate(
+            [-(self.lifting.of_entries @ point.entries)[:-1], self.high[upper], -self.low[lower]]
+        )
 
-    def solve(self, quadratic: sparse.csc_array, linear: np.ndarray, penalties: np.ndarray | None) -> Step | None:
+    def solve(
+        self, quadratic: sparse.csc_array, linear: np.ndarray, penalties: np.ndarray | None
+    ) -> Step | None:
         """With no penalties the rows are hard, which is faster. None means that it has no solution."""
         lifting, rows = self.lifting, len(self.lifting.order)
         matrix, limits, gradient = self.matrix, self.limits, self.gradient.copy()
         gradient[: lifting.size] += linear
-        cones = [clarabel.ZeroConeT(lifting.equalities), clarabel.NonnegativeConeT(lifting.linear - lifting.equalities)]
+        cones = [
+            clarabel.ZeroConeT(lifting.equalities),
+            clarabel.NonnegativeConeT(lifting.linear - lifting.equalities),
+        ]
         cones += [clarabel.SecondOrderConeT(size + 1) for size in lifting.cone_sizes.tolist()]
         cones.append(clarabel.NonnegativeConeT(len(self.bounded)))
         if penalties is not None:
             program, equalities = self.point.program, np.arange(lifting.equalities)
-            _, first, shared = np.unique(program.bundles[lifting.order], return_index=True, return_inverse=True)
+            _, first, shared = np.unique(
+                program.bundles[lifting.order], return_index=True, return_inverse=True
+            )
             count, signs = len(first) + len(equalities), np.repeat([-1.0, 1.0], [rows, len(equalities)])
-            places = np.concatenate([np.arange(rows), equalities]), np.concatenate([shared, len(first) + equalities])
+            places = (
+                np.concatenate([np.arange(rows), equalities]),
+                np.concatenate([shared, len(first) + equalities]),
+            )
             slacks = sparse.csc_array((signs, places), shape=(len(limits), count))
             matrix = sparse.block_array([[matrix, slacks], [None, -sparse.eye_array(count)]], format="csc")
             prices = penalties[lifting.order[np.concatenate([first, equalities])]]
@@ -83,7 +100,15 @@ class Subproblem:
         pinned = np.bincount(self.bounded, binds[bounds], size) > 0
         direction = np.clip(direction, self.low, self.high)
         entries = self.point.entries + self.point.jacobian @ direction
-        return Step(direction, multipliers, pressure, entries, program.violations(program.row_values(entries)), active, pinned)
+        return Step(
+            direction,
+            multipliers,
+            pressure,
+            entries,
+            program.violations(program.row_values(entries)),
+            active,
+            pinned,
+        )
 
 
 def _settings() -> clarabel.DefaultSettings:

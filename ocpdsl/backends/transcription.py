@@ -25,7 +25,9 @@ class Unevaluable(Exception):
 
 
 class Transcription:
-    def __init__(self, compiled: Compiled, plan: Plan, expectation: np.ndarray, path: str, demands: Demands, warm: bool) -> None:
+    def __init__(
+        self, compiled: Compiled, plan: Plan, expectation: np.ndarray, path: str, demands: Demands, warm: bool
+    ) -> None:
         self.compiled, self.expectation, self.demands, self.warm = compiled, expectation, demands, warm
         self.mesh = Mesh(compiled, plan)
         self.decisions = self.mesh.pack(plan)
@@ -57,10 +59,19 @@ class Transcription:
         if point is not None:
             self.decisions = point.decisions
         self._grace -= 1
-        if point is not None and self._grace < 0 and (not self.as_published or self._grace > -_SETTLING) and self._scales_are_stale(point):
+        if (
+            point is not None
+            and self._grace < 0
+            and (not self.as_published or self._grace > -_SETTLING)
+            and self._scales_are_stale(point)
+        ):
             self.scales = scaling.measure(self.compiled, self.mesh.unpack(self.decisions), self.expectation)
             self._measured_cost = point.cost
-        shot = Shot(self.mesh, self.decisions, self.scales, self.demands.accuracy) if point is None else point.shot
+        shot = (
+            Shot(self.mesh, self.decisions, self.scales, self.demands.accuracy)
+            if point is None
+            else point.shot
+        )
         chance = any(condition.probability is not None for condition in self.compiled.conditions)
         covariance = self.covariance(shot) if chance else None
         cuts = self.pool.refresh(shot, covariance, self.scales, self.demands.horizon > 0)
@@ -80,7 +91,9 @@ class Transcription:
         return replace(self.mesh.unpack(point.decisions), gains=covariance.gains if covariance else None)
 
     def is_crowded(self, point: Point) -> bool:
-        return self.may_refine and any(leg.grid.stage.refinable and leg.steps.max() > _CROWDED for leg in point.shot.legs)
+        return self.may_refine and any(
+            leg.grid.stage.refinable and leg.steps.max() > _CROWDED for leg in point.shot.legs
+        )
 
     def advance(self, point: Point, trial: Point) -> tuple[Point, float]:
         """Refresh at a trial, or part of the way there, and say how far. A step that sends drifts deep into
@@ -89,7 +102,9 @@ class Transcription:
         refreshed = self.refresh(trial)
         while before < TANGLED < self.tangle and share > 0.02:
             share, self.pool.cuts = share * 0.4, cuts
-            refreshed = self.refresh(point.program.evaluate(point.decisions + share * (trial.decisions - point.decisions)))
+            refreshed = self.refresh(
+                point.program.evaluate(point.decisions + share * (trial.decisions - point.decisions))
+            )
         return refreshed, share
 
     def is_feasible(self, point: Point) -> bool:
@@ -135,7 +150,9 @@ class Transcription:
             self.pool.cuts = coarse.pool.cuts
         for old, new, costates in zip(coarse.mesh.grids, self.mesh.grids, coarse.costates, strict=True):
             if old.count != new.count:
-                costates = np.column_stack([np.interp(new.shares[:, 1], old.shares[:, 1], column) for column in costates.T])
+                costates = np.column_stack(
+                    [np.interp(new.shares[:, 1], old.shares[:, 1], column) for column in costates.T]
+                )
             self.costates.append(costates)
 
     def dynamics_rows(self, point: Point) -> list[np.ndarray]:
@@ -144,6 +161,9 @@ class Transcription:
         return groups[-len(self.mesh.grids) :]
 
     def _scales_are_stale(self, point: Point) -> bool:
-        ratio = scaling.point_sizes(self.compiled, self.mesh.unpack(self.decisions), self.expectation) / self.scales.hinted
+        ratio = (
+            scaling.point_sizes(self.compiled, self.mesh.unpack(self.decisions), self.expectation)
+            / self.scales.hinted
+        )
         drifted = not abs(point.cost - self._measured_cost) < 2 * self.scales.rows[0]
         return bool(drifted or ratio.max() > 2 or ratio.min() < 0.4)

@@ -14,7 +14,9 @@ def complete(spec: Spec) -> None:
     if not spec.having("state"):
         raise ModelError("the problem has no state. Declare one with `problem.state(...)`.", spec.where)
     if not spec.phases:
-        raise ModelError("the problem has no phase. Add one with `problem.phase(name, duration=...)`.", spec.where)
+        raise ModelError(
+            "the problem has no phase. Add one with `problem.phase(name, duration=...)`.", spec.where
+        )
     for phase in spec.phases:
         for state in spec.having("state"):
             if state not in spec.rates and state not in phase.rates:
@@ -48,7 +50,9 @@ def sound(compiled: Compiled, translate: Translator) -> None:
                 raise _bad_data(f"the condition '{condition.name}'", condition.where)
         _check_impulses(compiled, stage, points)
     boundary = compiled.boundary
-    for row in _with_bad_data(boundary.stated, np.random.default_rng(0).random((3, boundary.stated.nnz_in(0)))):
+    for row in _with_bad_data(
+        boundary.stated, np.random.default_rng(0).random((3, boundary.stated.nnz_in(0)))
+    ):
         raise _bad_data(f"'{boundary.rows[row].name}'", boundary.rows[row].where)
 
 

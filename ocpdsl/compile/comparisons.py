@@ -34,7 +34,10 @@ def read(truths: ca.SX, requirement: Requirement) -> list[Comparison]:
             if not equality and (left.is_minus_inf() or right.is_inf()):
                 continue
             if any(side.is_constant() and not math.isfinite(float(side)) for side in (left, right)):
-                raise ModelError(f"{what} compares with NaN or infinity, which nothing meets. Check its numbers.", requirement.where)
+                raise ModelError(
+                    f"{what} compares with NaN or infinity, which nothing meets. Check its numbers.",
+                    requirement.where,
+                )
             found.append(Comparison(left - right, equality))
         elif node.is_zero():
             raise ModelError(f"{what} is false whatever the plan. Check its sides.", requirement.where)

@@ -80,7 +80,9 @@ class Timeline:
     low: np.ndarray
     high: np.ndarray
     guess: np.ndarray
-    gaps: tuple[tuple[int, float, float, int], ...]  # (anchor, least, most, phase): its distance from the last
+    gaps: tuple[
+        tuple[int, float, float, int], ...
+    ]  # (anchor, least, most, phase): its distance from the last
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 # Operations whose value can jump.
 STEPS = frozenset(
     getattr(ca, f"OP_{name}")
-    for name in "LT LE EQ NE NOT AND OR IF_ELSE_ZERO FLOOR CEIL SIGN FMOD REMAINDER COPYSIGN".split()
+    for name in ["LT", "LE", "EQ", "NE", "NOT", "AND", "OR", "IF_ELSE_ZERO", "FLOOR", "CEIL", "SIGN", "FMOD", "REMAINDER", "COPYSIGN"]
 )
 _ROOTS = {ca.OP_SQRT, ca.OP_HYPOT}
 
@@ -52,7 +52,9 @@ def instructions(graph: ca.Function) -> list[Instruction]:
 
 
 def interpret(
-    steps: Sequence[Instruction], arguments: Sequence[Any], apply: Callable[[Instruction, list[Any]], list[Any]]
+    steps: Sequence[Instruction],
+    arguments: Sequence[Any],
+    apply: Callable[[Instruction, list[Any]], list[Any]],
 ) -> list[Any]:
     """Run a one-vector function in another arithmetic, which `apply` defines."""
     work: dict[int, Any] = {}
@@ -67,14 +69,18 @@ def interpret(
     return [results[index] for index in range(len(results))]
 
 
-def guarded(argument: ca.SX, expression: ca.SX, rewrite: Callable[[ca.SX], ca.SX | None] | None = None) -> ca.SX:
+def guarded(
+    argument: ca.SX, expression: ca.SX, rewrite: Callable[[ca.SX], ca.SX | None] | None = None
+) -> ca.SX:
     """The same values, with every square root given zero slope at zero in place of NaN.
 
     `rewrite` sees each root and absolute value first, and may return something to stand in its place.
     """
 
     def apply(step: Instruction, inputs: list[ca.SX]) -> list[ca.SX]:
-        other = rewrite(_applied(step, inputs)) if rewrite and step.operation in _ROOTS | {ca.OP_FABS} else None
+        other = (
+            rewrite(_applied(step, inputs)) if rewrite and step.operation in _ROOTS | {ca.OP_FABS} else None
+        )
         return _rebuild(step, inputs) if other is None else [other]
 
     graph = function("graph", argument, expression)
@@ -109,4 +115,7 @@ def is_affine(expression: ca.SX, symbols: ca.SX) -> bool:
     if not depends(expression, symbols).any():
         return True
     graph = ca.Function("graph", ca.symvar(expression), [expression])
-    return not operations(graph) & (STEPS | {ca.OP_CALL}) and not depends(ca.jacobian(expression, symbols), symbols).any()
+    return (
+        not operations(graph) & (STEPS | {ca.OP_CALL})
+        and not depends(ca.jacobian(expression, symbols), symbols).any()
+    )

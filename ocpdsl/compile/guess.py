@@ -25,7 +25,9 @@ def first(compiled: Compiled, parameters: np.ndarray) -> Plan:
         rows = start + progress * (end - start)
         for one in quantities:
             if one.guess is not None:
-                rows[:, one.part] = one.guess if one.sampled else one.guess[0] + progress * np.diff(one.guess, axis=0)
+                rows[:, one.part] = (
+                    one.guess if one.sampled else one.guess[0] + progress * np.diff(one.guess, axis=0)
+                )
         return np.clip(rows, compiled.low[group], compiled.high[group])
 
     neutral = _neutral(compiled.low, compiled.high)
@@ -57,7 +59,9 @@ def anchors(compiled: Compiled, plan: Plan) -> np.ndarray:
 def node_points(compiled: Compiled, plan: Plan, phase: int) -> np.ndarray:
     """A point at each node of a phase."""
     times, controls = plan.times[phase], plan.controls[phase]
-    return compiled.layout.points(times, plan.states[phase][: len(times)], controls, plan.variables, plan.parameters)
+    return compiled.layout.points(
+        times, plan.states[phase][: len(times)], controls, plan.variables, plan.parameters
+    )
 
 
 def effective_durations(stage: Stage, times: np.ndarray) -> np.ndarray:
@@ -81,4 +85,6 @@ def _with_lifted_integrals(compiled: Compiled, plan: Plan) -> Plan:
         np.trapezoid(compiled.kernel(stage.integrands)(node_points(compiled, plan, n)), plan.times[n], axis=0)
         for n, stage in enumerate(compiled.stages)
     )
-    return replace(plan, variables=np.concatenate([plan.variables[: -len(lifted)], np.asarray(totals)[lifted]]))
+    return replace(
+        plan, variables=np.concatenate([plan.variables[: -len(lifted)], np.asarray(totals)[lifted]])
+    )

@@ -64,7 +64,9 @@ class MatrixKernel:
 
     def __init__(self, name: str, argument: ca.SX, matrix: ca.SX) -> None:
         self.shape = matrix.shape
-        self.rows, self.columns = (np.array(indices, dtype=int) for indices in matrix.sparsity().get_triplet())
+        self.rows, self.columns = (
+            np.array(indices, dtype=int) for indices in matrix.sparsity().get_triplet()
+        )
         entries = ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz(), 1))
         self.entries = Kernel(ca.Function(name, [argument], [entries], {"cse": True}))
 

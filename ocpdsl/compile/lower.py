@@ -95,7 +95,9 @@ def _route(
         return ModelError(f"{what} {problem}", requirement.where)
 
     if requirement.probability is not None and spec.uncertainty is None:
-        raise refuse("has a probability, but nothing is uncertain. Call `problem.uncertainty(...)`, or drop it.")
+        raise refuse(
+            "has a probability, but nothing is uncertain. Call `problem.uncertainty(...)`, or drop it."
+        )
     if changing and stand_ins:
         raise refuse(
             f"mixes '{changing[0].name}', which changes with time, with {stand_ins[0].name}. Take its start or "
@@ -105,7 +107,9 @@ def _route(
         first, last = requirement.during
         ends = [(times.low[nodes[n].anchors[0]], times.high[nodes[n].anchors[-1]]) for n in phases]
         if last < ends[0][0] or first > ends[-1][1]:
-            raise refuse(f"has `during` {requirement.during}, outside its scope, {ends[0][0]:g} to {ends[-1][1]:g}.")
+            raise refuse(
+                f"has `during` {requirement.during}, outside its scope, {ends[0][0]:g} to {ends[-1][1]:g}."
+            )
         return paths.add(requirement, phases, None, {})
     if np.isfinite(requirement.during).any():
         raise refuse("holds at one instant, so `during` cannot narrow it. Leave `during` out.")
@@ -156,7 +160,9 @@ def _quantity(symbol: Symbol, part: slice, node_times: np.ndarray) -> Quantity:
     if callable(guess):
         try:
             what = f"the guess of '{symbol.name}' at time"
-            guess = np.array([values.vector(guess(t), symbol.size, f"{what} {t:g}") for t in node_times.tolist()])
+            guess = np.array(
+                [values.vector(guess(t), symbol.size, f"{what} {t:g}") for t in node_times.tolist()]
+            )
         except ModelError as error:
             raise ModelError(error.args[0], symbol.where) from None
     return Quantity(symbol.name, symbol.role, part, symbol.unit, symbol.where, guess, callable(symbol.guess))

@@ -24,7 +24,9 @@ def quantiles(group: list[Condition], layout: Layout, ellipsoid: bool) -> list[f
     uses = np.any([_influences(condition, layout) for condition in group], axis=0)
     states, controls = int(uses[layout.x].sum()), int(uses[layout.u].sum())
     if ellipsoid:
-        return [radius(probability, layout.states * (states > 0) + layout.controls * (controls > 0))] * len(group)
+        return [radius(probability, layout.states * (states > 0) + layout.controls * (controls > 0))] * len(
+            group
+        )
     # One ellipsoid of errors covers everything at once, a whole drift included.
     joint = [radius(probability, states + controls)] * len(group)
     if group[0].drift is not None:

@@ -69,7 +69,10 @@ class Build:
         try:
             if self.ready is None and not self.failed and self._process is None:
                 self._start()
-            if self._process is not None and (self._process.wait() if wait else self._process.poll()) is not None:
+            if (
+                self._process is not None
+                and (self._process.wait() if wait else self._process.poll()) is not None
+            ):
                 self._collect()
         except (OSError, RuntimeError):
             self.failed = True

@@ -14,7 +14,9 @@ def actuation_covariance(stochastics: Stochastics, time: Any, moments: np.ndarra
         own = moments[..., part, part]
         identity, square = np.eye(own.shape[-1]), np.trace(own, axis1=-2, axis2=-1)[..., None, None]
         # The mean projector onto the command; a zero command has no direction, so all count alike.
-        along = np.where(square.real > 0, own / np.where(square.real > 0, square, 1), identity / len(identity))
+        along = np.where(
+            square.real > 0, own / np.where(square.real > 0, square, 1), identity / len(identity)
+        )
         covariance[..., part, part] += (fixed_magnitude**2 + magnitude**2 * square) * along
         covariance[..., part, part] += (fixed_pointing**2 + pointing**2 * square) * (identity - along)
     return covariance

@@ -60,11 +60,19 @@ class PathCompiler:
     def add_bounds(self, symbol: Symbol) -> None:
         """Bounds are conditions too: a state can leave them between nodes."""
         assert symbol.low is not None and symbol.high is not None
-        for entry, low, high in zip(self.translate.scalars[symbol].nonzeros(), symbol.low, symbol.high, strict=True):
+        for entry, low, high in zip(
+            self.translate.scalars[symbol].nonzeros(), symbol.low, symbol.high, strict=True
+        ):
             for residual in [entry - high] * bool(np.isfinite(high)) + [low - entry] * bool(np.isfinite(low)):
                 template = self._of_comparison(Comparison(residual, False))
                 self.conditions += [
-                    replace(template, name=f"bounds of {symbol.name}", where=symbol.where, phase=phase, is_bound=True)
+                    replace(
+                        template,
+                        name=f"bounds of {symbol.name}",
+                        where=symbol.where,
+                        phase=phase,
+                        is_bound=True,
+                    )
                     for phase in range(len(self.rates))
                 ]
 
@@ -72,18 +80,25 @@ class PathCompiler:
         translate, residual = self.translate, comparison.residual
         plain = Form(translate.function("stated", residual), shapes.Sum())
         if comparison.size is None:
-            stated, reference = plain, comparisons.constant_part(residual, translate.point[: self.layout.v.stop])
+            stated, reference = (
+                plain,
+                comparisons.constant_part(residual, translate.point[: self.layout.v.stop]),
+            )
         else:
             stated, reference = comparisons.convex_form(residual, translate), ca.SX(comparison.size)
         if comparison.equality:
-            both_ways = Form(translate.function("stated", ca.vertcat(0, residual)), shapes.Sum(((shapes.Kind.NORM, 1),)))
+            both_ways = Form(
+                translate.function("stated", ca.vertcat(0, residual)), shapes.Sum(((shapes.Kind.NORM, 1),))
+            )
             return self._template(both_ways, [plain], reference, residual, equality=True)
         return self._template(stated, comparisons.parts(residual, translate), reference, residual)
 
     def _of_set(self, one: sets.ConvexSet, offset: ca.SX, inside: bool) -> Condition:
         if inside:
             return self._of_comparison(comparisons.membership(one, offset))
-        form = Form(self.translate.function("inner", ca.vertcat(0, offset)), comparisons.obstacle(one, offset.numel()))
+        form = Form(
+            self.translate.function("inner", ca.vertcat(0, offset)), comparisons.obstacle(one, offset.numel())
+        )
         return self._template(form, [form], ca.SX(comparisons.size_of(one)), offset)
 
     def _template(
@@ -93,7 +108,9 @@ class PathCompiler:
         inner = ca.vertcat(*(part.inner(point) for part in parts))
         affine = graph.is_affine(inner, point[: self.layout.v.stop])
         size = self.translate.of_parameters("reference", reference)
-        return Condition("", "", 0, stated, tuple(parts), size, self.translate.uses(expression), affine, equality)
+        return Condition(
+            "", "", 0, stated, tuple(parts), size, self.translate.uses(expression), affine, equality
+        )
 
     def _check(self, requirement: Requirement, templates: list[Condition]) -> None:
         what, stated = f"the condition '{requirement.name}'", requirement.condition
@@ -135,7 +152,9 @@ class PathCompiler:
         quantiles = margins.quantiles(group, self.layout, uncertainty.ellipsoid_margin)
         return [replace(one, quantile=quantile) for one, quantile in zip(group, quantiles, strict=True)]
 
-    def _region(self, index: int, stated: SetCondition, one: sets.ConvexSet, position: ca.SX, center: ca.SX) -> Region:
+    def _region(
+        self, index: int, stated: SetCondition, one: sets.ConvexSet, position: ca.SX, center: ca.SX
+    ) -> Region:
         size, moving = position.numel(), not center.is_constant()
         names = ("half_edge", "radius", "matrix", "H", "h", "axis", "half_angle")
         geometry = {name: np.array(getattr(one, name)) for name in names if hasattr(one, name)}
@@ -146,9 +165,15 @@ class PathCompiler:
             for symbol, entries in self.translate.scalars.items()
             for component, entry in enumerate(entries.nonzeros())
         }
-        labels = [known.get(entry.element_hash(), f"component {n}") for n, entry in enumerate(position.nonzeros())]
+        labels = [
+            known.get(entry.element_hash(), f"component {n}") for n, entry in enumerate(position.nonzeros())
+        ]
         uses = self.translate.uses(position)
-        units = {symbol.unit for symbol, entries in self.translate.scalars.items() if (uses & self.translate.uses(entries)).any()}
+        units = {
+            symbol.unit
+            for symbol, entries in self.translate.scalars.items()
+            if (uses & self.translate.uses(entries)).any()
+        }
         return Region(
             index,
             "inside" if stated.inside else "outside" if stated.horizon is None else "passive",

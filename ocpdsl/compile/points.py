@@ -55,7 +55,9 @@ class PointCompiler:
             found = [comparisons.membership(stated.sets[0], offset)]
         else:
             found = comparisons.read(self.translate(stated, stand_ins), requirement)
-        self._append(requirement.name, requirement.where, requirement.tolerance, symbols, found, requirement.phase)
+        self._append(
+            requirement.name, requirement.where, requirement.tolerance, symbols, found, requirement.phase
+        )
 
     @property
     def integrals(self) -> ca.SX:
@@ -87,8 +89,14 @@ class PointCompiler:
             self._append("integral", self.spec.where, None, [], [link])
             rows.append((len(self.rows) - 1, convex.Composite(holder), ca.jacobian(link.residual, integrals)))
         integrating = [row for row, (_, _, weights) in enumerate(rows) if not weights.is_zero()]
-        terms = [(row, kind, arguments) for row, (_, outer, _) in enumerate(rows) for kind, arguments in outer.terms]
-        smooth = ca.vertcat(*(outer.smooth for _, outer, _ in rows), *(arguments for _, _, arguments in terms))
+        terms = [
+            (row, kind, arguments)
+            for row, (_, outer, _) in enumerate(rows)
+            for kind, arguments in outer.terms
+        ]
+        smooth = ca.vertcat(
+            *(outer.smooth for _, outer, _ in rows), *(arguments for _, _, arguments in terms)
+        )
         varying = ca.vertcat(self.decisions, integrals)
         references = [
             comparisons.constant_part(one.residual, varying) if one.size is None else ca.SX(one.size)
@@ -108,7 +116,9 @@ class PointCompiler:
         weighted = [(row, rows[row][2], self.rows[rows[row][0]].equality) for row in integrating]
         scopes = {scope for _, scope in self._integrals}
         shared = self._integrands(None, weighted)
-        return boundary, [self._integrands(n, weighted) if n in scopes else shared for n in range(self.phases)]
+        return boundary, [
+            self._integrands(n, weighted) if n in scopes else shared for n in range(self.phases)
+        ]
 
     def _integrands(self, phase: int | None, weighted: list[tuple[int, ca.SX, bool]]) -> Integrands:
         translate = self.translate
@@ -124,7 +134,9 @@ class PointCompiler:
             integrand = ca.densify(ca.mtimes(weights, stated))
             composite = convex.Composite(integrand) if equality else convex.decompose(integrand)
             smooth.append(composite.smooth)
-            terms += [(row, kind, translate.function("term", arguments)) for kind, arguments in composite.terms]
+            terms += [
+                (row, kind, translate.function("term", arguments)) for kind, arguments in composite.terms
+            ]
         smooth_part = translate.function("smooth", ca.vertcat(ca.SX(0, 1), *smooth))
         return Integrands(translate.function("integrands", stated), smooth_part, tuple(terms))
 
@@ -133,7 +145,9 @@ class PointCompiler:
         for symbol in symbols:
             if symbol.role == "integral":
                 scope = None if symbol.scope == "problem" else phase if symbol.scope is None else symbol.scope
-                values[symbol] = self._integrals.setdefault((symbol, scope), ca.SX.sym("integral", symbol.size))
+                values[symbol] = self._integrals.setdefault(
+                    (symbol, scope), ca.SX.sym("integral", symbol.size)
+                )
             elif symbol.operand is not None:
                 index, side = instant_of(symbol, self.phases)
                 operand = self.translate.function("operand", self.translate(symbol.operand))
@@ -153,6 +167,11 @@ class PointCompiler:
         if phase is None and len({index for index, _ in instants}) == 1:
             phase = instants[0][0]
         for one in found:
-            affine = graph.is_affine(one.residual if one.equality else convex.decompose(one.residual).stacked(), ca.vertcat(self.decisions, self.integrals))
-            self.rows.append(PointRow(name, where, phase, max(instants, default=None), one.equality, tolerance, affine))
+            affine = graph.is_affine(
+                one.residual if one.equality else convex.decompose(one.residual).stacked(),
+                ca.vertcat(self.decisions, self.integrals),
+            )
+            self.rows.append(
+                PointRow(name, where, phase, max(instants, default=None), one.equality, tolerance, affine)
+            )
             self.comparisons.append(one)

@@ -44,7 +44,9 @@ def expected(compiled: Compiled, plan: Plan, known: np.ndarray | None = None) ->
     peaks = _peaks(compiled, plan)
     hints = compiled.scales if known is None else np.full(layout.size, np.nan)
     known = peaks.max(0) if known is None else known.copy()
-    known[layout.x] = np.fmax(known[layout.x], np.fmax.reduce(np.abs(compiled.boundary_values(plan.parameters))))
+    known[layout.x] = np.fmax(
+        known[layout.x], np.fmax.reduce(np.abs(compiled.boundary_values(plan.parameters)))
+    )
     sides = np.abs([compiled.low, compiled.high])
     limit = np.where(np.isfinite(sides).all(0), sides.max(0), np.inf)
     if not known[1 : layout.v.stop].all():
@@ -94,7 +96,9 @@ def measure(compiled: Compiled, plan: Plan, expectation: np.ndarray) -> Scales:
         points = np.minimum(hinted, _OVERSTATED * own.max(0))
     nodes = [guess.node_points(compiled, plan, phase) for phase in range(len(points))]
     with np.errstate(all="ignore"):
-        found = [_of_condition(compiled, one, nodes[one.phase], points[one.phase]) for one in compiled.conditions]
+        found = [
+            _of_condition(compiled, one, nodes[one.phase], points[one.phase]) for one in compiled.conditions
+        ]
         scale, size = np.reshape(found, (-1, 2)).T
         rows, row_sizes = _of_rows(compiled, plan, nodes, points)
     given = [one.tolerance or np.nan for one in (*compiled.conditions, *compiled.boundary.rows)]
@@ -148,8 +152,13 @@ def _from_conditions(compiled: Compiled, plan: Plan) -> tuple[np.ndarray, np.nda
     stated = np.append(ends, np.zeros(boundary.stated.nnz_in(0) - len(ends)))
     if any(row.affine for row in boundary.rows[1:]):
         entries = np.append(np.tile(np.arange(width), 2 * len(nodes)), np.arange(width, layout.v.stop))
-        values, slopes = compiled.kernel(boundary.stated)(stated[None])[0], compiled.derived("end slopes", lambda: _end_slopes(compiled))(stated[None])[0]
-        for row, value, own in list(zip(boundary.rows, values, np.nan_to_num(np.abs(slopes)), strict=True))[1:]:
+        values, slopes = (
+            compiled.kernel(boundary.stated)(stated[None])[0],
+            compiled.derived("end slopes", lambda: _end_slopes(compiled))(stated[None])[0],
+        )
+        for row, value, own in list(zip(boundary.rows, values, np.nan_to_num(np.abs(slopes)), strict=True))[
+            1:
+        ]:
             note(entries, (abs(value) if row.equality else max(value, 0)) * row.affine, own[: len(entries)])
     return demanded, allowed
 
@@ -184,7 +193,9 @@ def _through_dynamics(compiled: Compiled, plan: Plan, sizes: np.ndarray) -> tupl
     return needed, reached
 
 
-def _of_condition(compiled: Compiled, condition: Condition, nodes: np.ndarray, sizes: np.ndarray) -> tuple[float, float]:
+def _of_condition(
+    compiled: Compiled, condition: Condition, nodes: np.ndarray, sizes: np.ndarray
+) -> tuple[float, float]:
     """How much it changes as its inputs range over their sizes, and the size that sets its tolerance."""
     reference = abs(compiled.kernel(condition.reference)(nodes[:1, compiled.layout.v.stop :])[0, 0])
     if condition.is_bound:
@@ -196,10 +207,15 @@ def _of_condition(compiled: Compiled, condition: Condition, nodes: np.ndarray, s
     moves = np.diag(_PROBE * sizes)[inputs]
     probes = centres[:, None] + np.vstack([np.zeros(len(sizes)), moves, -moves])
     values = _violations(compiled, form, probes.reshape(-1, len(sizes))).reshape(len(centres), -1)
-    responses, is_set = _responses(values.T, not graph.operations(form.inner) & graph.STEPS), isinstance(form.shape, Obstacle)
+    responses, is_set = (
+        _responses(values.T, not graph.operations(form.inner) & graph.STEPS),
+        isinstance(form.shape, Obstacle),
+    )
     scale, size = _sized(responses[-1], reference, condition.affine and not is_set)
     # Neither a steep spot nor a huge constant may loosen the tolerance.
-    return scale, size if is_set and reference else min(size, (10 if reference else 1) * np.median(responses) or size)
+    return scale, size if is_set and reference else min(
+        size, (10 if reference else 1) * np.median(responses) or size
+    )
 
 
 def _responses(values: np.ndarray, continuous: bool) -> np.ndarray:
@@ -222,7 +238,9 @@ def _sized(response: float, reference: float, affine: bool) -> tuple[float, floa
     return max(response, size) or 1.0, size or 1.0
 
 
-def _of_rows(compiled: Compiled, plan: Plan, nodes: list[np.ndarray], sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _of_rows(
+    compiled: Compiled, plan: Plan, nodes: list[np.ndarray], sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     layout, boundary = compiled.layout, compiled.boundary
     instants = np.array([points[[0, -1], : layout.u.stop] for points in nodes])
     instants[:, 1, layout.x] = [states[-1] for states in plan.states]
@@ -230,15 +248,26 @@ def _of_rows(compiled: Compiled, plan: Plan, nodes: list[np.ndarray], sizes: np.
     for stage, points, size in zip(compiled.stages, nodes, sizes, strict=True):
         duration = np.ptp(points[:, 0])
         points = points[np.linspace(0, len(points) - 1, 17).astype(int)]
-        shaken = points + 0.1 * size * np.random.default_rng(0).choice([-1, 1], points.shape) * (np.arange(layout.size) > 0)
+        shaken = points + 0.1 * size * np.random.default_rng(0).choice([-1, 1], points.shape) * (
+            np.arange(layout.size) > 0
+        )
         shaken[:, layout.v.stop :] = plan.parameters
         spans = guess.effective_durations(stage, nodes[compiled.stages.index(stage)][:, 0])
-        span = min(duration, spans.max(initial=0) or duration) if (stage.holds != HoldKind.IMPULSE).all() else spans.max()
+        span = (
+            min(duration, spans.max(initial=0) or duration)
+            if (stage.holds != HoldKind.IMPULSE).all()
+            else spans.max()
+        )
         plain, moved = (compiled.kernel(stage.integrands)(rows) for rows in (points, shaken))
         totals += span * np.nan_to_num(plain).mean(0)
         spreads += span * np.nan_to_num(np.abs(moved - plain)).mean(0) / 0.1
     centre = np.concatenate([instants.ravel(), plan.variables, plan.parameters, totals])
-    steps = [np.repeat(sizes[:, : layout.u.stop], 2, axis=0).ravel(), sizes[0, layout.v], 0 * plan.parameters, spreads]
+    steps = [
+        np.repeat(sizes[:, : layout.u.stop], 2, axis=0).ravel(),
+        sizes[0, layout.v],
+        0 * plan.parameters,
+        spreads,
+    ]
     steps = np.concatenate(steps)
     used = np.unique(np.array(boundary.stated.jac_sparsity(0, 0).get_col(), dtype=int))
     moves = np.zeros((len(used), len(steps)))

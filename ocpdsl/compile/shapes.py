@@ -143,7 +143,9 @@ class Polytope(Obstacle):
 
     def _separate(self, point: np.ndarray, metric: np.ndarray | None) -> Plane:
         count, dimension = point.shape
-        metric = np.broadcast_to(np.eye(dimension), (count, dimension, dimension)) if metric is None else metric
+        metric = (
+            np.broadcast_to(np.eye(dimension), (count, dimension, dimension)) if metric is None else metric
+        )
         if self._projector is not None:
             plane = self._projector(np.hstack([point, metric.reshape(count, dimension**2)]))
             return plane[:, :-1], plane[:, -1]
@@ -168,7 +170,11 @@ class Polytope(Obstacle):
             better, kept, shares = self._best_subset(tried, excess[pending], metric[pending])
             improved = better > distance[pending] * (1 + 1e-13)
             pending = pending[improved]
-            distance[pending], faces[pending], weights[pending] = better[improved], kept[improved], shares[improved]
+            distance[pending], faces[pending], weights[pending] = (
+                better[improved],
+                kept[improved],
+                shares[improved],
+            )
         normal = np.einsum("pk,pki->pi", weights, self.H[faces])
         length = _length(normal)
         return normal / length[:, None], np.sum(weights * self.h[faces], 1) / length
@@ -224,12 +230,21 @@ def _enumerating_projector(normals: bytes, offsets: bytes) -> Kernel | None:
         return None
     row = ca.SX.sym("row", dimension + dimension**2)
     faces = ca.sparsify(ca.DM(H))
-    excess, gram = faces @ row[:dimension] - h, faces @ ca.reshape(row[dimension:], dimension, dimension) @ faces.T
+    excess, gram = (
+        faces @ row[:dimension] - h,
+        faces @ ca.reshape(row[dimension:], dimension, dimension) @ faces.T,
+    )
     best, plane = ca.SX(-math.inf), ca.SX.zeros(dimension + 1)
-    for subset in (list(one) for size in range(dimension) for one in itertools.combinations(range(len(h)), size + 1)):
+    for subset in (
+        list(one) for size in range(dimension) for one in itertools.combinations(range(len(h)), size + 1)
+    ):
         if np.linalg.matrix_rank(H[subset], tol=1e-7) == len(subset):
             own = gram[subset, subset]
-            weights = ca.SX(1) if len(subset) == 1 else ca.fmax(ca.ldl_solve(excess[subset], *ca.ldl(own, False)), 0)
+            weights = (
+                ca.SX(1)
+                if len(subset) == 1
+                else ca.fmax(ca.ldl_solve(excess[subset], *ca.ldl(own, False)), 0)
+            )
             distance = ca.dot(weights, excess[subset]) / ca.sqrt(ca.bilin(own, weights, weights))
             combined = ca.sparsify(ca.DM(np.column_stack([H[subset], h[subset]]).T)) @ weights
             plane, best = ca.if_else(distance > best, combined, plane), ca.fmax(best, distance)

@@ -74,5 +74,7 @@ def _weights(feedback: LQR, translate: Translator) -> tuple[np.ndarray, np.ndarr
     effort = matrix(feedback.R, "control", layout.controls, "R of LQR")
     if np.linalg.eigvalsh(effort)[0] <= 0:
         raise ModelError("R of LQR must be positive definite. Give every control a positive weight.")
-    final = error if feedback.final is None else matrix(feedback.final, "state", layout.states, "`final` of LQR")
+    final = (
+        error if feedback.final is None else matrix(feedback.final, "state", layout.states, "`final` of LQR")
+    )
     return error, effort, final

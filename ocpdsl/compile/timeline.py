@@ -66,7 +66,9 @@ def _anchor(time: float | Free, phase: int) -> _Anchor:
     return _Anchor(time, time, time, phase)
 
 
-def _add_duration(anchors: list[_Anchor], phase: PhaseSpec, index: int, pulse: float, count: int) -> np.ndarray:
+def _add_duration(
+    anchors: list[_Anchor], phase: PhaseSpec, index: int, pulse: float, count: int
+) -> np.ndarray:
     assert phase.timing.duration is not None
     length = _anchor(phase.timing.duration, index)
     least, most, guess = max(length.low, 0.0), length.high, length.guess
@@ -123,7 +125,10 @@ def _narrow(anchors: list[_Anchor]) -> None:
     pairs = list(zip(anchors, anchors[1:], strict=False))
     for before, after in pairs:
         if after.low != after.high:
-            after.low, after.high = max(after.low, before.low + after.least), min(after.high, before.high + after.most)
+            after.low, after.high = (
+                max(after.low, before.low + after.least),
+                min(after.high, before.high + after.most),
+            )
     for before, after in reversed(pairs):
         if before.low != before.high:
             before.low = max(before.low, after.low - after.most)

@@ -41,7 +41,9 @@ class Covariance:
     def drift_slopes(self, reading: Reading, outputs: slice, rows: slice | np.ndarray) -> np.ndarray:
         """The derivative of the readout by the state at which each drift began."""
         states, sensitivities = self.layout.states, reading.tape.linearisation().sensitivities
-        here, origin = (sensitivities[nodes[rows], :states, :states] for nodes in (reading.nodes, reading.origins))
+        here, origin = (
+            sensitivities[nodes[rows], :states, :states] for nodes in (reading.nodes, reading.origins)
+        )
         return reading.partials[rows, outputs, :states] @ here @ np.linalg.pinv(origin)
 
     def time_slopes(self, reading: Reading, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -52,7 +54,11 @@ class Covariance:
         columns = range(grid.frame.varying - 2, grid.frame.varying) if grid.frame.timed else ()
         turned = [
             self._projected(
-                reading, rows, weights, tape.turned_readout(grid.readout.function, reading.rows[rows], nodes, n), tape.turned(n)
+                reading,
+                rows,
+                weights,
+                tape.turned_readout(grid.readout.function, reading.rows[rows], nodes, n),
+                tape.turned(n),
             )
             for n in columns
         ]
@@ -60,17 +66,30 @@ class Covariance:
             slope, added = real
             for side, (other_slope, other_added) in enumerate(turned):
                 moves = grid.anchors[reading.intervals[rows], side] == anchor
-                slope, added = np.where(moves[:, None], other_slope, slope), np.where(moves, other_added, added)
-            variance = np.einsum("pi,pij,pj->p", slope, joints[grid.phase][reading.intervals[rows]], slope) + added
+                slope, added = (
+                    np.where(moves[:, None], other_slope, slope),
+                    np.where(moves, other_added, added),
+                )
+            variance = (
+                np.einsum("pi,pij,pj->p", slope, joints[grid.phase][reading.intervals[rows]], slope) + added
+            )
             slopes[:, anchor] = derivative(variance) / (2 * np.sqrt(np.maximum(variance.real, 1e-200)))
         return slopes
 
     def _projected(
-        self, reading: Reading, rows: np.ndarray, weights: np.ndarray, partials: np.ndarray, linear: Linearisation
+        self,
+        reading: Reading,
+        rows: np.ndarray,
+        weights: np.ndarray,
+        partials: np.ndarray,
+        linear: Linearisation,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Of weights . readout: the slope by (e, c), and the variance from process noise."""
         partial, nodes = weights[:, None] @ partials, reading.nodes[rows]
-        slope, direct = self._by_errors(reading, partial, linear.sensitivities[nodes])[:, 0], partial[:, 0, : self.layout.states]
+        slope, direct = (
+            self._by_errors(reading, partial, linear.sensitivities[nodes])[:, 0],
+            partial[:, 0, : self.layout.states],
+        )
         if linear.diffusion is None:
             return slope, np.zeros(len(rows))
         return slope, np.einsum("pi,pij,pj->p", direct, linear.diffusion[nodes], direct)
@@ -88,9 +107,17 @@ class Covariance:
             for leg, turned in zip(self.shot.legs, sides, strict=True):
                 linear = leg.tape.linearisation()
                 for side, other in enumerate(turned):
-                    moves = (leg.grid.anchors[leg.tape.intervals[: leg.tape.count], side] == anchor)[:, None, None]
-                    diffusion = None if other.diffusion is None else np.where(moves, other.diffusion, linear.diffusion)
-                    linear = Linearisation(np.where(moves, other.sensitivities, linear.sensitivities), diffusion)
+                    moves = (leg.grid.anchors[leg.tape.intervals[: leg.tape.count], side] == anchor)[
+                        :, None, None
+                    ]
+                    diffusion = (
+                        None
+                        if other.diffusion is None
+                        else np.where(moves, other.diffusion, linear.diffusion)
+                    )
+                    linear = Linearisation(
+                        np.where(moves, other.sensitivities, linear.sensitivities), diffusion
+                    )
                 linears.append(linear)
             decisions = nudged(self.shot.decisions, np.arange(mesh.size) == anchor)
             found[anchor] = self._propagate(self._transitions(linears, decisions))[1]
@@ -98,7 +125,9 @@ class Covariance:
 
     def _by_errors(self, reading: Reading, partials: np.ndarray, sensitivities: np.ndarray) -> np.ndarray:
         frame = reading.grid.frame
-        carried = self._gathered(partials[:, :, : frame.size] @ sensitivities, reading.grid.frame.ramped, frame.size)
+        carried = self._gathered(
+            partials[:, :, : frame.size] @ sensitivities, reading.grid.frame.ramped, frame.size
+        )
         if self.stochastics.measured_covariance:  # the paper's form has the whole correction in e already
             carried[..., self.layout.states :] = 0
         direct = self._gathered(partials, frame.ramped, frame.size)
@@ -113,25 +142,50 @@ class Covariance:
         return gathered
 
     def _transitions(self, linears: list[Linearisation], decisions: np.ndarray) -> list[Transition]:
-        return [one for leg, linear in zip(self.shot.legs, linears, strict=True) for one in self._of_leg(leg, linear, decisions)]
+        return [
+            one
+            for leg, linear in zip(self.shot.legs, linears, strict=True)
+            for one in self._of_leg(leg, linear, decisions)
+        ]
 
     def _of_leg(self, leg: Leg, linear: Linearisation, decisions: np.ndarray) -> list[Transition]:
         grid, layout, mesh, states = leg.grid, self.layout, self.shot.mesh, self.layout.states
         slopes = self._gathered(linear.sensitivities[leg.ends, :states], grid.frame.ramped, grid.frame.size)
-        diffusion = np.zeros((len(slopes), states, states)) if linear.diffusion is None else linear.diffusion[leg.ends]
+        diffusion = (
+            np.zeros((len(slopes), states, states))
+            if linear.diffusion is None
+            else linear.diffusion[leg.ends]
+        )
         times = grid.times(decisions, np.flatnonzero(grid.slots == 0), 0.0)
         real, last = self.shot.decisions, np.flatnonzero(np.diff(grid.intervals, append=len(slopes)))
         commands = real[grid.controls[: len(slopes)]]
         arrivals = layout.points(
-            grid.times(real, last, 1.0), real[grid.states[1:]], real[grid.controls[-1]] * grid.on[-1], real[mesh.variables], mesh.parameters
+            grid.times(real, last, 1.0),
+            real[grid.states[1:]],
+            real[grid.controls[-1]] * grid.on[-1],
+            real[mesh.variables],
+            mesh.parameters,
         )
         jumps = np.tile(np.eye(states), (len(slopes), 1, 1))
         if grid.stage.jump is not None:
             jumps[-1] = mesh.compiled.smooth(grid.stage.jump).jacobians(arrivals[-1:])[0, :, layout.x]
         target = self.stochastics.target
-        targets = [None] * len(slopes) if target is None else mesh.compiled.smooth(target).jacobians(arrivals)[:, :, layout.x]
+        targets = (
+            [None] * len(slopes)
+            if target is None
+            else mesh.compiled.smooth(target).jacobians(arrivals)[:, :, layout.x]
+        )
         return [
-            Transition(times[k], slopes[k, :, :states], slopes[k, :, states:], diffusion[k], jumps[k], commands[k], targets[k], k == grid.count)
+            Transition(
+                times[k],
+                slopes[k, :, :states],
+                slopes[k, :, states:],
+                diffusion[k],
+                jumps[k],
+                commands[k],
+                targets[k],
+                k == grid.count,
+            )
             for k in range(len(slopes))
         ]
 
@@ -154,7 +208,9 @@ class Covariance:
                 # The paper's recursion, with the value at the interval's end carried back to its start.
                 error = error + measurement[k + 1] + one.A @ measurement[k] @ one.A.T
                 back, zero = np.linalg.inv(one.A), np.zeros(one.B.shape)
-                joint = np.block([[back @ (error - one.diffusion) @ back.T, zero], [zero.T, commanded + actuation]])
+                joint = np.block(
+                    [[back @ (error - one.diffusion) @ back.T, zero], [zero.T, commanded + actuation]]
+                )
             error = one.jump @ error @ one.jump.T
             joints.append(joint)
         return gains, np.split(np.array(joints), self._splits)

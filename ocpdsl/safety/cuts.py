@@ -35,7 +35,9 @@ class Cuts:
         y = reading.values[rows, self.target.columns]
         return float(violation(self.target.shape.plane(y), y, None).max(initial=0) / size)
 
-    def planes(self, reading: Reading, rows: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def planes(
+        self, reading: Reading, rows: np.ndarray, size: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each cut's normal and constant, and the offset that takes its inner vector to its worst case."""
         target = self.target
         cloud = target.cloud(reading, rows)
@@ -49,12 +51,19 @@ class Cuts:
             at = self.fixed + passing
             side_normal, side_constant = target.shape.plane_along(y[at], self.fresh.heading[passing])
             sideways = violation((side_normal, side_constant), y[at], None)
-            better = np.isfinite(sideways) & ((depth[at] > 0.1 * size) | (sideways < np.maximum(depth[at], 30 * depth[at]) + 1e-3 * size))
+            better = np.isfinite(sideways) & (
+                (depth[at] > 0.1 * size) | (sideways < np.maximum(depth[at], 30 * depth[at]) + 1e-3 * size)
+            )
             normal[at[better]], constant[at[better]] = side_normal[better], side_constant[better]
             # With no way round, stay on the near side.
             blocked = ~np.isfinite(sideways) & (depth[at] > 0.1 * size)
-            backwards = self.fresh.heading[passing[blocked]] / np.linalg.norm(self.fresh.heading[passing[blocked]], axis=1)[:, None]
-            normal[at[blocked]], constant[at[blocked]] = target.shape.plane(y[at[blocked]] - 2 * size * backwards)
+            backwards = (
+                self.fresh.heading[passing[blocked]]
+                / np.linalg.norm(self.fresh.heading[passing[blocked]], axis=1)[:, None]
+            )
+            normal[at[blocked]], constant[at[blocked]] = target.shape.plane(
+                y[at[blocked]] - 2 * size * backwards
+            )
             # An old cut that is now deep inside would push along the path, against the fresh one.
             stale = (np.arange(len(y)) >= self.fixed + len(self.fresh.sites)) & (depth > 0.1 * size)
             normal[stale], constant[stale] = 0.0, -size
@@ -67,7 +76,7 @@ class Cuts:
 
 class CutPool:
     def __init__(self, path: str, samples: int) -> None:
-        self.path, self.samples  = path, samples
+        self.path, self.samples = path, samples
         self.cuts: dict[tuple[int, int], Cuts] = {}
         self.suggested: dict[int, Sites] = {}  # by condition: places that verification found wanting
 
@@ -81,15 +90,23 @@ class CutPool:
                 if not len(spans) or (condition.drift and not drifts):
                     continue
                 shape = condition.parts[part].shape
-                near = 0.5 * scales.sizes[index] if isinstance(shape, Obstacle) else 0.01 * scales.conditions[index]
+                near = (
+                    0.5 * scales.sizes[index]
+                    if isinstance(shape, Obstacle)
+                    else 0.01 * scales.conditions[index]
+                )
                 if condition.probability is not None:
                     near = max(near, 0.05 * scales.conditions[index])
                 chance = None if condition.probability is None else covariance
-                target = Target(index, condition, shape, columns, chance, 0.02 * scales.tolerances[index], near)
+                target = Target(
+                    index, condition, shape, columns, chance, 0.02 * scales.tolerances[index], near
+                )
                 self.cuts[index, part] = self._renewed(old.get((index, part)), target, leg, spans, surveys)
         return [cuts for cuts in self.cuts.values() if len(cuts.sites)]
 
-    def _renewed(self, old: Cuts | None, target: Target, leg: Leg, spans: Spans, surveys: dict[bytes, PathSurvey]) -> Cuts:
+    def _renewed(
+        self, old: Cuts | None, target: Target, leg: Leg, spans: Spans, surveys: dict[bytes, PathSurvey]
+    ) -> Cuts:
         condition, is_obstacle = target.condition, isinstance(target.shape, Obstacle)
         fixed = Sites.join([]) if is_obstacle else edges_of(condition, leg.grid, spans)
         found = Found.empty(target)
@@ -154,11 +171,17 @@ def _implied(condition: Condition, leg: Leg, sites: Sites) -> np.ndarray:
         return np.zeros(len(sites), dtype=bool)
     # A repeated equality would make the constraints dependent.
     given = ~np.isnan(leg.compiled.boundary_values(grid.parameters)[:, condition.uses[layout.x]]).any(1)
-    return (first & given[0] & (grid.phase == 0)) | (last & given[1] & (grid.phase == len(leg.compiled.stages) - 1))
+    return (first & given[0] & (grid.phase == 0)) | (
+        last & given[1] & (grid.phase == len(leg.compiled.stages) - 1)
+    )
 
 
 def _within(sites: Sites, spans: Spans) -> np.ndarray:
     """A window moves over the mesh when times are free, and can leave old cuts behind."""
     span = np.minimum(np.searchsorted(spans.piece, sites.piece), len(spans) - 1)
     low, high = spans.progress[span].T
-    return (spans.piece[span] == sites.piece) & (low <= sites.progress) & (np.maximum(sites.progress, sites.until) <= high)
+    return (
+        (spans.piece[span] == sites.piece)
+        & (low <= sites.progress)
+        & (np.maximum(sites.progress, sites.until) <= high)
+    )

@@ -22,7 +22,9 @@ class Transition:
     is_final_impulse: bool
 
 
-def gains(stochastics: Stochastics, transitions: list[Transition], control_scales: np.ndarray) -> list[np.ndarray]:
+def gains(
+    stochastics: Stochastics, transitions: list[Transition], control_scales: np.ndarray
+) -> list[np.ndarray]:
     if stochastics.target is not None:
         return [_arrival_gain(one, control_scales) for one in transitions]
     if stochastics.weights is not None:
@@ -58,7 +60,9 @@ def _arrival_gain(transition: Transition, control_scales: np.ndarray) -> np.ndar
         return np.zeros(transition.B.T.shape)
     reach, lengths = _reach(transition, control_scales)
     gram = reach @ reach.T + 1e-14 * np.eye(len(reach))
-    return -control_scales[:, None] * reach.T @ np.linalg.solve(gram, transition.target @ transition.A / lengths)
+    return (
+        -control_scales[:, None] * reach.T @ np.linalg.solve(gram, transition.target @ transition.A / lengths)
+    )
 
 
 def _riccati_gains(

@@ -22,7 +22,9 @@ class Peaks:
         return Peaks(self.line[which], self.position[which], self.value[which])
 
 
-def find(lines: Lines, values: np.ndarray, precision: float, floor: float, most: int, sharpness: float = SHARPNESS) -> Peaks:
+def find(
+    lines: Lines, values: np.ndarray, precision: float, floor: float, most: int, sharpness: float = SHARPNESS
+) -> Peaks:
     """Refine up to `most` peaks of each row of evenly spaced `values`, unless they are surely below `floor`.
 
     The distance to a convex set along a nearly straight stretch has one minimum, so the best sample
@@ -49,7 +51,9 @@ def find(lines: Lines, values: np.ndarray, precision: float, floor: float, most:
         low = np.maximum(peaks.position[active] - width[active], 0)
         high = np.minimum(peaks.position[active] + width[active], 1)
         positions = low[:, None] * (1 - _ZOOM) + high[:, None] * _ZOOM
-        found = np.fmax(lines(np.repeat(line[active], len(_ZOOM)), positions.ravel()), -np.inf).reshape(positions.shape)
+        found = np.fmax(lines(np.repeat(line[active], len(_ZOOM)), positions.ravel()), -np.inf).reshape(
+            positions.shape
+        )
         index, rows, step = found.argmax(1), np.arange(len(active)), (high - low) * _ZOOM[1]
         room, shift, rise, doubt = _summit(found, index)
         smooth = doubt < 0.1 * room
@@ -71,7 +75,9 @@ def densified(lines: Lines, values: np.ndarray, floor: float, factor: int = 5) -
     shares, rises = np.arange(factor) / factor, np.diff(values)
     dense = values[:, :-1, None] + rises[..., None] * shares
     slack = np.abs(np.pad(rises, ((0, 0), (1, 1)), mode="edge"))
-    line, gap = np.nonzero(np.maximum(values[:, :-1], values[:, 1:]) + np.maximum(slack[:, :-2], slack[:, 2:]) / 2 > floor)
+    line, gap = np.nonzero(
+        np.maximum(values[:, :-1], values[:, 1:]) + np.maximum(slack[:, :-2], slack[:, 2:]) / 2 > floor
+    )
     if len(line):
         positions = (gap[:, None] + shares) / rises.shape[1]
         dense[line, gap] = lines(np.repeat(line, factor), positions.ravel()).reshape(positions.shape)
@@ -94,7 +100,9 @@ def _summit(values: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, ...]:
     return np.where(inner, middle - np.minimum(left, right), at_end), shift, bend * shift**2 / 2, doubt
 
 
-def quadrature(peaks: Peaks, lines: int, samples: int, levels: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def quadrature(
+    peaks: Peaks, lines: int, samples: int, levels: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Trapezoid nodes (line, position, weight) that crowd towards each peak, so no violation is too narrow."""
     offsets = 0.5 ** np.arange(levels + 1) / max(samples - 1, 1)
     crowd = np.clip(peaks.position[:, None] + np.concatenate([-offsets, [0], offsets]), 0, 1)

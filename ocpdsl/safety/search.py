@@ -64,16 +64,22 @@ class Target:
 class Found:
     sites: Sites
     violation: np.ndarray
-    heading: np.ndarray  # the direction of travel where the site is a peak on the way past an obstacle, or zero
+    heading: (
+        np.ndarray
+    )  # the direction of travel where the site is a peak on the way past an obstacle, or zero
     weight: np.ndarray  # in an integral over the interval
 
     @staticmethod
-    def at(sites: Sites, violation: np.ndarray, heading: np.ndarray, weight: np.ndarray | float = 0.0) -> "Found":
+    def at(
+        sites: Sites, violation: np.ndarray, heading: np.ndarray, weight: np.ndarray | float = 0.0
+    ) -> "Found":
         return Found(sites, violation, heading, weight + np.zeros(len(sites)))
 
     @staticmethod
     def empty(target: Target) -> "Found":
-        return Found.at(Sites.join([]), np.zeros(0), np.zeros((0, target.columns.stop - target.columns.start)))
+        return Found.at(
+            Sites.join([]), np.zeros(0), np.zeros((0, target.columns.stop - target.columns.start))
+        )
 
     @staticmethod
     def join(parts: "list[Found]") -> "Found":
@@ -90,7 +96,9 @@ class PathSurvey:
     def __init__(self, leg: Leg, spans: Spans, least: int) -> None:
         self.leg, self.spans = leg, spans
         wanted = max(leg.steps[spans.piece].max(), least // len(spans), 4)
-        self.samples = 1 + int(min(wanted, max(4, 20_000 // len(spans)))) if np.ptp(spans.progress, axis=1).any() else 1
+        self.samples = (
+            1 + int(min(wanted, max(4, 20_000 // len(spans)))) if np.ptp(spans.progress, axis=1).any() else 1
+        )
         self._reading = leg.read(spans.sites(np.arange(len(spans))[:, None], np.linspace(0, 1, self.samples)))
 
     def search(self, target: Target, integrate: bool) -> Found:
@@ -105,19 +113,27 @@ class PathSurvey:
         # An impulse takes no time, so only its two ends are instants of the path.
         values[self.leg.grid.kicks[self.spans.piece], 1:-1] = np.nan
         is_obstacle = isinstance(target.shape, Obstacle)
-        if not is_obstacle and np.nanmax(values, initial=-np.inf) + np.nanmax(np.abs(np.diff(values)), initial=0) < -target.reach:
+        if (
+            not is_obstacle
+            and np.nanmax(values, initial=-np.inf) + np.nanmax(np.abs(np.diff(values)), initial=0)
+            < -target.reach
+        ):
             return Found.empty(target)
         tops = peaks.find(lines, values, target.precision, -target.reach, 1 + self.samples // 4)
         tops = _relevant(tops, target)
         if integrate:
             line, position, weight = peaks.quadrature(tops, len(values), self.samples, 8)
             sites = self.spans.sites(line, position)
-            return _integrand(sites, lines(line, position), weight * _shares(self.leg, self.spans)[line], line, target)
+            return _integrand(
+                sites, lines(line, position), weight * _shares(self.leg, self.spans)[line], line, target
+            )
         heading = np.zeros((len(tops.line), cloud.shape[1]))
         if is_obstacle:
             nearest = (tops.line * self.samples + np.rint(tops.position * (self.samples - 1))).astype(int)
             crest = _is_crest(values.ravel(), nearest, tops)
-            heading = _headings(target, clouds, tops, cloud[None, :, :, 0], 0 * nearest, nearest) * crest[:, None]
+            heading = (
+                _headings(target, clouds, tops, cloud[None, :, :, 0], 0 * nearest, nearest) * crest[:, None]
+            )
             # The rest of a passage through the set would only be pushed along the path.
             kept = crest | (tops.value < 0.2 * target.reach)
             tops, heading = tops[kept], heading[kept]
@@ -137,7 +153,9 @@ class DriftSurvey:
         coarse = replace(leg.accuracy, tolerance=_COARSE * leg.accuracy.tolerance)
         # The integrator's own steps show how fine the table must be.
         while True:
-            grid = np.meshgrid(index, np.linspace(0, 1, failures), np.linspace(0, 1, steps + 1), indexing="ij")
+            grid = np.meshgrid(
+                index, np.linspace(0, 1, failures), np.linspace(0, 1, steps + 1), indexing="ij"
+            )
             reading = leg.read(self._sites(*grid), replace(coarse, least_steps=steps))
             if reading.drift_steps <= 1.5 * steps or steps == _MOST_STEPS:
                 break
@@ -145,10 +163,14 @@ class DriftSurvey:
         cloud = target.cloud(reading)
         self.table = cloud.reshape(*grid[0].shape, *cloud.shape[1:])
         # Enough failure times that a drift cannot jump the set from one to the next.
-        gaps = np.abs(target.violations(self.table[:, failures // 2].reshape(-1, *cloud.shape[1:]))).reshape(len(index), -1)
+        gaps = np.abs(target.violations(self.table[:, failures // 2].reshape(-1, *cloud.shape[1:]))).reshape(
+            len(index), -1
+        )
         sweeps = np.linalg.norm(np.ptp(self.table[..., 0], axis=1), axis=-1)
         needed = 2 * np.nan_to_num(sweeps / (np.maximum(gaps - sweeps / 2, 0) + 2 * target.reach)).max()
-        self.failures = 1 if single else int(np.clip(max(needed, min(least // 10, 12 * failures)), 2 * failures, 100)) + 1
+        self.failures = (
+            1 if single else int(np.clip(max(needed, min(least // 10, 12 * failures)), 2 * failures, 100)) + 1
+        )
         # Distance and spread change fastest, in proportion, just after the failure. So a drift is searched
         # in the square root of its time.
         roots = np.linspace(0, 1, int(np.clip(least // 3, 2 * steps, 6 * steps)) + 1)
@@ -158,7 +180,9 @@ class DriftSurvey:
         """The inner search is along each drift, and the outer one over the failure times."""
         target, count = self.target, len(self.table)
 
-        def envelope(span: np.ndarray, failure: np.ndarray, sharpness: float = peaks.SHARPNESS / 10) -> np.ndarray:
+        def envelope(
+            span: np.ndarray, failure: np.ndarray, sharpness: float = peaks.SHARPNESS / 10
+        ) -> np.ndarray:
             worst = np.full(len(span), -np.inf)
             tops = self._along(span, failure, sharpness)[1]
             np.maximum.at(worst, tops.line, tops.value)
@@ -166,9 +190,13 @@ class DriftSurvey:
 
         span, failure, weight = np.arange(count), np.zeros(count), np.ones(count)
         if not self.single:
-            worst = envelope(np.repeat(span, self.failures), np.tile(np.linspace(0, 1, self.failures), count), 0.03)
+            worst = envelope(
+                np.repeat(span, self.failures), np.tile(np.linspace(0, 1, self.failures), count), 0.03
+            )
             worst = worst.reshape(count, -1)
-            if worst.max() < 0.2 * target.reach:  # fine detail only matters once the gross violations are gone
+            if (
+                worst.max() < 0.2 * target.reach
+            ):  # fine detail only matters once the gross violations are gone
                 worst = peaks.densified(envelope, worst, -0.02 * target.reach)
             crests = _relevant(peaks.find(envelope, worst, target.precision, -target.reach, 3), target)
             span, failure = crests.line, crests.position
@@ -178,18 +206,32 @@ class DriftSurvey:
         tops = _relevant(tops, target)
         if integrate:
             line, root, share = peaks.quadrature(tops, len(span), len(self._resampler) // 2, 6)
-            weight = weight[line] * 2 * np.maximum(root, share / 2) * share * _shares(self.leg, self.spans)[span[line]]
+            weight = (
+                weight[line]
+                * 2
+                * np.maximum(root, share / 2)
+                * share
+                * _shares(self.leg, self.spans)[span[line]]
+            )
             values = target.violations(_interpolate(rows, line, root**2))
-            return _integrand(self._sites(span[line], failure[line], root**2), values, weight, span[line], target)
+            return _integrand(
+                self._sites(span[line], failure[line], root**2), values, weight, span[line], target
+            )
         tops.position = tops.position**2
         nearest = np.rint(tops.position * (rows.shape[1] - 1)).astype(int)
-        heading = _headings(target, lambda line, at: _interpolate(rows, line, at), tops, rows[..., 0], tops.line, nearest)
+        heading = _headings(
+            target, lambda line, at: _interpolate(rows, line, at), tops, rows[..., 0], tops.line, nearest
+        )
         # Where no drift passes by, it may be the failure time that sweeps the drifts past a corner.
         span, failure = span[tops.line], failure[tops.line]
-        sweeping = np.flatnonzero(~heading.any(1) & (failure > 0) & (failure < 1) & (tops.value < 0.2 * target.reach))
+        sweeping = np.flatnonzero(
+            ~heading.any(1) & (failure > 0) & (failure < 1) & (tops.value < 0.2 * target.reach)
+        )
         for sign in (1, -1) if len(sweeping) else ():
             beside = _interpolate(self.table[..., 0], span[sweeping], failure[sweeping] + sign * 1e-5)
-            heading[sweeping] += sign * _interpolate(beside, np.arange(len(sweeping)), tops.position[sweeping])
+            heading[sweeping] += sign * _interpolate(
+                beside, np.arange(len(sweeping)), tops.position[sweeping]
+            )
         sites = self._sites(span, failure, tops.position)
         return Found.at(sites, tops.value, heading)
 
@@ -202,7 +244,9 @@ class DriftSurvey:
         def lines(line: np.ndarray, root: np.ndarray) -> np.ndarray:
             return target.violations(_interpolate(rows, line, root**2))
 
-        return rows, peaks.find(lines, values, target.precision, -target.reach, 1 + rows.shape[1] // 4, sharpness)
+        return rows, peaks.find(
+            lines, values, target.precision, -target.reach, 1 + rows.shape[1] // 4, sharpness
+        )
 
     def _sites(self, span: np.ndarray, failure: np.ndarray, along: np.ndarray) -> Sites:
         start = self.spans.sites(span, failure)
@@ -216,7 +260,9 @@ def search_drifts(leg: Leg, spans: Spans, target: Target, integrate: bool, least
     idle = ~((grid.on > 0) & (grid.stage.holds != HoldKind.IMPULSE)).any(1) & ~grid.kicks
     single = (idle[spans.piece] & drift.unforced) | (spans.progress[:, 0] == spans.progress[:, 1])
     kinds = [kind for kind in (True, False) if (single == kind).any()]
-    return Found.join([DriftSurvey(leg, spans[single == kind], target, kind, least).search(integrate) for kind in kinds])
+    return Found.join(
+        [DriftSurvey(leg, spans[single == kind], target, kind, least).search(integrate) for kind in kinds]
+    )
 
 
 def _interpolate(table: np.ndarray, row: np.ndarray, position: np.ndarray) -> np.ndarray:
@@ -225,7 +271,9 @@ def _interpolate(table: np.ndarray, row: np.ndarray, position: np.ndarray) -> np
     first = np.clip(np.rint(position * last - (order - 1) / 2).astype(int), 0, last + 1 - order)
     weights = np.vander(position * last - first - (order - 1) / 2, order) @ _lagrange(order)
     entries = table[row[:, None], first[:, None] + np.arange(order)]
-    return (weights[:, None] @ entries.reshape(len(row), order, table[0, 0].size)).reshape(len(row), *table.shape[2:])
+    return (weights[:, None] @ entries.reshape(len(row), order, table[0, 0].size)).reshape(
+        len(row), *table.shape[2:]
+    )
 
 
 @cache
@@ -242,12 +290,19 @@ def _relevant(tops: Peaks, target: Target) -> Peaks:
 def _is_crest(values: np.ndarray, nearest: np.ndarray, tops: Peaks) -> np.ndarray:
     """Whether each peak of a span is one of the whole path, and not just the span's higher end."""
     padded = np.pad(np.nan_to_num(values, nan=-np.inf), 2, constant_values=-np.inf)
-    beyond = np.where(tops.position == 0, padded[nearest], np.where(tops.position == 1, padded[nearest + 4], -np.inf))
+    beyond = np.where(
+        tops.position == 0, padded[nearest], np.where(tops.position == 1, padded[nearest + 4], -np.inf)
+    )
     return tops.value >= beyond
 
 
 def _headings(
-    target: Target, clouds: peaks.Lines, tops: Peaks, samples: np.ndarray, row: np.ndarray, nearest: np.ndarray
+    target: Target,
+    clouds: peaks.Lines,
+    tops: Peaks,
+    samples: np.ndarray,
+    row: np.ndarray,
+    nearest: np.ndarray,
 ) -> np.ndarray:
     """The direction of travel at each peak where the path goes on past the obstacle, and zero elsewhere.
 
@@ -257,13 +312,19 @@ def _headings(
     if not len(nearest):
         return np.zeros((0, samples.shape[2]))
     around = np.clip(tops.position[:, None] + [-1e-5, 0, 1e-5], 0, 1)
-    before, here, after = clouds(np.repeat(tops.line, 3), around.ravel())[:, :, 0].reshape(len(around), 3, -1).swapaxes(0, 1)
+    before, here, after = (
+        clouds(np.repeat(tops.line, 3), around.ravel())[:, :, 0].reshape(len(around), 3, -1).swapaxes(0, 1)
+    )
     flat, index = samples.reshape(-1, samples.shape[2]), np.arange(samples.shape[1])
     clear = (violation(target.shape.plane(flat), flat, None) < 0).reshape(samples.shape[:2])[row]
     entry = np.where(clear & (index < np.maximum(nearest, 1)[:, None]), index, -1).max(1)
-    leaving = np.where(clear & (index > np.minimum(nearest, index[-1] - 1)[:, None]), index, len(index)).min(1)
+    leaving = np.where(clear & (index > np.minimum(nearest, index[-1] - 1)[:, None]), index, len(index)).min(
+        1
+    )
     first, last = samples[row, entry], samples[row, np.minimum(leaving, index[-1])]
-    between = (np.sum((here - first) * (last - first), 1) > 0) & (np.sum((last - here) * (last - first), 1) > 0)
+    between = (np.sum((here - first) * (last - first), 1) > 0) & (
+        np.sum((last - here) * (last - first), 1) > 0
+    )
     return (after - before) * ((entry >= 0) & (leaving < len(index)) & between)[:, None]
 
 
@@ -278,10 +339,14 @@ def _shares(leg: Leg, spans: Spans) -> np.ndarray:
     return np.where(shares > 0, shares, 1.0)
 
 
-def _integrand(sites: Sites, values: np.ndarray, weight: np.ndarray, line: np.ndarray, target: Target) -> Found:
+def _integrand(
+    sites: Sites, values: np.ndarray, weight: np.ndarray, line: np.ndarray, target: Target
+) -> Found:
     """The nodes that are violated, and on each line a few that are next to be."""
     order = np.lexsort((-values, line))
     rank = np.empty(len(order), dtype=int)
     rank[order] = np.arange(len(order)) - np.searchsorted(line[order], line[order])
     kept = (values > 0) | ((values > -target.reach) & (rank < 24))
-    return Found.at(sites, values, np.zeros((len(sites), target.columns.stop - target.columns.start)), weight)[kept]
+    return Found.at(
+        sites, values, np.zeros((len(sites), target.columns.stop - target.columns.start)), weight
+    )[kept]

@@ -26,29 +26,40 @@ class Spans:
     def sites(self, span: np.ndarray, share: np.ndarray | float) -> Sites:
         span, share = (array.ravel() for array in np.broadcast_arrays(span, share))
         time = np.where(share == 0, self.times[span, 0], np.where(share == 1, self.times[span, 1], np.nan))
-        return Sites.at(self.piece[span], self.progress[span, 0] * (1 - share) + self.progress[span, 1] * share, time)
+        return Sites.at(
+            self.piece[span], self.progress[span, 0] * (1 - share) + self.progress[span, 1] * share, time
+        )
 
 
 def spans_of(condition: Condition, grid: Grid, decisions: np.ndarray, nodes_only: bool) -> Spans:
     layout, count = grid.frame.layout, len(grid.slots)
     if condition.instant is not None:
         at_end = condition.instant == "end"
-        return Spans(np.array([at_end * (count - 1)]), np.full((1, 2), float(at_end)), np.full((1, 2), np.nan))
+        return Spans(
+            np.array([at_end * (count - 1)]), np.full((1, 2), float(at_end)), np.full((1, 2), np.nan)
+        )
     controls, impulses = condition.uses[layout.u], grid.stage.holds == HoldKind.IMPULSE
     applies = np.ones(count, dtype=bool)
     if controls.any() and not condition.uses[layout.x].any():  # only while one of its controls acts
         applies = ((grid.on > 0) & controls & (impulses == grid.kicks[:, None])).any(1)
     progress, times = np.tile([0.0, 1.0], (count, 1)), np.full((count, 2), np.nan)
     if np.isfinite(condition.window).any():
-        (first, last), start, end = condition.window, *(grid.times(decisions, slice(None), s) for s in (0.0, 1.0))
+        (first, last), start, end = (
+            condition.window,
+            *(grid.times(decisions, slice(None), s) for s in (0.0, 1.0)),
+        )
         slack = 1e-12 * max(abs(start[0]), abs(end[-1]))
         overlap = np.minimum(end, last) - np.maximum(start, first)
         # A held control belongs to the interval that it starts, so touching an edge does not bind it.
-        touches = grid.kicks | (not controls.any()) | ((first == last) & ((end > first + slack) | (end == end[-1])))
+        touches = (
+            grid.kicks | (not controls.any()) | ((first == last) & ((end > first + slack) | (end == end[-1])))
+        )
         applies &= (overlap > slack) | (touches & (overlap >= -slack))
         length = np.where(end > start, end - start, 1.0)[:, None]
         clipped = np.column_stack([start < first - slack, end > last + slack])
-        progress = np.where(clipped, np.clip((np.array([first, last]) - start[:, None]) / length, 0, 1), progress)
+        progress = np.where(
+            clipped, np.clip((np.array([first, last]) - start[:, None]) / length, 0, 1), progress
+        )
         times = np.where(clipped & grid.frame.timed, condition.window, times)
     spans = Spans(np.arange(count), progress, times)[applies]
     if not nodes_only:
@@ -56,7 +67,9 @@ def spans_of(condition: Condition, grid: Grid, decisions: np.ndarray, nodes_only
     starts = spans.piece[(grid.slots[spans.piece] == 0) & (spans.progress[:, 0] == 0)]
     ends = spans.piece[(spans.piece == count - 1) & (spans.progress[:, 1] == 1)]
     share = np.concatenate([np.zeros(len(starts)), np.ones(len(ends))])
-    return Spans(np.concatenate([starts, ends]), np.column_stack([share, share]), np.full((len(share), 2), np.nan))
+    return Spans(
+        np.concatenate([starts, ends]), np.column_stack([share, share]), np.full((len(share), 2), np.nan)
+    )
 
 
 def edges_of(condition: Condition, grid: Grid, spans: Spans) -> Sites:

@@ -28,7 +28,9 @@ class Readout:
 class Grid:
     """One phase of a mesh. Index arrays point into the decision vector."""
 
-    def __init__(self, compiled: Compiled, phase: int, fractions: np.ndarray | None, first: int, parameters: np.ndarray) -> None:
+    def __init__(
+        self, compiled: Compiled, phase: int, fractions: np.ndarray | None, first: int, parameters: np.ndarray
+    ) -> None:
         self.phase, self.fractions, self.parameters = phase, fractions, parameters
         self.horizon = 1.0  # the share of each horizon that drifts are flown for
         stage = self.stage = compiled.stages[phase]
@@ -78,11 +80,16 @@ class Grid:
             for start, end in zip(edges, [*edges[1:], None], strict=True)
         ]
         extra = int(stage.final_impulses.any())
-        self.intervals = np.concatenate([np.repeat(np.arange(count), len(slots)), [count] * extra]).astype(int)
+        self.intervals = np.concatenate([np.repeat(np.arange(count), len(slots)), [count] * extra]).astype(
+            int
+        )
         self.slots = np.concatenate([np.tile(np.arange(len(slots)), count), [0] * extra]).astype(int)
         self.steppers = [stepper_of(compiled, stage, "impulse" if slot[0] else "flow") for slot in slots]
         self.data = np.zeros((len(self.slots), ON + 2 * len(impulses) + len(parameters)))
-        self.data[:, FRACTIONS], self.data[:, ON + 2 * len(impulses) :] = self.shares[self.intervals], parameters
+        self.data[:, FRACTIONS], self.data[:, ON + 2 * len(impulses) :] = (
+            self.shares[self.intervals],
+            parameters,
+        )
         self.on, self.roundings = np.hsplit(self.data[:, ON : ON + 2 * len(impulses)], 2)
         for number, (kick, start, end, on) in enumerate(slots):
             pieces = self.slots == number
@@ -94,9 +101,13 @@ class Grid:
             self.on[-1] = stage.final_impulses | ~(impulses | pulses)
         self.kicks = self.data[:, KICK] > 0
 
-    def times(self, decisions: np.ndarray, pieces: np.ndarray | slice, progress: np.ndarray | float) -> np.ndarray:
+    def times(
+        self, decisions: np.ndarray, pieces: np.ndarray | slice, progress: np.ndarray | float
+    ) -> np.ndarray:
         data, anchors = self.data[pieces], decisions[self.anchors[self.intervals[pieces]]]
-        start, end = (np.sum(data[:, clock][:, :2] * anchors, 1) + data[:, clock][:, 2] for clock in (START, END))
+        start, end = (
+            np.sum(data[:, clock][:, :2] * anchors, 1) + data[:, clock][:, 2] for clock in (START, END)
+        )
         return start * (1 - progress) + end * progress
 
 
@@ -114,7 +125,9 @@ class Mesh:
             first = self.grids[-1].stop if self.grids else self.zero + 1
             self.grids.append(Grid(compiled, phase, fractions, first, plan.parameters))
         self.size = self.grids[-1].stop
-        self.low, self.high = (self.spread(np.tile(side, (len(self.grids), 1))) for side in (compiled.low, compiled.high))
+        self.low, self.high = (
+            self.spread(np.tile(side, (len(self.grids), 1))) for side in (compiled.low, compiled.high)
+        )
         self.low[self.anchors], self.high[self.anchors] = compiled.timeline.low, compiled.timeline.high
         nodes = (self.grids[0].states[0], self.grids[-1].states[-1])
         for node, values in zip(nodes, compiled.boundary_values(plan.parameters), strict=True):
@@ -139,14 +152,19 @@ class Mesh:
 
     def pack(self, plan: Plan) -> np.ndarray:
         decisions = np.zeros(self.size)
-        decisions[self.anchors], decisions[self.variables] = guess.anchors(self.compiled, plan), plan.variables
+        decisions[self.anchors], decisions[self.variables] = (
+            guess.anchors(self.compiled, plan),
+            plan.variables,
+        )
         for grid, states, controls in zip(self.grids, plan.states, plan.controls, strict=True):
             decisions[grid.states], decisions[grid.controls[grid.decided]] = states, controls[grid.decided]
         return np.clip(decisions, self.low, self.high)
 
     def unpack(self, decisions: np.ndarray) -> Plan:
         return Plan(
-            tuple(guess.node_times(grid.stage, decisions[self.anchors], grid.fractions) for grid in self.grids),
+            tuple(
+                guess.node_times(grid.stage, decisions[self.anchors], grid.fractions) for grid in self.grids
+            ),
             tuple(decisions[grid.states] for grid in self.grids),
             tuple(decisions[grid.controls] for grid in self.grids),
             decisions[self.variables],
@@ -155,7 +173,9 @@ class Mesh:
 
     def _ends(self, grid: Grid) -> np.ndarray:
         first, last = (np.where(grid.on[n] > 0, grid.controls[n], self.zero) for n in (0, -1))
-        return np.concatenate([grid.stage.anchors[:1], grid.states[0], first, grid.stage.anchors[-1:], grid.states[-1], last])
+        return np.concatenate(
+            [grid.stage.anchors[:1], grid.states[0], first, grid.stage.anchors[-1:], grid.states[-1], last]
+        )
 
 
 def _clocks(shares: np.ndarray, offset: float) -> np.ndarray:
@@ -171,7 +191,9 @@ def _readout(compiled: Compiled, phase: int) -> Readout:
         for number, part in enumerate(condition.parts)
     }
     # A norm or a maximum times the piece's length is the norm or maximum of its arguments times that.
-    terms = [(frame.duration + frame.kick) * arguments(frame.point) for _, _, arguments in stage.convex_integrands]
+    terms = [
+        (frame.duration + frame.kick) * arguments(frame.point) for _, _, arguments in stage.convex_integrands
+    ]
     outputs = [*parts.values(), *terms]
     edges = np.cumsum([0, *(output.numel() for output in outputs)]).tolist()
     slices = [slice(*pair) for pair in zip(edges, edges[1:], strict=False)]

@@ -25,9 +25,16 @@ class Sites:
     along: np.ndarray  # the share of that drift
 
     @staticmethod
-    def at(piece: Any, progress: Any, time: Any = np.nan, drift: Any = -1, until: Any = 0.0, along: Any = 0.0) -> "Sites":
+    def at(
+        piece: Any, progress: Any, time: Any = np.nan, drift: Any = -1, until: Any = 0.0, along: Any = 0.0
+    ) -> "Sites":
         arrays = np.broadcast_arrays(piece, progress, time, drift, until, along)
-        return Sites(*(array.astype(kind).ravel() for array, kind in zip(arrays, (int, float, float, int, float, float), strict=True)))
+        return Sites(
+            *(
+                array.astype(kind).ravel()
+                for array, kind in zip(arrays, (int, float, float, int, float, float), strict=True)
+            )
+        )
 
     @staticmethod
     def join(parts: "list[Sites]") -> "Sites":
@@ -44,7 +51,15 @@ class Sites:
 class Reading:
     """A phase's readout at some nodes of a tape."""
 
-    def __init__(self, grid: Grid, tape: Tape, nodes: np.ndarray, rows: np.ndarray, origins: np.ndarray, drift_steps: int) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        tape: Tape,
+        nodes: np.ndarray,
+        rows: np.ndarray,
+        origins: np.ndarray,
+        drift_steps: int,
+    ) -> None:
         self.grid, self.tape, self.nodes, self.rows = grid, tape, nodes, rows
         self.origins = origins  # the node on the path where each site's drift began
         self.intervals, self.drift_steps = tape.intervals[nodes], drift_steps
@@ -64,14 +79,18 @@ class Reading:
 class Leg:
     """One phase of a shot."""
 
-    def __init__(self, compiled: Compiled, grid: Grid, decisions: np.ndarray, scales: Scales, accuracy: Accuracy) -> None:
+    def __init__(
+        self, compiled: Compiled, grid: Grid, decisions: np.ndarray, scales: Scales, accuracy: Accuracy
+    ) -> None:
         self.compiled, self.grid, self.accuracy = compiled, grid, accuracy
         totals = scales.rows[compiled.boundary.sources[compiled.boundary.integrating]]
         sizes = np.concatenate([scales.points[grid.phase, compiled.layout.x], totals])
         # A drift feeds no later interval, so it need only be as exact as its own condition.
         self._leeway = np.clip(3e7 * scales.tolerances / scales.conditions, 3, 300)
         process = compiled.stochastics.process if compiled.stochastics else None
-        self.tape = Tape(grid.phase, grid.frame, decisions[grid.starts], decisions[grid.inputs], sizes, process)
+        self.tape = Tape(
+            grid.phase, grid.frame, decisions[grid.starts], decisions[grid.inputs], sizes, process
+        )
         self.ends = np.arange(len(grid.starts))
         self.firsts = np.empty(len(grid.slots), dtype=int)  # the node at which each piece starts
         self.steps = np.empty(len(grid.slots), dtype=int)
@@ -79,8 +98,13 @@ class Leg:
         for slot, stepper in enumerate(grid.steppers):
             pieces = np.flatnonzero(grid.slots == slot)
             self.firsts[pieces] = self.ends[grid.intervals[pieces]]
-            self._chains.append(self.tape.integrate(stepper, self.firsts[pieces], grid.data[pieces], accuracy))
-            self.ends[grid.intervals[pieces]], self.steps[pieces] = self._chains[-1].ends, self._chains[-1].steps
+            self._chains.append(
+                self.tape.integrate(stepper, self.firsts[pieces], grid.data[pieces], accuracy)
+            )
+            self.ends[grid.intervals[pieces]], self.steps[pieces] = (
+                self._chains[-1].ends,
+                self._chains[-1].steps,
+            )
 
     def read(self, sites: Sites, accuracy: Accuracy | None = None) -> Reading:
         tape, grid = self.tape.fork(), self.grid
@@ -92,12 +116,24 @@ class Leg:
         nodes, steps = origins.copy(), 0
         for condition in np.unique(sites.drift[sites.drift >= 0]).tolist():
             own = np.flatnonzero(sites.drift == condition)
-            _, first, line = np.unique(key[own] + 1j * sites.until[own], return_index=True, return_inverse=True)
+            _, first, line = np.unique(
+                key[own] + 1j * sites.until[own], return_index=True, return_inverse=True
+            )
             starts = own[first]
             stepper, drifts = self._drifts(condition, sites[starts], data[starts], progress[starts])
-            chains = tape.integrate(stepper, origins[starts], drifts, accuracy or replace(self.accuracy, tolerance=self._leeway[condition] * self.accuracy.tolerance))
+            chains = tape.integrate(
+                stepper,
+                origins[starts],
+                drifts,
+                accuracy
+                or replace(self.accuracy, tolerance=self._leeway[condition] * self.accuracy.tolerance),
+            )
             steps = max(steps, int(chains.steps.max()))
-            nodes[own], data[own], progress[own] = tape.branch(chains, line, sites.along[own]), drifts[line], sites.along[own]
+            nodes[own], data[own], progress[own] = (
+                tape.branch(chains, line, sites.along[own]),
+                drifts[line],
+                sites.along[own],
+            )
         return Reading(grid, tape, nodes, tape.rows(nodes, data, progress), origins, steps)
 
     def _locate(self, tape: Tape, sites: Sites) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -112,14 +148,20 @@ class Leg:
                 nodes[own] = tape.branch(chains, grid.intervals[sites.piece[own]], progress[own])
         return nodes, data, progress
 
-    def _drifts(self, condition: int, sites: Sites, data: np.ndarray, progress: np.ndarray) -> tuple[Stepper, np.ndarray]:
+    def _drifts(
+        self, condition: int, sites: Sites, data: np.ndarray, progress: np.ndarray
+    ) -> tuple[Stepper, np.ndarray]:
         drift, whole = self.compiled.conditions[condition].drift, self.grid.data[sites.piece]
         assert drift is not None
         lost = data[:, START] + progress[:, None] * (data[:, END] - data[:, START])
         latest = whole[:, START] + sites.until[:, None] * (whole[:, END] - whole[:, START])
         drifts = data.copy()
         drifts[:, START] = lost
-        drifts[:, END] = np.where((sites.until > sites.progress)[:, None], latest, lost) + [0, 0, self.grid.horizon * drift.horizon]
+        drifts[:, END] = np.where((sites.until > sites.progress)[:, None], latest, lost) + [
+            0,
+            0,
+            self.grid.horizon * drift.horizon,
+        ]
         drifts[:, KICK : ON + self.compiled.layout.controls] = 0
         return stepper_of(self.compiled, self.grid.stage, "drift", drift.rate), drifts
 

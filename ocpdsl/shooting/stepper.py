@@ -49,10 +49,19 @@ class Frame:
         self.inputs = layout.controls + len(self.ramped) + layout.variables + 2
         self.varying = self.size + self.inputs - (0 if timed else 2)
         self.timed = timed
-        sizes = [layout.states, self.size - layout.states, layout.controls, len(self.ramped), layout.variables, 2]
+        sizes = [
+            layout.states,
+            self.size - layout.states,
+            layout.controls,
+            len(self.ramped),
+            layout.variables,
+            2,
+        ]
         sizes += [ON, layout.controls, layout.controls, layout.parameters, 1]
         self.row = ca.SX.sym("row", sum(sizes))
-        x, _, held, ahead, v, anchors, data, on, self.roundings, p, s = ca.vertsplit(self.row, np.cumsum([0, *sizes]).tolist())
+        x, _, held, ahead, v, anchors, data, on, self.roundings, p, s = ca.vertsplit(
+            self.row, np.cumsum([0, *sizes]).tolist()
+        )
         basis = ca.vertcat(anchors, 1)
         self.duration, self.kick = ca.dot(data[END] - data[START], basis), data[KICK]
         clock = data[START] + s * (data[END] - data[START])
@@ -60,9 +69,13 @@ class Frame:
         elapsed = ca.dot(clock - ca.vertcat(1 - first, first, 0), basis)
         u = ca.SX(held)
         for slot, control in enumerate(self.ramped.tolist()):
-            u[control] += elapsed / ((last - first) * (anchors[1] - anchors[0])) * (ahead[slot] - held[control])
+            u[control] += (
+                elapsed / ((last - first) * (anchors[1] - anchors[0])) * (ahead[slot] - held[control])
+            )
         self.point = ca.vertcat(ca.dot(clock, basis), x, on * u, v, p)
-        self._smooth_point = ca.vertcat(self.point[: layout.u.start], on * u * (holds != HoldKind.IMPULSE), v, p)
+        self._smooth_point = ca.vertcat(
+            self.point[: layout.u.start], on * u * (holds != HoldKind.IMPULSE), v, p
+        )
 
     def smooth(self, name: str, result: ca.SX) -> Smooth:
         return Smooth(name, self.row, result, self.varying)
@@ -78,7 +91,9 @@ class Frame:
 class Stepper:
     """Steps a rate that is given per unit of progress."""
 
-    def __init__(self, frame: Frame, rate: ca.SX, probed: bool, is_drift: bool, kinks: ca.Function | None) -> None:
+    def __init__(
+        self, frame: Frame, rate: ca.SX, probed: bool, is_drift: bool, kinks: ca.Function | None
+    ) -> None:
         self.frame, self._probed, self.is_drift = frame, probed, is_drift
         self.rate = frame.smooth("rate", rate)
         self.kinks = kinks  # of a point and roundings: how many roundings away it is from each kink
@@ -104,15 +119,26 @@ class Stepper:
         for origin in [start + nearby] * self._probed + [start]:
             slopes, stages = list[ca.SX](), []
             for node, weights in zip(NODES, COUPLING, strict=True):
-                stages.append(origin + h * ca.mtimes(ca.horzcat(*slopes), weights[: len(slopes)]) if slopes else origin)
+                stages.append(
+                    origin + h * ca.mtimes(ca.horzcat(*slopes), weights[: len(slopes)]) if slopes else origin
+                )
                 slopes.append(_called(rate, ca.vertcat(stages[-1], rest, s + node * h)))
-            errors.append(h * ca.mtimes(ca.horzcat(*slopes), _ERROR) / (scales + ca.fmax(ca.fabs(start), ca.fabs(stages[-1]))))
+            errors.append(
+                h
+                * ca.mtimes(ca.horzcat(*slopes), _ERROR)
+                / (scales + ca.fmax(ca.fabs(start), ca.fabs(stages[-1])))
+            )
         if self._probed:
             errors[0] = 10 * (errors[0] - errors[1])
-        error, shortest = ca.fmin(ca.norm_2(ca.vertcat(*errors)) / tolerance, 1e30), h <= _SHORTEST_STEP  # fmin drops NaN
+        error, shortest = (
+            ca.fmin(ca.norm_2(ca.vertcat(*errors)) / tolerance, 1e30),
+            h <= _SHORTEST_STEP,
+        )  # fmin drops NaN
         accepted = ca.logic_or(error <= ca.if_else(shortest, 1e6, 1), tolerance == np.inf)
         # After a step cut short to land, the length that was wanted still stands.
-        following = ca.fmax(h * ca.fmin(ca.fmax(0.85 * (error + 1e-10) ** -0.2, 0.1), 8), wanted * lands * accepted)
+        following = ca.fmax(
+            h * ca.fmin(ca.fmax(0.85 * (error + 1e-10) ** -0.2, 0.1), 8), wanted * lands * accepted
+        )
         result = ca.vertcat(
             ca.if_else(accepted, stages[-1], start),
             ca.if_else(accepted, ca.if_else(lands, stop, s + h), s),
@@ -129,12 +155,19 @@ class Stepper:
         That is the same step, applied to the variational equations.
         """
         size, varying, rate = self.frame.size, self.frame.varying, self.rate.jacobians
-        row, h, inner = ca.SX.sym("row", self.frame.row.numel()), ca.SX.sym("h"), ca.SX.sym("inner", size, STAGES - 1)
+        row, h, inner = (
+            ca.SX.sym("row", self.frame.row.numel()),
+            ca.SX.sym("h"),
+            ca.SX.sym("inner", size, STAGES - 1),
+        )
         pattern = ca.Sparsity.triplet(size, varying, rate.rows.tolist(), rate.columns.tolist())
         identity, slopes = ca.SX.eye(varying), list[ca.SX]()
 
         def tangent(weights: np.ndarray) -> ca.SX:
-            return sum((weight * slope for weight, slope in zip(weights, slopes, strict=False) if weight), identity[:size, :])
+            return sum(
+                (weight * slope for weight, slope in zip(weights, slopes, strict=False) if weight),
+                identity[:size, :],
+            )
 
         for node, weights, stage in zip(NODES, COUPLING, [row[:size], *ca.horzsplit(inner)], strict=False):
             entries = _called(rate.entries.function, ca.vertcat(stage, row[size:-1], row[-1] + node * h))
@@ -150,7 +183,11 @@ def _called(function: ca.Function, argument: ca.SX) -> ca.SX:
 def _rounded(controls: ca.SX, roundings: ca.SX, kinks: list[ca.SX], node: ca.SX) -> ca.SX | None:
     """A norm of controls, as in a fuel flow, has its kink just where plans like to be. This rounds it off."""
     vector = convex.norm_argument(node)
-    if vector is None or not graph.depends(vector, controls).any() or any(entry.is_constant() and not entry.is_zero() for entry in vector.nonzeros()):
+    if (
+        vector is None
+        or not graph.depends(vector, controls).any()
+        or any(entry.is_constant() and not entry.is_zero() for entry in vector.nonzeros())
+    ):
         return None
     width = ca.sumsqr(ca.jacobian(vector, controls) @ ca.diag(roundings)) + 1e-40
     kinks.append(ca.sqrt(ca.sumsqr(vector) / width))
@@ -159,7 +196,9 @@ def _rounded(controls: ca.SX, roundings: ca.SX, kinks: list[ca.SX], node: ca.SX)
 
 def frame_of(compiled: Compiled, stage: Stage) -> Frame:
     timed = bool((compiled.timeline.low < compiled.timeline.high)[stage.anchors].any())
-    return compiled.derived(("frame", stage.holds.tobytes(), timed), lambda: Frame(compiled, stage.holds, timed))
+    return compiled.derived(
+        ("frame", stage.holds.tobytes(), timed), lambda: Frame(compiled, stage.holds, timed)
+    )
 
 
 def stepper_of(compiled: Compiled, stage: Stage, kind: str, drift: ca.Function | None = None) -> Stepper:
@@ -167,13 +206,24 @@ def stepper_of(compiled: Compiled, stage: Stage, kind: str, drift: ca.Function |
     frame, rate = frame_of(compiled, stage), drift or stage.rate
 
     def build() -> Stepper:
-        point, roundings = ca.SX.sym("point", compiled.layout.size), ca.SX.sym("roundings", compiled.layout.controls)
+        point, roundings = (
+            ca.SX.sym("point", compiled.layout.size),
+            ca.SX.sym("roundings", compiled.layout.controls),
+        )
         stated = ca.vertcat(rate(point), stage.smooth_integrands(point) * (drift is None))
         kinks: list[ca.SX] = []
-        rounded = graph.guarded(point, stated, partial(_rounded, point[compiled.layout.u, 0], roundings, kinks))
+        rounded = graph.guarded(
+            point, stated, partial(_rounded, point[compiled.layout.u, 0], roundings, kinks)
+        )
         rates = ca.Function("rates", [point, roundings], [rounded])
         distances = ca.Function("kinks", [point, roundings], [ca.vertcat(ca.SX(0, 1), *kinks)])
         scaled = frame.impulse(rates) if kind == "impulse" else frame.flow(rates)
-        return Stepper(frame, scaled, probed=compiled.stochastics is not None, is_drift=drift is not None, kinks=distances if kinks else None)
+        return Stepper(
+            frame,
+            scaled,
+            probed=compiled.stochastics is not None,
+            is_drift=drift is not None,
+            kinks=distances if kinks else None,
+        )
 
     return compiled.derived(("stepper", id(frame), kind, id(rate), id(stage.smooth_integrands)), build)

@@ -68,7 +68,10 @@ class _Batch:
 
     @staticmethod
     def join(parts: "list[_Batch]") -> "_Batch":
-        return _Batch(parts[0].stepper, *(np.concatenate([getattr(part, one.name) for part in parts]) for one in fields(_Batch)[1:]))
+        return _Batch(
+            parts[0].stepper,
+            *(np.concatenate([getattr(part, one.name) for part in parts]) for one in fields(_Batch)[1:]),
+        )
 
     def inside(self, which: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """The row and the rate's Jacobian at every stage of some steps, with the stage as the first axis."""
@@ -89,7 +92,13 @@ class Linearisation:
 
 class Tape:
     def __init__(
-        self, phase: int, frame: Frame, starts: np.ndarray, inputs: np.ndarray, scales: np.ndarray, process: Noise | None
+        self,
+        phase: int,
+        frame: Frame,
+        starts: np.ndarray,
+        inputs: np.ndarray,
+        scales: np.ndarray,
+        process: Noise | None,
     ) -> None:
         self.frame, self.inputs, self._scales, self._process = frame, inputs, scales, process
         self.phase, self.count = phase, len(starts)
@@ -114,18 +123,26 @@ class Tape:
     def rows(self, nodes: np.ndarray, data: np.ndarray, progress: np.ndarray) -> np.ndarray:
         return np.hstack([self.values[nodes], self.inputs[self.intervals[nodes]], data, progress[:, None]])
 
-    def integrate(self, stepper: Stepper, parents: np.ndarray, data: np.ndarray, accuracy: Accuracy) -> Chains:
+    def integrate(
+        self, stepper: Stepper, parents: np.ndarray, data: np.ndarray, accuracy: Accuracy
+    ) -> Chains:
         """Each path takes its own steps, and lands on every multiple of 1 / least_steps."""
         count, size, width = len(parents), self.frame.size, self.frame.row.numel()
-        work = self._attempts(parents, data, np.zeros(count), np.ones(count), accuracy.tolerance, accuracy.least_steps)
+        work = self._attempts(
+            parents, data, np.zeros(count), np.ones(count), accuracy.tolerance, accuracy.least_steps
+        )
         active, log = np.arange(count), []
         while len(active):
             results = stepper.step(work)
             if len(log) == accuracy.most_steps or np.isnan(results[:, size + 2].min()):
                 stuck = np.isnan(results[:, size + 2]).argmax()
                 if not accuracy.is_trial and (earlier := active[stuck]):
-                    self.integrate(stepper, parents[:earlier], data[:earlier], accuracy)  # so that the first is named
-                raise IntegrationFailure(stepper, work[stuck, :width], self.phase, len(log) == accuracy.most_steps)
+                    self.integrate(
+                        stepper, parents[:earlier], data[:earlier], accuracy
+                    )  # so that the first is named
+                raise IntegrationFailure(
+                    stepper, work[stuck, :width], self.phase, len(log) == accuracy.most_steps
+                )
             log.append((active, work, results))
             work = work.copy()
             work[:, :size], work[:, width - 1 : width + 1] = results[:, :size], results[:, size : size + 2]
@@ -137,12 +154,19 @@ class Tape:
         owners, children = owners[taken], self.count + np.arange(taken.sum())
         # The knots of each path are its parent and then its steps, each of which starts from the knot before.
         order = np.argsort(np.concatenate([np.arange(count), owners]), kind="stable")
-        nodes, progress = np.concatenate([parents, children])[order], np.concatenate([np.zeros(count), results[taken, size]])[order]
+        nodes, progress = (
+            np.concatenate([parents, children])[order],
+            np.concatenate([np.zeros(count), results[taken, size]])[order],
+        )
         starts = nodes[np.argsort(order)[count:] - 1]
         layers = np.unique(np.cumsum(taken)[np.cumsum([len(entry[0]) for entry in log]) - 1])
-        self._record(stepper, starts, self.intervals[parents[owners]], rows[taken], results[taken], layers[layers > 0])
+        self._record(
+            stepper, starts, self.intervals[parents[owners]], rows[taken], results[taken], layers[layers > 0]
+        )
         owners = np.concatenate([np.arange(count), owners])[order]
-        return Chains(stepper, data, owners, progress, nodes, nodes[np.flatnonzero(np.diff(owners, append=count))])
+        return Chains(
+            stepper, data, owners, progress, nodes, nodes[np.flatnonzero(np.diff(owners, append=count))]
+        )
 
     def branch(self, chains: Chains, which: np.ndarray, progress: np.ndarray) -> np.ndarray:
         """Nodes at any progress along the paths: part of a step from the knot before."""
@@ -150,8 +174,17 @@ class Tape:
         nodes, lengths = chains.nodes[knots], progress - chains.progress[knots]
         if (apart := lengths > 1e-11).any():
             parents, first = nodes[apart], self.count
-            work = self._attempts(parents, chains.data[which[apart]], chains.progress[knots[apart]], lengths[apart], np.inf, 1)
-            self._record(chains.stepper, parents, self.intervals[parents], work, chains.stepper.step(work), np.array([len(work)]))
+            work = self._attempts(
+                parents, chains.data[which[apart]], chains.progress[knots[apart]], lengths[apart], np.inf, 1
+            )
+            self._record(
+                chains.stepper,
+                parents,
+                self.intervals[parents],
+                work,
+                chains.stepper.step(work),
+                np.array([len(work)]),
+            )
             nodes[apart] = np.arange(first, self.count)
         return nodes
 
@@ -159,7 +192,9 @@ class Tape:
         if batches := self._batches[self._linearised[0] :]:
             self._steps = _extended(self._steps, self.count)
             for batch in batches:
-                self._steps[batch.children] = batch.stepper.jacobian(np.column_stack([batch.rows, batch.lengths, batch.stages]))
+                self._steps[batch.children] = batch.stepper.jacobian(
+                    np.column_stack([batch.rows, batch.lengths, batch.stages])
+                )
             noise = self._noise(((one, *one.inside()) for one in batches), None)
             self._linear = self._chain(self._linear, self._layers[self._linearised[1] :], self._steps, noise)
             self._linearised = len(self._batches), len(self._layers)
@@ -176,7 +211,9 @@ class Tape:
         steps, insides = self._steps.astype(complex), []
         for batch in self._batches:
             rows, jacobians = batch.inside()
-            directions = np.einsum("smij,mj->smi", self.lifted(_tangents(jacobians, batch.lengths)[:-1]), moves[batch.parents])
+            directions = np.einsum(
+                "smij,mj->smi", self.lifted(_tangents(jacobians, batch.lengths)[:-1]), moves[batch.parents]
+            )
             turn = batch.stepper.rate.turned_jacobians(_flat(rows), _flat(directions))
             jacobians = nudged(jacobians, turn.reshape(jacobians.shape))
             steps[batch.children] = _tangents(jacobians, batch.lengths)[-1]
@@ -198,7 +235,10 @@ class Tape:
         size, sensitivities = self.frame.size, self.linearisation().sensitivities
         total = np.zeros((len(self.inputs), self.frame.varying, self.frame.varying))
         steppers = dict.fromkeys(batch.stepper for batch in self._batches if not batch.stepper.rate.is_affine)
-        curved = [_Batch.join([batch for batch in self._batches if batch.stepper is stepper]) for stepper in steppers]
+        curved = [
+            _Batch.join([batch for batch in self._batches if batch.stepper is stepper])
+            for stepper in steppers
+        ]
         adjoints = seeds.copy()
         for layer in reversed(self._layers if curved else ()):
             back = adjoints[layer.children, None] @ self._steps[layer.children, :, :size]
@@ -213,7 +253,9 @@ class Tape:
                 weights[stage] = lengths * np.tensordot(COUPLING[:, stage], pulls, 1)
                 pulls[stage] = (weights[stage][:, None] @ jacobians[stage, :, :, :size])[:, 0]
             curvature = batch.stepper.rate.hessians(_flat(rows), _flat(weights))
-            moves = self.lifted(_tangents(jacobians, lengths[:, 0])[:-1] @ self.lifted(sensitivities[batch.parents[felt]]))
+            moves = self.lifted(
+                _tangents(jacobians, lengths[:, 0])[:-1] @ self.lifted(sensitivities[batch.parents[felt]])
+            )
             pulled_back = moves.swapaxes(2, 3) @ curvature.reshape(moves.shape) @ moves
             total += self.by_interval(pulled_back.sum(0), batch.parents[felt])
         return total
@@ -221,25 +263,50 @@ class Tape:
     def by_interval(self, matrices: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         area = matrices[0].size
         slots = self.intervals[nodes, None] * area + np.arange(area)
-        return np.bincount(slots.ravel(), matrices.ravel(), len(self.inputs) * area).reshape(-1, *matrices.shape[1:])
+        return np.bincount(slots.ravel(), matrices.ravel(), len(self.inputs) * area).reshape(
+            -1, *matrices.shape[1:]
+        )
 
-    def _attempts(self, nodes: np.ndarray, data: np.ndarray, s: np.ndarray, h: np.ndarray, tolerance: float, stops: int) -> np.ndarray:
-        return np.hstack([self.rows(nodes, data, s), h[:, None], np.tile(np.append(self._scales, [tolerance, stops]), (len(nodes), 1))])
+    def _attempts(
+        self, nodes: np.ndarray, data: np.ndarray, s: np.ndarray, h: np.ndarray, tolerance: float, stops: int
+    ) -> np.ndarray:
+        return np.hstack(
+            [
+                self.rows(nodes, data, s),
+                h[:, None],
+                np.tile(np.append(self._scales, [tolerance, stops]), (len(nodes), 1)),
+            ]
+        )
 
     def _record(
-        self, stepper: Stepper, parents: np.ndarray, intervals: np.ndarray, work: np.ndarray, results: np.ndarray, layers: np.ndarray
+        self,
+        stepper: Stepper,
+        parents: np.ndarray,
+        intervals: np.ndarray,
+        work: np.ndarray,
+        results: np.ndarray,
+        layers: np.ndarray,
     ) -> None:
         size, children = self.frame.size, self.count + np.arange(len(parents))
-        self.values, self.intervals = np.vstack([self.values, results[:, :size]]), np.append(self.intervals, intervals)
+        self.values, self.intervals = (
+            np.vstack([self.values, results[:, :size]]),
+            np.append(self.intervals, intervals),
+        )
         rows = work[:, : self.frame.row.numel()]
-        self._batches.append(_Batch(stepper, parents, children, rows, results[:, size + 2], results[:, size + 3 :]))
+        self._batches.append(
+            _Batch(stepper, parents, children, rows, results[:, size + 2], results[:, size + 3 :])
+        )
         edges = [0, *layers.tolist()]
-        self._layers += [_Layer(parents[a:b], slice(self.count + a, self.count + b)) for a, b in itertools.pairwise(edges)]
+        self._layers += [
+            _Layer(parents[a:b], slice(self.count + a, self.count + b)) for a, b in itertools.pairwise(edges)
+        ]
         self.count += len(parents)
 
     def _at_roots(self, kind: type) -> Linearisation:
         count, frame = len(self.inputs), self.frame
-        diffusion = np.zeros((count, frame.layout.states, frame.layout.states), kind) if self._process else None
+        diffusion = (
+            np.zeros((count, frame.layout.states, frame.layout.states), kind) if self._process else None
+        )
         return Linearisation(np.tile(np.eye(frame.size, frame.varying, dtype=kind), (count, 1, 1)), diffusion)
 
     def _chain(
@@ -258,7 +325,9 @@ class Tape:
                 diffusion[layer.children] = carried + noise[layer.children]
         return Linearisation(sensitivities, diffusion)
 
-    def _noise(self, insides: Iterable[tuple[_Batch, np.ndarray, np.ndarray]], column: int | None) -> np.ndarray | None:
+    def _noise(
+        self, insides: Iterable[tuple[_Batch, np.ndarray, np.ndarray]], column: int | None
+    ) -> np.ndarray | None:
         """What each step adds to the covariance: W' = A W + W A' + Q from zero, by the same stages."""
         if self._process is None:
             return None
@@ -267,11 +336,15 @@ class Tape:
         for batch, rows, jacobians in insides:
             basis = np.concatenate([rows[..., data - 2 : data], np.ones((*rows.shape[:2], 1))], axis=-1)
             start, end = (np.sum(rows[..., data:][..., clock] * basis, -1) for clock in (START, END))
-            intensity = self._process.at(start + rows[..., -1] * (end - start)) * (end - start)[..., None, None]
+            intensity = (
+                self._process.at(start + rows[..., -1] * (end - start)) * (end - start)[..., None, None]
+            )
             slopes = np.zeros(intensity.shape, added.dtype)
             for stage in range(STAGES):
                 grown = jacobians[stage, :, :states, :states] @ np.tensordot(COUPLING[stage], slopes, 1)
-                slopes[stage] = batch.lengths[:, None, None] * (grown + grown.swapaxes(1, 2) + intensity[stage])
+                slopes[stage] = batch.lengths[:, None, None] * (
+                    grown + grown.swapaxes(1, 2) + intensity[stage]
+                )
             added[batch.children] = np.tensordot(COUPLING[-1], slopes, 1)
         return added
 
@@ -292,7 +365,9 @@ def _tangents(jacobians: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     tangents, slopes = np.empty((STAGES + 1, count, size, varying), scaled.dtype), np.empty_like(scaled)
     tangents[0], slopes[0] = np.eye(size, varying), scaled[0]
     for stage in range(1, STAGES + 1):
-        tangents[stage] = tangents[0] + (COUPLING[stage, :stage] @ slopes[:stage].reshape(stage, -1)).reshape(count, size, -1)
+        tangents[stage] = tangents[0] + (COUPLING[stage, :stage] @ slopes[:stage].reshape(stage, -1)).reshape(
+            count, size, -1
+        )
         if stage < STAGES:
             slopes[stage] = scaled[stage, :, :, :size] @ tangents[stage]
             slopes[stage, :, :, size:] += scaled[stage, :, :, size:]

@@ -54,8 +54,12 @@ class Context:
         times = values.array(first if t is None else t, "the times").ravel()
         outside = np.abs(times - (first + last) / 2) > (last - first) * (0.5 + 1e-9)
         if outside.any():
-            raise ModelError(f"time {times[outside][0]:g} is outside the plan, which runs from {first:g} to {last:g}.")
-        stand_ins = {symbol: ca.SX(self._stand_in(symbol)) for symbol in symbols if symbol.operand is not None}
+            raise ModelError(
+                f"time {times[outside][0]:g} is outside the plan, which runs from {first:g} to {last:g}."
+            )
+        stand_ins = {
+            symbol: ca.SX(self._stand_in(symbol)) for symbol in symbols if symbol.operand is not None
+        }
         return self._kernel(expression, stand_ins)(self.flight.full(records.at_times(self.flight, times)))
 
     def _kernel(self, expression: ca.MX, stand_ins: dict[Symbol, ca.SX] | None = None) -> Kernel:
@@ -65,7 +69,13 @@ class Context:
         flight, operand = self.flight, self._kernel(symbol.operand)
         if symbol.role != "integral":
             phase, side = instant_of(symbol, len(self.compiled.stages))
-            return operand(flight.full(flight.ends[0, : -len(flight.constants) or None].reshape(-1, flight.layout.u.stop)[2 * phase + side]))[0]
+            return operand(
+                flight.full(
+                    flight.ends[0, : -len(flight.constants) or None].reshape(-1, flight.layout.u.stop)[
+                        2 * phase + side
+                    ]
+                )
+            )[0]
         nodes, weights = np.polynomial.legendre.leggauss(8)
         basis = chebyshev.weights(((nodes + 1) / 2 + np.arange(_PANELS)[:, None]).ravel() / _PANELS)
         total, shares = np.zeros(symbol.size), np.tile(weights, _PANELS) / (2 * _PANELS)

@@ -34,7 +34,11 @@ def check_feedback(compiled: Compiled, plan: Plan, expectation: np.ndarray) -> N
             covariance = Covariance(Shot(mesh, decisions, sizes, Accuracy(1e-5)), compiled.stochastics)
         except IntegrationFailure:
             return  # the solve will report that
-        helpless = [one.time for one in covariance.transitions if not feedback.can_steer(one, expectation.max(0)[compiled.layout.u])]
+        helpless = [
+            one.time
+            for one in covariance.transitions
+            if not feedback.can_steer(one, expectation.max(0)[compiled.layout.u])
+        ]
         if not helpless:
             return
     raise ModelError(
@@ -46,12 +50,17 @@ def check_feedback(compiled: Compiled, plan: Plan, expectation: np.ndarray) -> N
 
 def is_convex(compiled: Compiled) -> bool:
     """Whether the constraints are convex on any mesh: linear dynamics at fixed times, and convex conditions."""
-    maps = [function for stage in compiled.stages for function in (stage.rate, stage.jump) if function is not None]
+    maps = [
+        function for stage in compiled.stages for function in (stage.rate, stage.jump) if function is not None
+    ]
     point = ca.SX.sym("point", compiled.layout.size)
     return (
         not compiled.timeline.gaps
         and all(graph.is_affine(function(point), point[1 : compiled.layout.v.stop]) for function in maps)
-        and all(one.affine and one.probability is None and all(isinstance(part.shape, Sum) for part in one.parts) for one in compiled.conditions)
+        and all(
+            one.affine and one.probability is None and all(isinstance(part.shape, Sum) for part in one.parts)
+            for one in compiled.conditions
+        )
         and all(row.affine for row in compiled.boundary.rows[1:])
         and not compiled.boundary.integrating.any()
     )
@@ -71,7 +80,9 @@ def breakdown(transcription: Transcription, failure: IntegrationFailure | Uneval
     sizes = transcription.scales.points[failure.phase, layout.x]
     urgency = np.nan_to_num(np.abs(rates[: layout.states]) / sizes, nan=np.inf)
     worst = int(urgency.argmax())
-    state = ", ".join(f"{compiled.label('state', n)} = {point[1 + n]:.4g}" for n in range(min(layout.states, 8)))
+    state = ", ".join(
+        f"{compiled.label('state', n)} = {point[1 + n]:.4g}" for n in range(min(layout.states, 8))
+    )
     place = f"{'on a drift from' if failure.stepper.is_drift else 'in'} phase '{stage.name}' at time {point[0]:.6g} ({state})"
     if not np.isfinite(rates[layout.states :]).all() and np.isfinite(urgency).all():
         return f"An integrand is NaN or infinite {place}. {remedy}"
@@ -89,14 +100,26 @@ def breakdown(transcription: Transcription, failure: IntegrationFailure | Uneval
     return f"{rate} {'is NaN or infinite' if len(broken) else 'blows up'} {place}. {remedy}"
 
 
-def conflicts(transcription: Transcription, outcome: Outcome, verification: Verification) -> tuple[Conflict, ...]:
+def conflicts(
+    transcription: Transcription, outcome: Outcome, verification: Verification
+) -> tuple[Conflict, ...]:
     """Each failed check, with the other constraints whose multipliers are largest."""
     failed = [check for check in verification.checks if not check.ok]
     failed = [check for check in failed if check.name != "dynamics"] or failed
     forces = _forces(transcription, outcome)
-    strongest = [name for name in sorted(forces, key=forces.__getitem__, reverse=True) if forces[name] > 1e-3 * max(forces.values())]
+    strongest = [
+        name
+        for name in sorted(forces, key=forces.__getitem__, reverse=True)
+        if forces[name] > 1e-3 * max(forces.values())
+    ]
     return tuple(
-        Conflict(check.name, check.phase, check.time, check.violation, tuple(name for name in strongest if name != check.name)[:_NAMED])
+        Conflict(
+            check.name,
+            check.phase,
+            check.time,
+            check.violation,
+            tuple(name for name in strongest if name != check.name)[:_NAMED],
+        )
         for check in failed
     )
 
@@ -118,12 +141,20 @@ def _forces(transcription: Transcription, outcome: Outcome) -> dict[str, float]:
     add("free times", pressure[mesh.anchors])
     for one in compiled.quantities:
         for grid in mesh.grids if one.role in ("state", "control") else ():
-            add(f"bounds of {one.name}", pressure[np.unique((grid.states if one.role == "state" else grid.controls)[:, one.part])])
+            add(
+                f"bounds of {one.name}",
+                pressure[np.unique((grid.states if one.role == "state" else grid.controls)[:, one.part])],
+            )
         if one.role == "variable":
             add(f"bounds of {one.name}", pressure[mesh.variables[one.part]])
     # A given boundary value is pressed as hard as the dynamics next to it.
-    costates = [outcome.multipliers[rows].reshape(-1, compiled.layout.states) for rows in transcription.dynamics_rows(outcome.point)]
-    for side, (end, wanted) in enumerate(zip(("initial", "final"), compiled.boundary_values(mesh.parameters), strict=True)):
+    costates = [
+        outcome.multipliers[rows].reshape(-1, compiled.layout.states)
+        for rows in transcription.dynamics_rows(outcome.point)
+    ]
+    for side, (end, wanted) in enumerate(
+        zip(("initial", "final"), compiled.boundary_values(mesh.parameters), strict=True)
+    ):
         for state in compiled.having("state"):
             add(f"{end} {state.name}", (costates[-side][-side] * ~np.isnan(wanted))[state.part] * 0.1)
     return forces
@@ -132,12 +163,16 @@ def _forces(transcription: Transcription, outcome: Outcome) -> dict[str, float]:
 def infeasible(outcome: Outcome, found: tuple[Conflict, ...]) -> str:
     lines = []
     for rank, one in enumerate(found[:5], 1):
-        place = ("" if one.phase is None else f" in phase '{one.phase}'") + ("" if one.time is None else f" at time {one.time:.6g}")
+        place = ("" if one.phase is None else f" in phase '{one.phase}'") + (
+            "" if one.time is None else f" at time {one.time:.6g}"
+        )
         against = f", against {', '.join(map(repr, one.against))}" if one.against and rank == 1 else ""
         lines.append(f"({rank}) '{one.name}'{place}, by {one.violation:.3g}{against}.")
     evidence = "This is local evidence: a start elsewhere (`starts=`, `guess=`) may still succeed."
     if _is_proven(outcome):
-        evidence = "The constraints are convex, so this is proven for these nodes, and not just local evidence."
+        evidence = (
+            "The constraints are convex, so this is proven for these nodes, and not just local evidence."
+        )
     return f"Infeasible. Not met: {' '.join(lines)} {evidence}"
 
 
@@ -162,15 +197,21 @@ def unsettled(transcription: Transcription, outcome: Outcome, before: np.ndarray
         if program.ranks[row] == Rank.DYNAMICS:
             what = f"the dynamics of '{transcription.compiled.label('state', (row - group.rows[0]) % transcription.compiled.layout.states)}'"
         when = "" if np.isnan(time) else f" near time {time:.6g}"
-        return f"Not settled: {what}{when}, still off by {point.violations[row] * program.row_scales[row]:.3g}."
+        return (
+            f"Not settled: {what}{when}, still off by {point.violations[row] * program.row_scales[row]:.3g}."
+        )
     if before is None or before.shape != point.decisions.shape or np.array_equal(before, point.decisions):
         return "Not settled: the cost, although the iterate is feasible."
-    moved = np.abs(point.decisions - before) / np.maximum(transcription.mesh.spread(program.scales.points), 1e-300)
+    moved = np.abs(point.decisions - before) / np.maximum(
+        transcription.mesh.spread(program.scales.points), 1e-300
+    )
     return f"Not settled: the cost, with {_decision(transcription, int(moved.argmax()))} moving most. Look for a kink or a jump in the model there."
 
 
 def unbounded(transcription: Transcription, outcome: Outcome) -> str:
-    growth = np.abs(outcome.point.decisions) / np.maximum(transcription.mesh.spread(transcription.expectation), 1e-300)
+    growth = np.abs(outcome.point.decisions) / np.maximum(
+        transcription.mesh.spread(transcription.expectation), 1e-300
+    )
     return (
         f"The problem looks unbounded: the objective keeps improving as {_decision(transcription, int(growth.argmax()))} "
         "grows without limit. Bound the controls or the duration, or check the objective's sign."
@@ -182,7 +223,13 @@ def _decision(transcription: Transcription, index: int) -> str:
     if index < mesh.zero:
         own = index - len(mesh.anchors)
         declared = sum(one.part.stop - one.part.start for one in compiled.having("variable"))
-        return "a free time" if own < 0 else f"'{compiled.label('variable', own)}'" if own < declared else "an integral"
+        return (
+            "a free time"
+            if own < 0
+            else f"'{compiled.label('variable', own)}'"
+            if own < declared
+            else "an integral"
+        )
     grid = next(grid for grid in mesh.grids if index < grid.stop)
     role, indices = ("state", grid.states) if index <= grid.states.max() else ("control", grid.controls)
     return f"'{compiled.label(role, int(np.argwhere(indices == index)[0, 1]))}' in phase '{grid.stage.name}'"

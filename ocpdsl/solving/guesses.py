@@ -14,17 +14,29 @@ def from_result(compiled: Compiled, parameters: np.ndarray, result: Result) -> P
     """The earlier plan itself where it fits this problem; otherwise its paths by name, stretched in time."""
     first = guess.first(compiled, parameters)
     declared = [one for one in compiled.quantities if one.role != "parameter"]
-    shared = [one for one in declared if one.name in result.series and result.series[one.name].values.shape[1] == one.part.stop - one.part.start]
+    shared = [
+        one
+        for one in declared
+        if one.name in result.series
+        and result.series[one.name].values.shape[1] == one.part.stop - one.part.start
+    ]
     if not shared:
-        raise ModelError(f"the guess, a solution of '{result.name}', shares no state or control with this problem by name and size.")
+        raise ModelError(
+            f"the guess, a solution of '{result.name}', shares no state or control with this problem by name and size."
+        )
     if _fits(compiled, first, result):
         old = result.plan
         kept = [_coarser(stage, times) for stage, times in zip(compiled.stages, old.times, strict=True)]
         times = [
-            nodes[keep] if stage.refinable or stage.fractions is None else np.linspace(nodes[0], nodes[-1], len(nodes))
+            nodes[keep]
+            if stage.refinable or stage.fractions is None
+            else np.linspace(nodes[0], nodes[-1], len(nodes))
             for stage, nodes, keep in zip(compiled.stages, old.times, kept, strict=True)
         ]
-        states = [np.vstack([rows[keep], rows[len(nodes) :]]) for rows, keep, nodes in zip(old.states, kept, old.times, strict=True)]
+        states = [
+            np.vstack([rows[keep], rows[len(nodes) :]])
+            for rows, keep, nodes in zip(old.states, kept, old.times, strict=True)
+        ]
         controls = [rows[keep] for rows, keep in zip(old.controls, kept, strict=True)]
         return Plan(tuple(times), tuple(states), tuple(controls), old.variables, parameters)
     stretch = np.ptp(result.times) / (first.times[-1][-1] - first.times[0][0])
@@ -35,16 +47,24 @@ def from_result(compiled: Compiled, parameters: np.ndarray, result: Result) -> P
             continue
         dense = series.flown is not None and one.role == "state" and result.ok
         known_times, known = (result.flown_times, series.flown) if dense else (series.times, series.values)
-        for nodes, rows in zip(first.times, first.states if one.role == "state" else first.controls, strict=True) if len(known_times) else ():
+        for nodes, rows in (
+            zip(first.times, first.states if one.role == "state" else first.controls, strict=True)
+            if len(known_times)
+            else ()
+        ):
             at = result.times[0] + stretch * (np.append(nodes, nodes[-1])[: len(rows)] - first.times[0][0])
-            rows[:, one.part] = np.column_stack([np.interp(at, known_times, column) for column in np.transpose(known)])
+            rows[:, one.part] = np.column_stack(
+                [np.interp(at, known_times, column) for column in np.transpose(known)]
+            )
     return first
 
 
 def belongs(compiled: Compiled, result: Result) -> bool:
     """Whether a result's plan is one for this problem, at its fixed times."""
     plan, timeline = result.plan, compiled.timeline
-    if plan.parameters.shape != compiled.parameters.shape or not _fits(compiled, guess.first(compiled, plan.parameters), result):
+    if plan.parameters.shape != compiled.parameters.shape or not _fits(
+        compiled, guess.first(compiled, plan.parameters), result
+    ):
         return False
     anchors = guess.anchors(compiled, plan)
     return bool(np.allclose(anchors, np.clip(anchors, timeline.low, timeline.high), rtol=1e-9, atol=0))
@@ -52,9 +72,18 @@ def belongs(compiled: Compiled, result: Result) -> bool:
 
 def _fits(compiled: Compiled, first: Plan, result: Result) -> bool:
     old = result.plan
-    declared = [(one.name, one.role, one.part.stop - one.part.start) for one in compiled.quantities if one.role != "parameter"]
+    declared = [
+        (one.name, one.role, one.part.stop - one.part.start)
+        for one in compiled.quantities
+        if one.role != "parameter"
+    ]
     return (
-        declared == [(one.name, one.role, one.values.shape[1]) for one in result.series.values() if one.role != "parameter"]
+        declared
+        == [
+            (one.name, one.role, one.values.shape[1])
+            for one in result.series.values()
+            if one.role != "parameter"
+        ]
         and len(old.times) == len(first.times)
         and old.variables.shape == first.variables.shape
         and all(
@@ -68,11 +97,17 @@ def _fits(compiled: Compiled, first: Plan, result: Result) -> bool:
 def _coarser(stage: Stage, times: np.ndarray) -> np.ndarray:
     """Refinement ends by halving every interval. Undo that, or each re-solve would double the mesh."""
     assert not stage.refinable or stage.fractions is not None
-    refined = stage.refinable and len(times) > len(np.atleast_1d(stage.fractions)) and not (stage.holds >= HoldKind.PULSE).any()
+    refined = (
+        stage.refinable
+        and len(times) > len(np.atleast_1d(stage.fractions))
+        and not (stage.holds >= HoldKind.PULSE).any()
+    )
     return np.unique(np.append(np.arange(0, len(times), 1 + refined), len(times) - 1))
 
 
-def scattered(compiled: Compiled, plan: Plan, expectation: np.ndarray, seed: list[int], size: float = 0.5) -> Plan:
+def scattered(
+    compiled: Compiled, plan: Plan, expectation: np.ndarray, seed: list[int], size: float = 0.5
+) -> Plan:
     """The plan with a few smooth random waves added, each state's in proportion to its size at the time."""
     layout, random = compiled.layout, np.random.default_rng(seed)
     counts = np.cumsum([len(rows) for rows in plan.states])
@@ -94,8 +129,21 @@ def scattered(compiled: Compiled, plan: Plan, expectation: np.ndarray, seed: lis
     variables = plan.variables + size * expectation[0, layout.v] * random.standard_normal(layout.variables)
     # Free times stretch together, and more often longer than shorter, since more time rarely makes a plan harder.
     anchors, timeline = guess.anchors(compiled, plan), compiled.timeline
-    anchors = np.clip(anchors[0] + (anchors - anchors[0]) * np.exp(size * (0.5 + 0.7 * random.standard_normal())), timeline.low, timeline.high)
-    stretched = [guess.node_times(stage, anchors, None if stage.fractions is None else (own - own[0]) / np.ptp(own)) for stage, own in zip(compiled.stages, plan.times, strict=True)]
-    fits = all(least <= anchors[anchor] - anchors[anchor - 1] <= most for anchor, least, most, _ in timeline.gaps)
-    times = tuple(stretched) if fits and all(stage.fractions is not None for stage in compiled.stages) else plan.times
+    anchors = np.clip(
+        anchors[0] + (anchors - anchors[0]) * np.exp(size * (0.5 + 0.7 * random.standard_normal())),
+        timeline.low,
+        timeline.high,
+    )
+    stretched = [
+        guess.node_times(stage, anchors, None if stage.fractions is None else (own - own[0]) / np.ptp(own))
+        for stage, own in zip(compiled.stages, plan.times, strict=True)
+    ]
+    fits = all(
+        least <= anchors[anchor] - anchors[anchor - 1] <= most for anchor, least, most, _ in timeline.gaps
+    )
+    times = (
+        tuple(stretched)
+        if fits and all(stage.fractions is not None for stage in compiled.stages)
+        else plan.times
+    )
     return replace(plan, times=times, states=tuple(states), controls=tuple(controls), variables=variables)

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ocpdsl.model.prox_linear import ProxLinear
 from ocpdsl.compile.compiled import Compiled
 from ocpdsl.model import limits, values
 from ocpdsl.model.errors import ModelError
+from ocpdsl.model.prox_linear import ProxLinear
 
 METHODS = ("scp", "nlp")
 PATHS = ("adaptive", "isoperimetric", "nodes")
@@ -47,7 +47,9 @@ def checked(
             raise ModelError(f"`{name}` must be one of {', '.join(map(repr, choices))}, but is {value!r}.")
     algorithm = ProxLinear() if algorithm == "prox-linear" else algorithm
     if algorithm is not None and not (isinstance(algorithm, ProxLinear) and method == "scp"):
-        raise ModelError(f"`algorithm` may be 'prox-linear' or ProxLinear(...) with method 'scp', not {algorithm!r} with {method!r}.")
+        raise ModelError(
+            f"`algorithm` may be 'prox-linear' or ProxLinear(...) with method 'scp', not {algorithm!r} with {method!r}."
+        )
     if epsilon is not None and path != "isoperimetric":
         raise ModelError("`epsilon` relaxes the integral of violation, so it needs path='isoperimetric'.")
     limits.refuse_above(values.count(starts, "`starts`"), limits.STARTS, "starts")
@@ -72,10 +74,17 @@ def checked_seed(seed: Any) -> int:
 
 
 def parameter_values(compiled: Compiled, given: Mapping[str, Any]) -> np.ndarray:
-    known, parameters = {one.name: one.part for one in compiled.having("parameter")}, compiled.parameters.copy()
+    known, parameters = (
+        {one.name: one.part for one in compiled.having("parameter")},
+        compiled.parameters.copy(),
+    )
     for name, value in given.items():
         if name not in known:
-            close = "".join(f" Did you mean '{one}'?" for one in difflib.get_close_matches(str(name), known, 1))
-            raise ModelError(f"there is no parameter {name!r}; the problem has {list(known) or 'none'}.{close}")
+            close = "".join(
+                f" Did you mean '{one}'?" for one in difflib.get_close_matches(str(name), known, 1)
+            )
+            raise ModelError(
+                f"there is no parameter {name!r}; the problem has {list(known) or 'none'}.{close}"
+            )
         parameters[known[name]] = values.vector(value, len(parameters[known[name]]), f"parameter '{name}'")
     return parameters

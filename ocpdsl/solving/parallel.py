@@ -37,14 +37,20 @@ def solve(
         return solve_start(compiled, parameters, plan, options, progress=progress)
     began, stopped = time.time(), list[bool]()
     deadline = began + (options.time_limit or np.inf)
-    indices = itertools.takewhile(lambda index: not index or (not stopped and time.time() < deadline), range(options.starts))
+    indices = itertools.takewhile(
+        lambda index: not index or (not stopped and time.time() < deadline), range(options.starts)
+    )
     job, best, ranked = partial(_start, compiled, parameters, plan, options, deadline), None, []
     with interruptible(lambda: stopped.append(True)):
         for index, result in enumerate(workers.each(job, indices, options.starts, executor)):
             if isinstance(result, Exception):
                 raise result
             worst = result.verification.checks[0]
-            rank = (not result.ok, not worst.ok, compiled.sign * result.cost if worst.ok else worst.violation / worst.tolerance)
+            rank = (
+                not result.ok,
+                not worst.ok,
+                compiled.sign * result.cost if worst.ok else worst.violation / worst.tolerance,
+            )
             ranked.append((rank, Start(index, result.status, result.ok, result.cost, len(result.history))))
             best = (rank, result) if best is None or rank < best[0] else best
             if progress is not None and result.history:
@@ -53,29 +59,54 @@ def solve(
     result, starts = best[1], tuple(start for _, start in sorted(ranked, key=lambda pair: pair[0]))
     note = f" Only {len(starts)} of {options.starts} starts were run." if len(starts) < options.starts else ""
     seconds = time.time() - began - result.verify_seconds
-    return replace(result, starts=starts, message=result.message + note, solve_seconds=seconds, settings=options.settings())
+    return replace(
+        result,
+        starts=starts,
+        message=result.message + note,
+        solve_seconds=seconds,
+        settings=options.settings(),
+    )
 
 
-def _start(compiled: Compiled, parameters: np.ndarray, plan: Plan | None, options: Options, deadline: float, index: int) -> Result:
+def _start(
+    compiled: Compiled,
+    parameters: np.ndarray,
+    plan: Plan | None,
+    options: Options,
+    deadline: float,
+    index: int,
+) -> Result:
     left = None if options.time_limit is None else max(deadline - time.time(), 1e-3)
     return solve_start(compiled, parameters, plan, replace(options, time_limit=left), index)
 
 
-def monte_carlo(nominal: Flight, scales: Scales, samples: int, seed: int, executor: Executor | None) -> MonteCarlo:
+def monte_carlo(
+    nominal: Flight, scales: Scales, samples: int, seed: int, executor: Executor | None
+) -> MonteCarlo:
     began, compiled = time.perf_counter(), nominal.compiled
     jolts = 256 * bool(compiled.stochastics and compiled.stochastics.process)
-    size = int(np.clip(_BATCH_VALUES // ((len(nominal.segments) + jolts) * compiled.layout.states), 10, _BATCH))
-    job, count = partial(_batch, compiled, nominal.plan, scales, nominal.stops.tolist(), seed), -(-samples // size)
+    size = int(
+        np.clip(_BATCH_VALUES // ((len(nominal.segments) + jolts) * compiled.layout.states), 10, _BATCH)
+    )
+    job, count = (
+        partial(_batch, compiled, nominal.plan, scales, nominal.stops.tolist(), seed),
+        -(-samples // size),
+    )
     if executor is None and count > 1:
         # Forked workers inherit whatever a rehearsal builds.
         job((count, 1))
         for integrator in compiled.built("integrator"):
             integrator.rate.used_for(1.0 * (not integrator.has_spread), wait=not integrator.has_spread)
     batches = ((number, min(size, samples - number * size)) for number in range(count))
-    return replace(tally(_raising(workers.each(job, batches, count, executor)), nominal, seed), seconds=time.perf_counter() - began)
+    return replace(
+        tally(_raising(workers.each(job, batches, count, executor)), nominal, seed),
+        seconds=time.perf_counter() - began,
+    )
 
 
-def _batch(compiled: Compiled, plan: Plan, scales: Scales, stops: list[float], seed: int, item: tuple[int, int]) -> Any:
+def _batch(
+    compiled: Compiled, plan: Plan, scales: Scales, stops: list[float], seed: int, item: tuple[int, int]
+) -> Any:
     return fly_batch(compiled, plan, scales, stops, seed, *item)
 
 

@@ -47,13 +47,18 @@ def solve_start(
             cost_unit=compiled.cost_unit,
             time_unit=compiled.time_unit,
             times=records.at_nodes(compiled, plan.times, plan),
-            phases={stage.name: (float(own[0]), float(own[-1])) for stage, own in zip(compiled.stages, plan.times, strict=True)},
+            phases={
+                stage.name: (float(own[0]), float(own[-1]))
+                for stage, own in zip(compiled.stages, plan.times, strict=True)
+            },
             series=records.series(compiled, plan, flown, sigmas),
             flown_times=np.zeros(0) if flown is None else flown[:, 0],
             burns=records.burns(compiled, plan, flight),
             zones=records.zones(flight, verification.checks) if flight else (),
             plan=plan,
-            covariances=records.at_nodes(compiled, flight.covariances, plan) if flight and flight.has_spread else None,
+            covariances=records.at_nodes(compiled, flight.covariances, plan)
+            if flight and flight.has_spread
+            else None,
             verification=verification,
             history=tuple(monitor.history),
             mesh_error=run.mesh_error,
@@ -69,7 +74,10 @@ def solve_start(
 @contextmanager
 def interruptible(on_interrupt: Callable[[], None]) -> Iterator[None]:
     """Turn the first Ctrl-C into a request to stop. A second one interrupts as usual."""
-    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGINT) in (None, signal.SIG_IGN):
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGINT) in (
+        None,
+        signal.SIG_IGN,
+    ):
         yield
         return
 
@@ -84,7 +92,9 @@ def interruptible(on_interrupt: Callable[[], None]) -> Iterator[None]:
         signal.signal(signal.SIGINT, usual)
 
 
-def _verdict(attempt: Attempt, inspection: Inspection, monitor: Monitor) -> tuple[str, str, tuple[Conflict, ...]]:
+def _verdict(
+    attempt: Attempt, inspection: Inspection, monitor: Monitor
+) -> tuple[str, str, tuple[Conflict, ...]]:
     status, outcome, verification = attempt.status, attempt.outcome, inspection.verification
     if status == "converged":
         return status, " ".join(filter(None, ["Converged.", verification.message, attempt.message])), ()

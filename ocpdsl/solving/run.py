@@ -47,7 +47,9 @@ class Attempt:
 
 
 class Run:
-    def __init__(self, compiled: Compiled, parameters: np.ndarray, options: Options, monitor: Monitor) -> None:
+    def __init__(
+        self, compiled: Compiled, parameters: np.ndarray, options: Options, monitor: Monitor
+    ) -> None:
         self.compiled, self.options, self.monitor = compiled, options, monitor
         self.first_plan = guess.first(compiled, parameters)
         self.expectation = scales.expected(compiled, self.first_plan)
@@ -64,11 +66,19 @@ class Run:
             attempt = self._refined(attempt)
         inspection = self._inspect(attempt)
         for round_ in range(_REPAIRS):
-            if attempt.status != "converged" or inspection.verification.ok or not self._demand_more(inspection, round_):
+            if (
+                attempt.status != "converged"
+                or inspection.verification.ok
+                or not self._demand_more(inspection, round_)
+            ):
                 break
             repaired = self._attempt(attempt.plan, attempt, shortfalls=inspection.shortfalls)
             if repaired.status != "converged":
-                return (replace(attempt, status="limit", message=repaired.message) if repaired.status == "limit" else attempt), inspection
+                return (
+                    replace(attempt, status="limit", message=repaired.message)
+                    if repaired.status == "limit"
+                    else attempt
+                ), inspection
             attempt, inspection = repaired, self._inspect(repaired)
         return attempt, inspection
 
@@ -84,7 +94,9 @@ class Run:
         if start:
             plan = guesses.scattered(compiled, plan, self.expectation, [self.options.seed, start])
         # Under a low first penalty the cost has a say in which way the spread of the drifts passes their sets.
-        self.demands = replace(self.demands, penalty=_GENTLE_PENALTY if earlier and compiled.stochastics else PENALTY)
+        self.demands = replace(
+            self.demands, penalty=_GENTLE_PENALTY if earlier and compiled.stochastics else PENALTY
+        )
         attempt = self._attempt(plan, earlier, warm=given is not None)
         self.demands = replace(self.demands, penalty=PENALTY)
         return attempt if self.options.algorithm else self._retried(attempt, plan)
@@ -99,32 +111,60 @@ class Run:
         for trial in range(self.refinable if diagnosis.is_convex(self.compiled) else _RETRIES):
             if attempt.status in ("infeasible", "stalled"):
                 finer = self._split(plan, refine.uniform(plan, 2 if trial else 4), None)
-                again = self._attempt(guesses.scattered(self.compiled, finer, self.expectation, [trial], 0.5 if trial else 0.03), None)
-                attempt = again if again.status in ("converged", "limit") or (again.outcome and not attempt.outcome) else attempt
+                again = self._attempt(
+                    guesses.scattered(
+                        self.compiled, finer, self.expectation, [trial], 0.5 if trial else 0.03
+                    ),
+                    None,
+                )
+                attempt = (
+                    again
+                    if again.status in ("converged", "limit") or (again.outcome and not attempt.outcome)
+                    else attempt
+                )
         return attempt
 
     def _untangled(self, plan: Plan) -> Attempt:
         """Lengthen the horizon bit by bit, so that drifts meet each set from outside and pass it on one side."""
         share, stride = 0.05, 0.2
-        attempt = self._attempt(guesses.scattered(self.compiled, plan, self.expectation, [0], 0.01), None, horizon=share)
+        attempt = self._attempt(
+            guesses.scattered(self.compiled, plan, self.expectation, [0], 0.01), None, horizon=share
+        )
         while attempt.status == "converged" and share < 1:
             longer = min(share + stride, 1.0)
-            probe = Transcription(self.compiled, attempt.plan, self.expectation, "adaptive", replace(self.demands, horizon=longer), True)
+            probe = Transcription(
+                self.compiled,
+                attempt.plan,
+                self.expectation,
+                "adaptive",
+                replace(self.demands, horizon=longer),
+                True,
+            )
             probe.refresh()
             if probe.tangle > TANGLED and stride > 0.02:
                 stride /= 2
             else:
-                share, stride, attempt = longer, 2 * stride, self._attempt(attempt.plan, attempt, horizon=longer)
+                share, stride, attempt = (
+                    longer,
+                    2 * stride,
+                    self._attempt(attempt.plan, attempt, horizon=longer),
+                )
         return attempt
 
     def _refined(self, attempt: Attempt) -> Attempt:
         """Split where the controls ask for it, until halving every interval leaves the cost as it is."""
         change, compiled = 0.0, self.compiled
-        has_choice = bool(compiled.sign and (compiled.layout.controls or any(s.convex_integrands for s in compiled.stages)))
+        has_choice = bool(
+            compiled.sign and (compiled.layout.controls or any(s.convex_integrands for s in compiled.stages))
+        )
         self.mesh_error = None if has_choice else 0.0
         # Every interval has its own drifts to search and verify, so with those the aim is more modest.
         drifting = any(condition.drift for condition in compiled.conditions)
-        tolerance, most = (10 * _MESH_TOLERANCE, 70 * len(compiled.stages)) if drifting else (_MESH_TOLERANCE, _MOST_INTERVALS / 2)
+        tolerance, most = (
+            (10 * _MESH_TOLERANCE, 70 * len(compiled.stages))
+            if drifting
+            else (_MESH_TOLERANCE, _MOST_INTERVALS / 2)
+        )
         while attempt.point.program.mesh.intervals < most:
             plan, sizes = attempt.plan, attempt.transcription.scales
             splits, probing = refine.allowed(compiled, plan, refine.by_equalities(attempt.point)), False
@@ -132,17 +172,28 @@ class Run:
                 if self.mesh_error is not None and self.mesh_error <= tolerance:
                     break
                 probing = change < 5 * tolerance
-                splits = refine.uniform(plan, 2) if probing else refine.by_controls(compiled, plan, sizes.overall)
+                splits = (
+                    refine.uniform(plan, 2) if probing else refine.by_controls(compiled, plan, sizes.overall)
+                )
             size = max(abs(attempt.point.cost), 1e-6 * sizes.rows[0])
             self.demands = replace(self.demands, cost_size=size)
             finer = self._attempt(self._split(plan, splits, attempt.point), attempt)
             if finer.status == "limit":
                 return replace(attempt, status="limit", message=finer.message)
             # A finer mesh can hold the same plan, so a dearer one means that the solver lost its way.
-            lost = finer.outcome and not straying and finer.point.cost > attempt.point.cost + 30 * tolerance * size
+            lost = (
+                finer.outcome
+                and not straying
+                and finer.point.cost > attempt.point.cost + 30 * tolerance * size
+            )
             if finer.status != "converged" or (lost and finer.point.program.provisional.any()):
-                return replace(attempt, message="The solve failed on a finer mesh, so the cost may be above the optimum.")
-            change, attempt = abs(finer.point.cost - attempt.point.cost) / max(size, abs(finer.point.cost)), finer
+                return replace(
+                    attempt, message="The solve failed on a finer mesh, so the cost may be above the optimum."
+                )
+            change, attempt = (
+                abs(finer.point.cost - attempt.point.cost) / max(size, abs(finer.point.cost)),
+                finer,
+            )
             if has_choice:
                 self.mesh_error = change if probing else max(change, 2 * tolerance)
         if self.mesh_error is not None and self.mesh_error > tolerance:
@@ -151,19 +202,35 @@ class Run:
         return attempt
 
     def _attempt(
-        self, plan: Plan, earlier: Attempt | None, *, warm: bool = False, horizon: float = 1.0, shortfalls: Sequence[Shortfall] = ()
+        self,
+        plan: Plan,
+        earlier: Attempt | None,
+        *,
+        warm: bool = False,
+        horizon: float = 1.0,
+        shortfalls: Sequence[Shortfall] = (),
     ) -> Attempt:
         """Solve on one mesh. Kinks in the dynamics start well rounded, and are sharpened solve by solve."""
         demands = replace(self.demands, horizon=horizon, rough=horizon < 1)
         for rounding in _ROUNDINGS[bool(earlier or warm) :] if self.options.algorithm is None else ():
             if not self._is_near_kink(plan, 3 * _ROUNDINGS[0] if rounding == _ROUNDINGS[0] else 0.03):
                 break
-            softer = self._solve(plan, earlier, replace(demands, rounding=rounding, rough=demands.rough or rounding > 1e-4), warm, shortfalls)
+            softer = self._solve(
+                plan,
+                earlier,
+                replace(demands, rounding=rounding, rough=demands.rough or rounding > 1e-4),
+                warm,
+                shortfalls,
+            )
             if softer.status != "converged":
                 return softer
             plan, earlier = softer.plan, softer
         attempt = self._solve(plan, earlier, demands, warm, shortfalls)
-        if attempt.status == "stalled" and not self._is_near_kink(plan, 0.03) and self._is_near_kink(attempt.plan, 0.03):
+        if (
+            attempt.status == "stalled"
+            and not self._is_near_kink(plan, 0.03)
+            and self._is_near_kink(attempt.plan, 0.03)
+        ):
             return self._attempt(attempt.plan, None, horizon=horizon, shortfalls=shortfalls)
         return attempt
 
@@ -176,23 +243,37 @@ class Run:
         return False
 
     def _solve(
-        self, plan: Plan, earlier: Attempt | None, demands: Demands, warm: bool, shortfalls: Sequence[Shortfall]
+        self,
+        plan: Plan,
+        earlier: Attempt | None,
+        demands: Demands,
+        warm: bool,
+        shortfalls: Sequence[Shortfall],
     ) -> Attempt:
         splitting = self.refinable and self.options.algorithm is None
         while True:
-            transcription = Transcription(self.compiled, plan, self.expectation, self.options.path, demands, warm or bool(earlier))
+            transcription = Transcription(
+                self.compiled, plan, self.expectation, self.options.path, demands, warm or bool(earlier)
+            )
             transcription.may_refine = splitting and transcription.mesh.intervals < _MOST_INTERVALS / 8
             if earlier is not None:
                 transcription.inherit(earlier.transcription)
             if self.options.path == "adaptive":
-                transcription.pool.suggested = {one.index: _sites(transcription, one) for one in shortfalls if len(one.times)}
+                transcription.pool.suggested = {
+                    one.index: _sites(transcription, one) for one in shortfalls if len(one.times)
+                }
             self.monitor.best = None
             try:
                 outcome = self._backend(transcription, self.monitor)
             except (IntegrationFailure, Unevaluable) as failure:
                 best = self.monitor.best
-                message, kept = diagnosis.breakdown(transcription, failure), best and Outcome("stalled", "", best)
-                return Attempt("stalled", message, transcription.plan(best) if best else plan, transcription, kept)
+                message, kept = (
+                    diagnosis.breakdown(transcription, failure),
+                    best and Outcome("stalled", "", best),
+                )
+                return Attempt(
+                    "stalled", message, transcription.plan(best) if best else plan, transcription, kept
+                )
             plan = transcription.plan(outcome.point)
             attempt = Attempt(outcome.status, outcome.message, plan, transcription, outcome)
             if outcome.status != "crowded":
@@ -200,13 +281,15 @@ class Run:
             plan, earlier = self._split(plan, refine.by_steps(outcome.point.shot), outcome.point), attempt
 
     def _split(self, plan: Plan, splits: refine.Splits, point: Point | None) -> Plan:
-        return refine.split(self.compiled, plan, refine.allowed(self.compiled, plan, splits), point.shot if point else None)
+        return refine.split(
+            self.compiled, plan, refine.allowed(self.compiled, plan, splits), point.shot if point else None
+        )
 
     def _inspect(self, attempt: Attempt) -> Inspection:
         began = time.perf_counter()
-        inspection = inspect(self.compiled, attempt.plan, scales.measure(self.compiled, attempt.plan, self.expectation))
-        import os
-        if os.environ.get('DBG'): print('VERIFY', [c for c in inspection.verification.checks if not c.ok], inspection.shortfalls)
+        inspection = inspect(
+            self.compiled, attempt.plan, scales.measure(self.compiled, attempt.plan, self.expectation)
+        )
         self.verify_seconds += time.perf_counter() - began
         return inspection
 
@@ -228,7 +311,13 @@ class Run:
             spiky = inspection.flight is not None and len(inspection.flight.stops)
             steps = (32 if spiky else 4) * demands.accuracy.least_steps
             accuracy = Accuracy(demands.accuracy.tolerance / 20, steps)
-            self.demands = replace(demands, accuracy=accuracy, rounding=demands.rounding / 10, samples=8 * demands.samples, backoffs=backoffs)
+            self.demands = replace(
+                demands,
+                accuracy=accuracy,
+                rounding=demands.rounding / 10,
+                samples=8 * demands.samples,
+                backoffs=backoffs,
+            )
             return True
         self.demands = replace(demands, backoffs=backoffs)
         return bool((backoffs != demands.backoffs).any())
@@ -240,7 +329,11 @@ def _backend(options: Options) -> Callable[[Transcription, Monitor], Outcome]:
 
         return nlp.solve
     weights = options.algorithm
-    return scp.solve if weights is None else lambda transcription, monitor: prox_linear.solve(weights, transcription, monitor)
+    return (
+        scp.solve
+        if weights is None
+        else lambda transcription, monitor: prox_linear.solve(weights, transcription, monitor)
+    )
 
 
 def _sites(transcription: Transcription, shortfall: Shortfall) -> Sites:

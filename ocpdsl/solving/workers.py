@@ -24,7 +24,9 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def each(job: Callable[[Any], Any], items: Iterable[Any], count: int, executor: Executor | None) -> Iterator[Any]:
+def each(
+    job: Callable[[Any], Any], items: Iterable[Any], count: int, executor: Executor | None
+) -> Iterator[Any]:
     """`job(item)` for each of `count` items. A job that fails yields its exception."""
     if executor is not None:
         packed = pickle.dumps(job)
