@@ -31,17 +31,16 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
 
-    problem, random = (
-        load_problem("gateway_free_times", {"free": False}),
-        np.random.default_rng(arguments.seed),
-    )
+    problem = load_problem("gateway_free_times", {"free": False})  # `gateway`, with parameters
+    random = np.random.default_rng(arguments.seed)
     cases = ocp.sweep(problem, [insertion(random, **problem.parameters) for _ in range(arguments.count)])
     print("| Case | Range, km | Off axis, degrees | Closing, km/h | Delta-v, m/s | Iterations | Verified |")
     print("|---|---|---|---|---|---|---|")
     for number, case in enumerate(cases):
         position, velocity = case.settings["position"], case.settings["velocity"]
         distance = np.linalg.norm(position)
-        start = f"{distance:.0f} | {math.degrees(math.acos(position[2] / distance)):.0f} | {-position @ velocity / distance:.1f}"
+        angle, closing = math.degrees(math.acos(position[2] / distance)), -position @ velocity / distance
+        start = f"{distance:.0f} | {angle:.0f} | {closing:.1f}"
         if case.solution is None:
             print(f"| {number} | {start} | | | {case.error} |")
         else:

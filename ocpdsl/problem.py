@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import casadi as ca
@@ -50,7 +51,8 @@ class Problem(Statement):
         chosen = options.checked(method, path, starts, seed, time_limit, max_iterations, epsilon, algorithm)
         if guess is not None and not isinstance(guess, Solution):
             raise ModelError(
-                f"`guess` must be an earlier solution, but is a {type(guess).__name__}. Other guesses go in the spec."
+                f"`guess` must be an earlier solution, but is a {type(guess).__name__}. "
+                "Other guesses go in the spec."
             )
         began = time.perf_counter()
         compiled = self._compiled()[0]
@@ -135,14 +137,15 @@ def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Soluti
     """A saved solution. With its problem, it is verified again and can be flown and sampled."""
     from ocpdsl.report import storage
 
-    result = storage.load(path)
+    result = storage.load(Path(path))
     if problem is None:
         return Solution(result)
     from ocpdsl.solving import guesses
 
     if not guesses.belongs(problem._compiled()[0], result):
         raise ModelError(
-            f"the saved solution of '{result.name}' has other variables or phases than '{problem.name}'. Load it without the problem."
+            f"the saved solution of '{result.name}' has other variables or phases than '{problem.name}'. "
+            "Load it without the problem."
         )
     verification = problem._solution(result).verify()
     message = result.message if verification.ok == result.verification.ok else verification.message

@@ -182,7 +182,7 @@ class MonteCarlo:
     outside_window: dict[str, Rate]
     cost_histogram: Histogram
     burn_histograms: tuple[Histogram, ...]  # of the size of `total`, for each of `Result.burns`
-    # The first few samples, for figures: for each of `Result.zones`, (samples, times, dimension) at its times.
+    # A few samples, for figures: for each of `Result.zones`, (samples, times, dimension) at its times.
     zone_paths: tuple[np.ndarray, ...]
     warnings: tuple[str, ...]  # such as a spread that the covariance does not describe
     seconds: float

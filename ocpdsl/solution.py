@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from concurrent.futures import Executor
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import casadi as ca
@@ -130,18 +131,18 @@ class Solution:
     def save(self, path: str | os.PathLike[str]) -> None:
         from ocpdsl.report import storage
 
-        storage.save(self.result, path)
+        storage.save(self.result, Path(path))
 
     def write_report(self, path: str | os.PathLike[str]) -> None:
         """One self-contained HTML file."""
         from ocpdsl.report import html
 
-        html.write_report(self.result, path)
+        html.write_report(self.result, Path(path))
 
     def write_csv(self, path: str | os.PathLike[str]) -> None:
         from ocpdsl.report import csv_file
 
-        csv_file.write_csv(self.result, path)
+        csv_file.write_csv(self.result, Path(path))
 
     def __str__(self) -> str:
         from ocpdsl.report import text

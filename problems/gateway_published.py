@@ -1,7 +1,8 @@
 """The Gateway rendezvous as printed, at rest at the hold point, with passive safety until 47.75 h.
 
 The table, the covariance and the signed distance are those of Elango, Vinod, Kitamura, Açıkmeşe, Di Cairano
-and Weiss, "Successive Convexification for Passively-Safe Spacecraft Rendezvous on Near Rectilinear Halo Orbit".
+and Weiss, "Successive Convexification for Passively-Safe Spacecraft Rendezvous on Near Rectilinear Halo
+Orbit".
 """
 
 import math

@@ -30,8 +30,8 @@ def transcribed(problem, accuracy, path="adaptive", shake=0.1):
     """The problem on its first mesh, at random decisions near its guess."""
     compiled = problem._compiled()[0]
     run = Run(compiled, compiled.parameters, checked(path=path), Monitor(None, 1, None))
-    demands = replace(run.demands, accuracy=accuracy, rounding=0.01)
-    transcription = Transcription(compiled, run.first_plan, run.expectation, path, demands, warm=False)
+    demands = replace(run.solver.demands, accuracy=accuracy, rounding=0.01)
+    transcription = Transcription(compiled, run.guess, run.solver.expectation, path, demands, warm=False)
     free = np.setdiff1d(transcription.mesh.free, transcription.mesh.anchors)
     transcription.decisions[free] += shake * np.random.default_rng(0).standard_normal(len(free))
     return transcription

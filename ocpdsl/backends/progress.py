@@ -8,7 +8,7 @@ from ocpdsl.backends.program import Point
 
 
 class Progress:
-    """A filter: an infeasible point makes progress unless an earlier one was about as cheap and about as feasible."""
+    """A filter: an infeasible point makes progress unless an earlier one was about as cheap and feasible."""
 
     def __init__(self) -> None:
         self.idle = 0  # points in a row without progress

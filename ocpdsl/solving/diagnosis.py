@@ -42,14 +42,15 @@ def check_feedback(compiled: Compiled, plan: Plan, expectation: np.ndarray) -> N
         if not helpless:
             return
     raise ModelError(
-        f"the feedback cannot steer its target in the interval from time {np.real(helpless[0]):g}: the controls "
-        "must move each component of the target independently by the next node. Choose a smaller target, or LQR.",
+        f"the feedback cannot steer its target in the interval from time {np.real(helpless[0]):g}: "
+        "the controls must move each component of the target independently by the next node. "
+        "Choose a smaller target, or LQR.",
         compiled.stochastics.where,
     )
 
 
 def is_convex(compiled: Compiled) -> bool:
-    """Whether the constraints are convex on any mesh: linear dynamics at fixed times, and convex conditions."""
+    """Whether the problem is convex on any mesh: linear dynamics at fixed times, and convex conditions."""
     maps = [
         function for stage in compiled.stages for function in (stage.rate, stage.jump) if function is not None
     ]
@@ -83,7 +84,8 @@ def breakdown(transcription: Transcription, failure: IntegrationFailure | Uneval
     state = ", ".join(
         f"{compiled.label('state', n)} = {point[1 + n]:.4g}" for n in range(min(layout.states, 8))
     )
-    place = f"{'on a drift from' if failure.stepper.is_drift else 'in'} phase '{stage.name}' at time {point[0]:.6g} ({state})"
+    relation = "on a drift from" if failure.stepper.is_drift else "in"
+    place = f"{relation} phase '{stage.name}' at time {point[0]:.6g} ({state})"
     if not np.isfinite(rates[layout.states :]).all() and np.isfinite(urgency).all():
         return f"An integrand is NaN or infinite {place}. {remedy}"
     # The last good step ends just short of trouble, so look a little further along.
@@ -96,7 +98,10 @@ def breakdown(transcription: Transcription, failure: IntegrationFailure | Uneval
     worst = int(broken[0]) if len(broken) else worst
     rate = f"The rate of '{compiled.label('state', worst)}' ({stage.rate_lines[worst]})"
     if failure.stiff:
-        return f"{rate} is too stiff, or switches too often, to integrate {place}. Smooth any sign or step, as with tanh, or use more intervals."
+        return (
+            f"{rate} is too stiff, or switches too often, to integrate {place}. "
+            "Smooth any sign or step, as with tanh, or use more intervals."
+        )
     return f"{rate} {'is NaN or infinite' if len(broken) else 'blows up'} {place}. {remedy}"
 
 
@@ -195,7 +200,8 @@ def unsettled(transcription: Transcription, outcome: Outcome, before: np.ndarray
         time = group.times[row - group.rows[0]]
         what = f"'{group.name}'"
         if program.ranks[row] == Rank.DYNAMICS:
-            what = f"the dynamics of '{transcription.compiled.label('state', (row - group.rows[0]) % transcription.compiled.layout.states)}'"
+            state = (row - group.rows[0]) % transcription.compiled.layout.states
+            what = f"the dynamics of '{transcription.compiled.label('state', state)}'"
         when = "" if np.isnan(time) else f" near time {time:.6g}"
         return (
             f"Not settled: {what}{when}, still off by {point.violations[row] * program.row_scales[row]:.3g}."
@@ -205,7 +211,10 @@ def unsettled(transcription: Transcription, outcome: Outcome, before: np.ndarray
     moved = np.abs(point.decisions - before) / np.maximum(
         transcription.mesh.spread(program.scales.points), 1e-300
     )
-    return f"Not settled: the cost, with {_decision(transcription, int(moved.argmax()))} moving most. Look for a kink or a jump in the model there."
+    return (
+        f"Not settled: the cost, with {_decision(transcription, int(moved.argmax()))} moving most. "
+        "Look for a kink or a jump in the model there."
+    )
 
 
 def unbounded(transcription: Transcription, outcome: Outcome) -> str:
@@ -213,8 +222,9 @@ def unbounded(transcription: Transcription, outcome: Outcome) -> str:
         transcription.mesh.spread(transcription.expectation), 1e-300
     )
     return (
-        f"The problem looks unbounded: the objective keeps improving as {_decision(transcription, int(growth.argmax()))} "
-        "grows without limit. Bound the controls or the duration, or check the objective's sign."
+        "The problem looks unbounded: the objective keeps improving as "
+        f"{_decision(transcription, int(growth.argmax()))} grows without limit. "
+        "Bound the controls or the duration, or check the objective's sign."
     )
 
 

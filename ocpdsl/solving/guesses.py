@@ -22,7 +22,8 @@ def from_result(compiled: Compiled, parameters: np.ndarray, result: Result) -> P
     ]
     if not shared:
         raise ModelError(
-            f"the guess, a solution of '{result.name}', shares no state or control with this problem by name and size."
+            f"the guess, a solution of '{result.name}', shares no state or control with this problem "
+            "by name and size."
         )
     if _fits(compiled, first, result):
         old = result.plan
@@ -45,13 +46,13 @@ def from_result(compiled: Compiled, parameters: np.ndarray, result: Result) -> P
         if one.role == "variable":
             first.variables[one.part] = series.values[0]
             continue
-        dense = series.flown is not None and one.role == "state" and result.ok
-        known_times, known = (result.flown_times, series.flown) if dense else (series.times, series.values)
-        for nodes, rows in (
-            zip(first.times, first.states if one.role == "state" else first.controls, strict=True)
-            if len(known_times)
-            else ()
-        ):
+        known_times, known = series.times, series.values
+        if series.flown is not None and one.role == "state" and result.ok:
+            known_times, known = result.flown_times, series.flown
+        if not len(known_times):
+            continue
+        tables = first.states if one.role == "state" else first.controls
+        for nodes, rows in zip(first.times, tables, strict=True):
             at = result.times[0] + stretch * (np.append(nodes, nodes[-1])[: len(rows)] - first.times[0][0])
             rows[:, one.part] = np.column_stack(
                 [np.interp(at, known_times, column) for column in np.transpose(known)]
@@ -96,10 +97,10 @@ def _fits(compiled: Compiled, first: Plan, result: Result) -> bool:
 
 def _coarser(stage: Stage, times: np.ndarray) -> np.ndarray:
     """Refinement ends by halving every interval. Undo that, or each re-solve would double the mesh."""
-    assert not stage.refinable or stage.fractions is not None
     refined = (
         stage.refinable
-        and len(times) > len(np.atleast_1d(stage.fractions))
+        and stage.fractions is not None
+        and len(times) > len(stage.fractions)
         and not (stage.holds >= HoldKind.PULSE).any()
     )
     return np.unique(np.append(np.arange(0, len(times), 1 + refined), len(times) - 1))
@@ -127,7 +128,7 @@ def scattered(
         states.append(rows + shift[:, layout.x] * local * sizes[layout.x])
         controls.append(held + 0.5 * shift[: len(held), layout.u] * sizes[layout.u])
     variables = plan.variables + size * expectation[0, layout.v] * random.standard_normal(layout.variables)
-    # Free times stretch together, and more often longer than shorter, since more time rarely makes a plan harder.
+    # Free times stretch together, more often to longer, since more time rarely makes a plan harder.
     anchors, timeline = guess.anchors(compiled, plan), compiled.timeline
     anchors = np.clip(
         anchors[0] + (anchors - anchors[0]) * np.exp(size * (0.5 + 0.7 * random.standard_normal())),

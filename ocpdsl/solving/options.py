@@ -48,7 +48,8 @@ def checked(
     algorithm = ProxLinear() if algorithm == "prox-linear" else algorithm
     if algorithm is not None and not (isinstance(algorithm, ProxLinear) and method == "scp"):
         raise ModelError(
-            f"`algorithm` may be 'prox-linear' or ProxLinear(...) with method 'scp', not {algorithm!r} with {method!r}."
+            "`algorithm` may be 'prox-linear' or ProxLinear(...) with method 'scp', "
+            f"not {algorithm!r} with {method!r}."
         )
     if epsilon is not None and path != "isoperimetric":
         raise ModelError("`epsilon` relaxes the integral of violation, so it needs path='isoperimetric'.")

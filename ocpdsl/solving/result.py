@@ -17,8 +17,9 @@ from ocpdsl.backends.monitor import Monitor
 from ocpdsl.compile.compiled import Compiled
 from ocpdsl.records import Conflict, Iteration, Plan, Result
 from ocpdsl.solving import diagnosis
+from ocpdsl.solving.attempts import Attempt
 from ocpdsl.solving.options import Options
-from ocpdsl.solving.run import Attempt, Run
+from ocpdsl.solving.run import Run
 
 
 def solve_start(

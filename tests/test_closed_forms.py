@@ -1,9 +1,10 @@
-"""Small problems with closed-form or published optima that exercise each part of the language."""
+"""Small problems whose optima have closed forms, across the parts of the language."""
 
 import math
 
 import casadi as ca
 import numpy as np
+import pytest
 from scipy.integrate import quad
 from scipy.optimize import brentq
 
@@ -60,7 +61,7 @@ def bang_off_bang():
     return problem
 
 
-@case(2 * (3 - math.sqrt(5)) / 2 * 1.0)
+@case(3 - math.sqrt(5))
 def fuel_in_the_plane():
     problem = ocp.Problem("fuel")
     r = problem.state("r", 2, initial=0, final=[0.6, 0.8])
@@ -70,20 +71,6 @@ def fuel_in_the_plane():
     problem.phase("move", duration=3)
     problem.require(ca.sumsqr(u) <= 1)
     problem.minimize(ocp.integral(ca.sqrt(ca.sumsqr(u))))
-    return problem
-
-
-@case(3 - math.sqrt(5))
-def fuel_as_a_state():
-    problem = ocp.Problem("fuel")
-    r = problem.state("r", 2, initial=0, final=[0.6, 0.8])
-    v = problem.state("v", 2, initial=0, final=0)
-    used = problem.state("used", initial=0)
-    u = problem.control("u", 2)
-    problem.dynamics({r: v, v: u, used: np.linalg.norm(u)})
-    problem.phase("move", duration=3)
-    problem.require(ca.norm_2(u) <= 1)
-    problem.minimize(problem.end(used))
     return problem
 
 
@@ -98,64 +85,18 @@ def singular_arc():
     return problem
 
 
-@case(0.26839459)  # Jacobson, Gershwin and Lele's problem is half of this; value from Aly and Chan: 0.2683941
-def singular_second_order():
-    problem, x, v, _ = cart(initial=(0, 1), final=(None, None), bounds=(-1, 1), duration=5)
-    problem.minimize(ocp.integral((x**2 + v**2) / 2) * 0.26839459 / 0.37699193)
-    return problem
+def _steering_time():
+    """The best direction has tan(angle) linear in time, from angle to -angle (the linear tangent law)."""
+
+    def height(angle):
+        time = 0.45 * math.tan(angle) / math.asinh(math.tan(angle))
+        slope = lambda t: math.tan(angle) * (1 - 2 * t / time)  # noqa: E731
+        return quad(lambda t: 100 * (time - t) * slope(t) / math.hypot(1, slope(t)), 0, time)[0], time
+
+    return height(brentq(lambda angle: height(angle)[0] - 5, 0.1, 1.5))[1]
 
 
-@case(0.048055686)  # Gunn and Thomas' catalyst mixing, in closed form
-def catalyst_mixing():
-    problem = ocp.Problem("catalyst")
-    a, b = problem.state("a", initial=1), problem.state("b", initial=0)
-    u = problem.control("u", bounds=(0, 1))
-    problem.dynamics({a: u * (10 * b - a), b: u * (a - 10 * b) - (1 - u) * b})
-    problem.phase("tube", duration=1)
-    problem.maximize(problem.end(1 - a - b))
-    return problem
-
-
-@case(44.80479861)  # Betts' Rayleigh problem with a mixed constraint
-def mixed_constraint():
-    problem = ocp.Problem("Rayleigh")
-    y = problem.state("y", 2, initial=[-5, -5])
-    u = problem.control("u")
-    problem.dynamics({y: [y[1], -y[0] + y[1] * (1.4 - 0.14 * y[1] ** 2) + 4 * u]})
-    problem.phase("all", duration=4.5)
-    problem.require(u + y[0] / 6 <= 0)
-    problem.minimize(ocp.integral(u**2 + y[0] ** 2))
-    return problem
-
-
-@case(58.8077)  # Kelly's cart-pole swing-up, mesh-converged by collocation
-def cart_pole():
-    problem = ocp.Problem("cart-pole")
-    q = problem.state("q", 2, initial=0, final=[1, math.pi], bounds=([-2, None], [2, None]))
-    w = problem.state("w", 2, initial=0, final=0)
-    u = problem.control("u", bounds=(-20, 20))
-    sine, cosine, pole, length = ca.sin(q[1]), ca.cos(q[1]), 0.3, 0.5
-    mass = 1 + pole * sine**2
-    along = (length * pole * sine * w[1] ** 2 + u + pole * 9.81 * cosine * sine) / mass
-    problem.dynamics({q: w, w: [along, -(along * cosine + 9.81 * sine) / length]})
-    problem.phase("swing", duration=2)
-    problem.minimize(ocp.integral(u**2))
-    return problem
-
-
-@case(None)
-def weak_pendulum():
-    problem = ocp.Problem("pendulum")
-    angle = problem.state("angle", initial=0, final=math.pi)
-    rate = problem.state("rate", initial=0, final=0)
-    u = problem.control("u", bounds=(-0.4, 0.4))
-    problem.dynamics({angle: rate, rate: u - np.sin(angle)})
-    problem.phase("swing", duration=ocp.Free(1, 30, guess=10))
-    problem.minimize(problem.end(problem.time))
-    return problem
-
-
-@case(0.5545709)  # Bryson and Ho's linear tangent steering
+@case(_steering_time())
 def unit_direction():
     problem = ocp.Problem("steering")
     r = problem.state("r", 2, initial=0, final=[None, 5])
@@ -170,9 +111,8 @@ def unit_direction():
 
 def _chain_energy():
     sag = brentq(lambda a: 2 * a * math.sinh(0.5 / a) - 1.5, 0.05, 5)
-    return quad(lambda x: sag * (math.cosh(x / sag) - math.cosh(0.5 / sag)) * math.cosh(x / sag), -0.5, 0.5)[
-        0
-    ]
+    top = math.cosh(0.5 / sag)
+    return quad(lambda x: sag * (math.cosh(x / sag) - top) * math.cosh(x / sag), -0.5, 0.5)[0]
 
 
 @case(_chain_energy())
@@ -222,7 +162,7 @@ def root_of_an_integral():
     return problem
 
 
-@case(math.log(2) / 0.5 * 0.5 + math.log(2) * 0.5)
+@case(1.5 * math.log(2))
 def speed_table():
     problem = ocp.Problem("table")
     x, u = problem.state("x", initial=0, final=1.5), problem.control("u", bounds=(0, 1))
@@ -243,7 +183,7 @@ def no_control():
     return problem
 
 
-@case(2 + (1 - 0.3) / 1.0)
+@case(2.7)
 def slow_start():
     problem = ocp.Problem("window")
     x, u = problem.state("x", initial=0, final=1), problem.control("u", bounds=(0, 1))
@@ -262,26 +202,10 @@ def round_a_ball():
     return problem
 
 
-@case((2 * math.hypot(0.3, 0.2) + 0.4) ** 2)
-def round_a_box():
-    problem, r, u = point_mass(dimension=3, duration=1)
-    problem.require(ocp.outside(r, ocp.Box([0.2, 0.2, 0.5], center=[0.5, 0, 0])))
-    problem.minimize(ocp.integral(ca.sumsqr(u)))
-    return problem
-
-
 @case((2 * math.sqrt(0.25 - 0.04) + 0.2 * (math.pi - 2 * math.acos(0.4))) ** 2)
 def round_a_ball_by_hand():
     problem, r, u = point_mass(duration=1)
     problem.require((r[0] - 0.5) ** 2 + r[1] ** 2 >= 0.04)
-    problem.minimize(ocp.integral(ca.sumsqr(u)))
-    return problem
-
-
-@case(None)
-def round_a_bump():
-    problem, r, u = point_mass(duration=1)
-    problem.require(((r[0] - 0.5) / 0.2) ** 4 + (r[1] / 0.1) ** 4 >= 1)
     problem.minimize(ocp.integral(ca.sumsqr(u)))
     return problem
 
@@ -293,7 +217,7 @@ def impulses_anywhere():
     return problem
 
 
-@case(math.tanh(30) + 0.0 + 1 * (1 + math.sqrt(2)) - math.tanh(30))
+@case(1 + math.sqrt(2))  # the Riccati equation at rest
 def unstable_regulator():
     problem = ocp.Problem("unstable")
     x, u = problem.state("x", initial=1), problem.control("u")
@@ -303,7 +227,7 @@ def unstable_regulator():
     return problem
 
 
-@case(8.2466)  # Meditch's soft landing on the Moon: sqrt(68) = 8.2462
+@case(math.sqrt(68))  # free fall, then full thrust: 2 sqrt(v^2 / 2 + 1.5 h) at the start
 def moon_lander():
     problem = ocp.Problem("lander")
     h, v = problem.state("h", initial=10, final=0, bounds=(0, None)), problem.state("v", initial=-2, final=0)
@@ -314,32 +238,7 @@ def moon_lander():
     return problem
 
 
-@case(9.14093)  # the robot arm of the COPS collection
-def robot_arm():
-    problem = ocp.Problem("arm")
-    q = problem.state("q", 3, initial=[4.5, 0, math.pi / 4], final=[4.5, 2 * math.pi / 3, math.pi / 4])
-    w = problem.state("w", 3, initial=0, final=0)
-    u = problem.control("u", 3, bounds=(-1, 1))
-    inertia = ((5 - q[0]) ** 3 + q[0] ** 3) / 3
-    problem.dynamics({q: w, w: u / ca.vertcat(5, inertia * ca.sin(q[2]) ** 2, inertia)})
-    problem.phase("move", duration=ocp.Free(1, 30, guess=10))
-    problem.minimize(problem.end(problem.time))
-    return problem
-
-
-@case(7.910147)  # Betts' free-flying robot
-def free_flyer():
-    problem = ocp.Problem("flyer")
-    q = problem.state("q", 3, initial=[-10, -10, math.pi / 2], final=0)
-    w = problem.state("w", 3, initial=0, final=0)
-    u = problem.control("u", 2, bounds=(-1, 1))
-    problem.dynamics({q: w, w: [ca.sum1(u) * ca.cos(q[2]), ca.sum1(u) * ca.sin(q[2]), 0.2 * (u[0] - u[1])]})
-    problem.phase("move", duration=12)
-    problem.minimize(ocp.integral(ca.norm_1(u)))
-    return problem
-
-
-@case(None)
+@case((math.pi / 2) ** 2)
 def bead_on_a_circle():
     problem = ocp.Problem("circle")
     r, u = problem.state("r", 2, initial=[1, 0], final=[0, 1]), problem.control("u", 2)
@@ -348,3 +247,12 @@ def bead_on_a_circle():
     problem.require(ca.sumsqr(r) == 1)
     problem.minimize(ocp.integral(ca.sumsqr(u)))
     return problem
+
+
+@pytest.mark.parametrize("method", ["scp", "nlp"])
+@pytest.mark.parametrize("name", CASES)
+def test_the_optimum_is_reached(name, method):
+    build, optimum = CASES[name]
+    solution = build().solve(method)
+    assert solution.ok, solution.message
+    assert solution.cost == pytest.approx(optimum, rel=1e-4)

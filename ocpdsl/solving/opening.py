@@ -1,0 +1,68 @@
+"""Find a first converged plan, by another route where the direct one fails."""
+
+from dataclasses import replace
+
+from ocpdsl.backends import refine
+from ocpdsl.backends.transcription import TANGLED, Transcription
+from ocpdsl.records import Plan
+from ocpdsl.solving import diagnosis, guesses
+from ocpdsl.solving.attempts import Attempt, Solver
+
+_GENTLE_PENALTY = 0.06
+_RETRIES = 4
+_FINAL = ("converged", "limit")
+
+
+def first(solver: Solver, plan: Plan, is_solution: bool, start: int) -> Attempt:
+    """Start 0 is the plan itself. The others are random variations of it."""
+    compiled, options, demands, earlier = solver.compiled, solver.options, solver.demands, None
+    diagnosis.check_feedback(compiled, plan, solver.expectation)
+    is_guided = is_solution or any(state.guess is not None for state in compiled.having("state"))
+    if solver.has_drifts and compiled.stochastics and not is_guided and options.algorithm is None:
+        # The spread about a straight line says nothing, so first find a plan that can be flown. Then a low
+        # penalty gives the cost a say in which way the spread of the drifts passes their sets.
+        relaxed = solver.attempt(plan, demands=replace(demands, horizon=0.0, rough=True))
+        if relaxed.status == "converged":
+            plan, earlier, demands = relaxed.plan, relaxed, replace(demands, penalty=_GENTLE_PENALTY)
+    if start:
+        plan = guesses.scattered(compiled, plan, solver.expectation, [options.seed, start])
+    attempt = solver.attempt(plan, earlier, warm=is_solution, demands=demands)
+    if attempt.status in _FINAL or options.algorithm is not None:
+        return attempt
+    if not (solver.has_drifts and attempt.outcome):
+        return _retried(solver, attempt, plan)
+    again = _untangled(solver, plan) if attempt.transcription.tangle > TANGLED / 2 else attempt
+    return again if again.status in _FINAL else attempt
+
+
+def _retried(solver: Solver, attempt: Attempt, plan: Plan) -> Attempt:
+    """The mesh may be too coarse for the conditions, or the guess may sit on a saddle or singularity."""
+    retries = int(solver.is_refinable) if diagnosis.is_convex(solver.compiled) else _RETRIES
+    for retry in range(retries):
+        if attempt.status not in ("infeasible", "stalled"):
+            break
+        pieces, size = (2, 0.5) if retry else (4, 0.03)
+        finer = solver.split(plan, refine.uniform(plan, pieces))
+        again = solver.attempt(guesses.scattered(solver.compiled, finer, solver.expectation, [retry], size))
+        if again.status in _FINAL or (again.outcome and not attempt.outcome):
+            attempt = again
+    return attempt
+
+
+def _untangled(solver: Solver, plan: Plan) -> Attempt:
+    """Lengthen the horizon bit by bit, so that drifts meet each set from outside and pass it on one side."""
+    compiled, demands, stride = solver.compiled, replace(solver.demands, horizon=0.05, rough=True), 0.2
+    attempt = solver.attempt(
+        guesses.scattered(compiled, plan, solver.expectation, [0], 0.01), demands=demands
+    )
+    while attempt.status == "converged" and demands.horizon < 1:
+        share = min(demands.horizon + stride, 1.0)
+        longer = replace(demands, horizon=share, rough=share < 1)
+        probe = Transcription(compiled, attempt.plan, solver.expectation, "adaptive", longer, True)
+        probe.refresh()
+        if probe.tangle > TANGLED and stride > 0.02:
+            stride /= 2
+        else:
+            demands, stride = longer, 2 * stride
+            attempt = solver.attempt(attempt.plan, attempt, demands=demands)
+    return attempt
