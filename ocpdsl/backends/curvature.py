@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from ocpdsl.backends.program import Point, assembled
+from ocpdsl.backends.program import Blocks, Point, assembled
 from ocpdsl.backends.subproblem import Step
 from ocpdsl.compile.compiled import HoldKind
 from ocpdsl.compile.shapes import Kind
@@ -42,7 +42,8 @@ class Model:
 
     def __init__(self, point: Point, guide: Guide) -> None:
         self.point, self.guide, self.shift, size = point, guide, 0.0, len(point.program.mesh.free)
-        convex, concave = [], []
+        convex: Blocks = []
+        concave: Blocks = []
         for indices, matrices in point.hessian(point.program.chain(point.entries).T @ guide.multipliers):
             used = matrices.any(axis=(0, 1))
             indices, matrices = indices[:, used], matrices[:, used][:, :, used]
@@ -121,7 +122,7 @@ class Corrector:
 
 
 def binding(point: Point, entries: np.ndarray, active: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
-    """The gradients and the violations at the point of the active rows, and of norms' arguments held at zero."""
+    """The gradients and violations of the active rows, and of norms' arguments held at zero."""
     rows, tips = 1 + np.flatnonzero(active[1:]), _tips(point, entries)
     normals = sparse.vstack(
         [point.program.chain(entries)[rows] @ point.jacobian, point.jacobian[tips]], format="csr"

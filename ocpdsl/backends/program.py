@@ -217,7 +217,7 @@ class Point:
 
     def hessian(self, weights: np.ndarray) -> Blocks:
         """Of weights . entries: a block for each interval, and one for the boundary."""
-        # An interior-point method leaves a trace of weight on every idle cut, whose drift is dear to differentiate.
+        # Interior points leave a trace of weight on every idle cut, whose drift is dear to differentiate.
         rows = self.program.rows
         idle = self.program.provisional & (
             np.abs(weights[:rows]) < 1e-4 * np.abs(weights[:rows][self.program.provisional]).max(initial=0)
@@ -247,9 +247,9 @@ class Point:
             blocks.append((leg.grid.local, matrices))
         if not mesh.boundary.is_affine:
             curvature = mesh.boundary.curvature
-            used, rows = np.unique(curvature.rows, return_inverse=True)
+            used, places = np.unique(curvature.rows, return_inverse=True)
             matrix = np.zeros((1, len(used), len(used)))
-            matrix[0, rows, np.searchsorted(used, curvature.columns)] = curvature.entries(
+            matrix[0, places, np.searchsorted(used, curvature.columns)] = curvature.entries(
                 np.hstack([self.shot.ends, parts[1][None]])
             )[0]
             blocks.append((mesh.ends[used][None], matrix))

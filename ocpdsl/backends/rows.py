@@ -1,25 +1,23 @@
 """Write a mesh and its cuts as the rows of a `Program`."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
-import casadi as ca
 import numpy as np
 from scipy import sparse
 
 from ocpdsl.backends.program import PENALTY, Group, Point, Program, Rank, Terms
-from ocpdsl.compile import graph
-from ocpdsl.compile.compiled import Compiled, HoldKind
+from ocpdsl.backends.quadrature import Rule, rules_of
 from ocpdsl.compile.scales import Scales
 from ocpdsl.compile.shapes import Kind, Sum
 from ocpdsl.safety.cuts import Cuts
 from ocpdsl.safety.search import Target
 from ocpdsl.shooting.mesh import Grid
-from ocpdsl.shooting.shot import Reading, Shot, Sites
+from ocpdsl.shooting.shot import Leg, Reading, Shot, Sites
 from ocpdsl.shooting.tape import Accuracy
 
 _SHARE = 0.2  # of a tolerance that the solver may use; the rest is for integration error
-_LEAST_PANELS = 32  # of Simpson's rule in a phase, for a norm under an integral
 
 
 @dataclass(frozen=True)
@@ -38,6 +36,11 @@ class Demands:
 
 
 class RowWriter:
+    """An entry is a row or an argument of a term, and is a weighted sum of raw values plus an offset.
+
+    Until the number of rows is known, the arguments are numbered downwards from -1.
+    """
+
     def __init__(
         self, shot: Shot, cuts: list[Cuts], scales: Scales, demands: Demands, as_published: bool
     ) -> None:
@@ -48,42 +51,18 @@ class RowWriter:
         self._places: list[tuple[Reading, np.ndarray]] = []
         self._rows: list[np.ndarray] = []  # scale, allowance, equality, rank, provisional
         self._terms: list[np.ndarray] = []  # row, kind, size
-        self._links: list[
-            tuple[np.ndarray, ...]
-        ] = []  # entry, raw value, coefficient; arguments count down from -1
-        self._offsets: list[tuple[np.ndarray, ...]] = []
+        self._links: list[tuple[np.ndarray, ...]] = []  # entry, raw value, coefficient
+        self._offsets: list[tuple[np.ndarray, ...]] = []  # entry, offset
         self._bundled: list[tuple[np.ndarray, np.ndarray]] = []
         self._row_count = self._argument_count = 0
+        self.cuts: list[Cuts] = []
+        self.sites: list[Sites] = []
+        self.readings: list[Reading] = []
 
-        by_phase = [
-            [one for one in cuts if one.target.condition.phase == grid.phase] for grid in self.mesh.grids
-        ]
-        self.cuts = [one for own in by_phase for one in own]
-        rules = [_quadrature(self.compiled, grid) for grid in self.mesh.grids]
-        lists = [
-            [sites for sites, _ in rule] + [one.sites for one in own]
-            for rule, own in zip(rules, by_phase, strict=True)
-        ]
-        distinct = [_distinct(parts) for parts in lists]
-        self.sites = [sites for sites, _ in distinct]
-        self.readings = [leg.read(sites) for leg, sites in zip(shot.legs, self.sites, strict=True)]
-
-        self._raw = self.mesh.size + self.mesh.boundary.values.outputs
+        self._raw: int = self.mesh.size + self.mesh.boundary.values.outputs
         self._boundary_rows()
-        for grid, reading, rule, own, (_, places) in zip(
-            self.mesh.grids, self.readings, rules, by_phase, distinct, strict=True
-        ):
-            ends = self._take((len(grid.starts), grid.frame.size))
-            outputs = self._take(reading.values.shape)
-            self._dynamics(grid, ends)
-            for (row, kind, _), columns, (_, weights), at in zip(
-                grid.stage.convex_integrands, grid.readout.terms, rule, places, strict=False
-            ):
-                arguments = self._add_terms(np.full(len(at), row), kind, columns.stop - columns.start)
-                self._link(arguments, outputs[at, columns], weights[:, None])
-            for one, at in zip(own, places[len(rule) :], strict=True):
-                self._places.append((reading, at))
-                self._cuts(one, reading, at, outputs[at, one.target.columns])
+        for leg in shot.legs:
+            self._phase_rows(leg, [one for one in cuts if one.target.condition.phase == leg.grid.phase])
 
     def tangle(self) -> float:
         return max(
@@ -97,10 +76,6 @@ class RowWriter:
     def point(self) -> Point:
         scales, allowances, equalities, ranks, provisional = np.concatenate(self._rows, axis=1)
         terms = Terms(*np.concatenate([np.zeros((3, 0), dtype=int), *self._terms], axis=1))
-        bundles = np.arange(self._row_count)
-        for rows, intervals in self._bundled:
-            _, first, same = np.unique(intervals, return_index=True, return_inverse=True)
-            bundles[rows] = rows[first[same]]
         divisors = np.concatenate([scales, scales[terms.rows[terms.owners]]])
         entry, raw, coefficient = map(np.concatenate, zip(*self._links, strict=True))
         shifted, offset = map(np.concatenate, zip(*self._offsets, strict=True))
@@ -125,47 +100,80 @@ class RowWriter:
             equalities > 0,
             ranks,
             provisional > 0,
-            np.unique(bundles, return_inverse=True)[1],
+            self._bundles(),
             self.groups,
         )
         return Point(program, self.shot, self.readings)
 
+    def _bundles(self) -> np.ndarray:
+        """A number for each row, which the cuts of one inequality in one interval share."""
+        leaders = np.arange(self._row_count)
+        for rows, intervals in self._bundled:
+            _, first, same = np.unique(intervals, return_index=True, return_inverse=True)
+            leaders[rows] = rows[first[same]]
+        return np.unique(leaders, return_inverse=True)[1]
+
     def _boundary_rows(self) -> None:
-        mesh, boundary, timeline = self.mesh, self.compiled.boundary, self.compiled.timeline
-        decisions, first = self.shot.decisions, mesh.size
+        """The raw values after the decisions: the stated rows, their terms' arguments, then the jumps."""
+        boundary, first = self.compiled.boundary, self.mesh.size
         for source in boundary.sources.tolist():
-            stated, scale = boundary.rows[source], self.scales.rows[source]
-            if source == 0:
-                scale = np.clip(10 * self.demands.cost_size, 1e-6 * scale, scale)
-            time = (
-                np.nan
-                if stated.instant is None
-                else decisions[mesh.grids[stated.instant[0]].stage.anchors[-stated.instant[1]]]
-            )
-            allowance = _SHARE * self.scales.row_tolerances[source]
-            row = self._add_rows(
-                stated.name, stated.phase, time, scale, allowance, stated.equality, Rank.POINT
-            )
-            self._link(row, first + row, 1.0, self.demands.backoffs[len(self.compiled.conditions) + source])
+            self._stated_row(source)
         first += len(boundary.sources)
         for row, kind, size in boundary.terms:
             self._link(self._add_terms(np.array([row]), kind, size), first + np.arange(size), 1.0)
             first += size
-        for before, after in zip(mesh.grids, mesh.grids[1:], strict=False):
-            rows = self._continuity(after, after.states[:1], decisions[after.stage.anchors[:1]])
-            self._link(
-                rows, before.states[-1] if before.stage.jump is None else first + np.arange(rows.size), 1.0
-            )
-            first += 0 if before.stage.jump is None else rows.size
-        for anchor, least, most, phase in timeline.gaps:
-            scale = self.scales.points[phase, 0]
-            for sign, gap in [(1, most)] if least == most else [(-1, least), (1, most)]:
+        for before, after in pairwise(self.mesh.grids):
+            rows = self._continuity(after, after.states[:1], self.shot.decisions[after.stage.anchors[:1]])
+            if before.stage.jump is None:
+                self._link(rows, before.states[-1], 1.0)
+            else:
+                self._link(rows, first + np.arange(rows.size), 1.0)
+                first += rows.size
+        self._durations()
+
+    def _stated_row(self, source: int) -> None:
+        stated, scale = self.compiled.boundary.rows[source], self.scales.rows[source]
+        if source == 0:  # the cost
+            scale = np.clip(10 * self.demands.cost_size, 1e-6 * scale, scale)
+        time = np.nan
+        if stated.instant is not None:
+            phase, end = stated.instant
+            time = self.shot.decisions[self.mesh.grids[phase].stage.anchors[-end]]
+        allowance = _SHARE * self.scales.row_tolerances[source]
+        backoff = self.demands.backoffs[len(self.compiled.conditions) + source]
+        row = self._add_rows(stated.name, stated.phase, time, scale, allowance, stated.equality, Rank.POINT)
+        self._link(row, self.mesh.size + row, 1.0, backoff)
+
+    def _durations(self) -> None:
+        for anchor, least, most, phase in self.compiled.timeline.gaps:
+            time, scale, exact = self.shot.decisions[anchor], self.scales.points[phase, 0], least == most
+            for sign, gap in [(1, most)] if exact else [(-1, least), (1, most)]:
                 if np.isfinite(gap):
-                    row = self._add_rows(
-                        "duration", phase, decisions[anchor], scale, 1e-9 * scale, least == most, Rank.HARD
-                    )
+                    row = self._add_rows("duration", phase, time, scale, 1e-9 * scale, exact, Rank.HARD)
                     self._link(row, np.array([anchor, anchor - 1]), [sign, -sign])
                     self._offsets.append((row, np.array([-sign * gap])))
+
+    def _phase_rows(self, leg: Leg, cuts: list[Cuts]) -> None:
+        """A phase's raw values are the ends of its intervals, then its readout at every site."""
+        grid, rules = leg.grid, rules_of(self.compiled, leg.grid)
+        sites, places = _distinct([sites for sites, _ in rules] + [one.sites for one in cuts])
+        reading = leg.read(sites)
+        self.cuts += cuts
+        self.sites.append(sites)
+        self.readings.append(reading)
+        self._dynamics(grid, self._take((len(grid.starts), grid.frame.size)))
+        outputs = self._take(reading.values.shape)
+        self._convex_integrands(grid, rules, [outputs[at] for at in places[: len(rules)]])
+        for one, at in zip(cuts, places[len(rules) :], strict=True):
+            self._places.append((reading, at))
+            self._cuts(one, reading, at, outputs[at, one.target.columns])
+
+    def _convex_integrands(self, grid: Grid, rules: list[Rule], outputs: list[np.ndarray]) -> None:
+        for (row, kind, _), columns, (_, weights), raw in zip(
+            grid.stage.convex_integrands, grid.readout.terms, rules, outputs, strict=True
+        ):
+            arguments = self._add_terms(np.full(len(raw), row), kind, columns.stop - columns.start)
+            self._link(arguments, raw[:, columns], weights[:, None])
 
     def _dynamics(self, grid: Grid, ends: np.ndarray) -> None:
         states = self.compiled.layout.states
@@ -184,57 +192,48 @@ class RowWriter:
         return rows
 
     def _cuts(self, cuts: Cuts, reading: Reading, at: np.ndarray, outputs: np.ndarray) -> None:
-        target, condition = cuts.target, cuts.target.condition
-        scale, size = self.scales.conditions[target.index], self.scales.sizes[target.index]
-        allowance, backoff = (
-            _SHARE * self.scales.tolerances[target.index],
-            self.demands.backoffs[target.index],
-        )
+        target, shape = cuts.target, cuts.target.shape
+        y, backoff = reading.values[at, target.columns], self.demands.backoffs[target.index]
         times = reading.grid.times(self.shot.decisions, cuts.sites.piece, cuts.sites.progress)
-        normal, constant, offset = cuts.planes(reading, at, size)
-        margin, weights = np.sum(normal * offset, 1), np.ones(len(at))
+        normal, constant, offset = cuts.planes(reading, at, self.scales.sizes[target.index])
+        margin = np.sum(normal * offset, 1)
         if cuts.is_integral:
-            weights = np.sqrt(cuts.fresh.weight)
-            if target.in_state_space:
-                weights /= np.linalg.norm(
-                    np.einsum("pi,pij->pj", normal, target.split(target.cloud(reading, at))[2]), axis=1
-                )
-            present = weights * (np.sum(normal * reading.values[at, target.columns], 1) + constant + margin)
+            weights = _node_weights(cuts, reading, at, normal)
+            present = weights * (np.sum(normal * y, 1) + constant + margin)
             entries, factors = self._integrals(target, reading.intervals[at], times, present)
             weights = weights * factors
         else:
-            provisional = not isinstance(target.shape, Sum) or target.covariance is not None
-            provisional |= reading.grid.frame.timed and bool(np.isfinite(condition.window).any())
-            rank = Rank.PATH if condition.instant is None else Rank.POINT
-            entries = self._add_rows(
-                condition.name,
-                condition.phase,
-                times,
-                scale,
-                allowance,
-                condition.equality,
-                rank,
-                provisional,
-            )
-            self.cut_rows.append(entries)
-            if not condition.equality:
-                self._bundled.append((entries, reading.intervals[at]))
-        if not cuts.is_integral and isinstance(target.shape, Sum) and target.shape.terms:
-            self._convex_cuts(
-                target.shape, entries, outputs, reading.values[at, target.columns], offset, margin, backoff
-            )
+            entries, weights = self._pointwise(target, reading, at, times), np.ones(len(at))
+        if not cuts.is_integral and isinstance(shape, Sum) and shape.terms:
+            self._convex_cuts(shape, entries, outputs, y, offset, backoff)
         else:
             self._link(entries[:, None], outputs, weights[:, None] * normal)
             self._offsets.append((entries, weights * (constant + margin + backoff)))
         if target.covariance is not None and self.compiled.timeline.gaps:
-            lifted = np.zeros((len(at), reading.values.shape[1]))
-            lifted[:, target.columns] = normal
-            slopes = (
-                condition.quantile * weights[:, None] * target.covariance.time_slopes(reading, at, lifted)
+            # Free times change the spread too, so the margin is linearised in them.
+            direction = np.zeros((len(at), reading.values.shape[1]))
+            direction[:, target.columns] = normal
+            deviation_slopes = target.covariance.time_slopes(reading, at, direction)
+            slopes, anchors = (
+                target.condition.quantile * weights[:, None] * deviation_slopes,
+                self.mesh.anchors,
             )
-            self._link(
-                entries[:, None], self.mesh.anchors, slopes, -slopes * self.shot.decisions[self.mesh.anchors]
-            )
+            self._link(entries[:, None], anchors, slopes, -slopes * self.shot.decisions[anchors])
+
+    def _pointwise(self, target: Target, reading: Reading, at: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """A row for each cut."""
+        condition, scale = target.condition, self.scales.conditions[target.index]
+        allowance = _SHARE * self.scales.tolerances[target.index]
+        moving_window = reading.grid.frame.timed and bool(np.isfinite(condition.window).any())
+        provisional = not isinstance(target.shape, Sum) or target.covariance is not None or moving_window
+        rank = Rank.PATH if condition.instant is None else Rank.POINT
+        rows = self._add_rows(
+            condition.name, condition.phase, times, scale, allowance, condition.equality, rank, provisional
+        )
+        self.cut_rows.append(rows)
+        if not condition.equality:
+            self._bundled.append((rows, reading.intervals[at]))
+        return rows
 
     def _integrals(
         self, target: Target, intervals: np.ndarray, times: np.ndarray, present: np.ndarray
@@ -269,7 +268,6 @@ class RowWriter:
         outputs: np.ndarray,
         y: np.ndarray,
         offset: np.ndarray,
-        margin: np.ndarray,
         backoff: float,
     ) -> None:
         """Keep the terms exact, at the worst point of the spread. Near a norm's tip that point swings
@@ -324,6 +322,16 @@ class RowWriter:
             self._offsets.append((self._links[-1][0], np.broadcast_to(offsets, linked[0].shape).ravel()))
 
 
+def _node_weights(cuts: Cuts, reading: Reading, at: np.ndarray, normal: np.ndarray) -> np.ndarray:
+    """The factor on each violation in an integral of their squares."""
+    target, weights = cuts.target, np.sqrt(cuts.fresh.weight)
+    if not target.in_state_space:
+        return weights
+    _, _, metric = target.split(target.cloud(reading, at))
+    assert metric is not None
+    return weights / np.linalg.norm(np.einsum("pi,pij->pj", normal, metric), axis=1)
+
+
 def _distinct(parts: list[Sites]) -> tuple[Sites, list[np.ndarray]]:
     """All sites, with those on the path that repeat merged, and where each part's are among them."""
     sites = Sites.join(parts)
@@ -331,41 +339,3 @@ def _distinct(parts: list[Sites]) -> tuple[Sites, list[np.ndarray]]:
     keys = np.where(plain, 2.0 * sites.piece + sites.progress, -1.0 - np.arange(len(sites)))
     _, first, places = np.unique(keys, return_index=True, return_inverse=True)
     return sites[first], np.split(places, np.cumsum([len(part) for part in parts])[:-1]) if parts else []
-
-
-def _quadrature(compiled: Compiled, grid: Grid) -> list[tuple[Sites, np.ndarray]]:
-    """For each norm or maximum under an integral, its sites and their weights."""
-    panels = 1 if grid.stage.refinable else -(-_LEAST_PANELS // grid.count)
-    simpson = np.where(np.arange(2 * panels + 1) % 2, 4.0, 2.0) - np.isin(
-        np.arange(2 * panels + 1), [0, 2 * panels]
-    )
-    rules = []
-    for _, _, arguments in grid.stage.convex_integrands:
-        sites, weights = [], []
-        for on, kick in {
-            (tuple(on), kick) for on, kick in zip(grid.on.tolist(), grid.kicks.tolist(), strict=True)
-        }:
-            key = ("term", id(arguments), grid.stage.holds.tobytes(), on, kick)
-            behaviour = compiled.derived(
-                key, lambda f=arguments, o=on, k=kick: _behaviour(compiled, grid, f, np.array(o), k)
-            )
-            if behaviour != "zero":
-                pieces = np.flatnonzero((grid.on == on).all(1) & (grid.kicks == kick))
-                rule = simpson / (6 * panels) if behaviour == "changing" else np.ones(1)
-                sites.append(Sites.at(pieces[:, None], np.linspace(0, 1, len(rule))))
-                weights.append(np.tile(rule, len(pieces)))
-        rules.append((Sites.join(sites), np.concatenate([np.zeros(0), *weights])))
-    return rules
-
-
-def _behaviour(compiled: Compiled, grid: Grid, arguments: ca.Function, on: np.ndarray, kick: bool) -> str:
-    """Whether a term is "zero", "constant" or "changing" along a piece in which these controls are on."""
-    layout, point = compiled.layout, ca.SX.sym("point", compiled.layout.size)
-    mask = np.ones(layout.size)
-    mask[layout.u] = on
-    values = arguments(point * mask)
-    uses = graph.depends(values, point)
-    if values.is_zero() or (kick and not uses[layout.u][grid.stage.holds == HoldKind.IMPULSE].any()):
-        return "zero"
-    ramps = uses[0] or uses[layout.u][grid.frame.ramped].any()
-    return "changing" if uses[layout.x].any() or (ramps and not kick) else "constant"

@@ -25,54 +25,54 @@ class SmoothForm:
 
     def __init__(self, base: Point, penalty: float, relieved: np.ndarray, radius: float) -> None:
         self.base, self.program, self.lifting, self.radius = base, base.program, Lifting(base.program), radius
-        program, lifting, sizes = self.program, self.lifting, self.lifting.cone_sizes
+        lifting, sizes = self.lifting, self.lifting.cone_sizes
         self.relieved = np.flatnonzero(relieved[lifting.order])
-        _, first, self.shared = np.unique(
-            program.bundles[lifting.order[self.relieved]], return_index=True, return_inverse=True
-        )
+        rows = lifting.order[self.relieved]
+        _, first, self.shared = np.unique(self.program.bundles[rows], return_index=True, return_inverse=True)
         self.slacks = lifting.width + np.arange(len(first))
         self.roundings = lifting.width + len(first) + np.arange(len(sizes))
         self.size, self.count = lifting.width + len(first) + len(sizes), lifting.linear
-        self.owners = np.repeat(np.arange(len(sizes)), sizes + 1)
+        self.owners = np.repeat(np.arange(len(sizes)), sizes + 1)  # the norm of each argument
         self.arguments = slice(self.count + 1, None)
-        self.homes = np.append(self.count, np.argsort(lifting.order))[program.terms.rows[lifting.conic]]
-
-        # Affine rows: the constraints without their norms, the objective, then the norms' arguments (r, w).
-        heads, last = lifting.linear + np.cumsum(sizes + 1) - sizes - 1, lifting.of_entries.shape[0] - 1
-        members, shift = np.setdiff1d(np.arange(lifting.linear, last), heads), self.count + 1 - lifting.linear
-        sources = np.concatenate([np.arange(lifting.linear), [last], members])
-        targets = np.concatenate([np.arange(self.count + 1), members + shift])
-        pick = sparse.csr_array((np.ones(len(sources)), (targets, sources)), shape=(last + shift, last + 1))
-        prices = program.penalties(penalty)[lifting.order[self.relieved[first]]]
-        extras = (
-            (self.relieved, self.slacks[self.shared], -1.0),
-            (self.count, self.slacks, prices),
-            (heads + shift, self.roundings, 1.0),
-        )
-        rows, columns, values = map(
-            np.concatenate, zip(*(np.broadcast_arrays(*extra) for extra in extras), strict=True)
-        )
-        self.of_entries = pick @ lifting.of_entries
-        self.of_variables = self.widened(pick @ lifting.of_variables) + sparse.csr_array(
-            (values, (rows, columns)), shape=(last + shift, self.size)
-        )
-
-        pattern, ones = (
-            self.widened(abs(self.of_entries) @ base.pattern()) + abs(self.of_variables),
-            np.ones(len(self.owners)),
-        )
-        self.jacobian_pattern, cones = (
-            _sorted((self.outer(ones) @ pattern)[:-1]),
-            self.by_cone(ones) @ pattern[self.arguments],
-        )
-        blocks = [
-            (at, (at >= 0)[:, :, None] * (at >= 0)[:, None, :] * 1.0)
-            for at, _ in base.hessian(0 * base.entries)
-        ]
-        self.hessian_pattern = _sorted(sparse.triu(assembled(blocks, self.size) + cones.T @ cones))
+        places = np.append(self.count, np.argsort(lifting.order))  # of the program's rows, the cost first
+        self.homes = places[self.program.terms.rows[lifting.conic]]  # where each norm is added
+        self.of_entries, self.of_variables = self._affine_rows(self.program.penalties(penalty)[rows[first]])
+        self.jacobian_pattern, self.hessian_pattern = self._patterns()
         self._latest: _Iterate | None = None
         self._accepted: _Iterate | None = None
         self._duals = np.zeros(len(self.owners))
+
+    def _affine_rows(self, prices: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """By entries and by variables: the constraints without norms, the objective, the norms' (r, w)."""
+        lifting, count, sizes = self.lifting, self.count, self.lifting.cone_sizes
+        objective = lifting.of_entries.shape[0] - 1
+        heads = count + np.cumsum(sizes + 1) - sizes - 1  # each cone's bound, whose place goes to r
+        members = np.setdiff1d(np.arange(count, objective), heads)
+        # The objective moves ahead of the cones, so they move down by one.
+        sources = np.concatenate([np.arange(count), [objective], members])
+        targets = np.concatenate([np.arange(count + 1), members + 1])
+        height = objective + 1
+        pick = sparse.csr_array((np.ones(len(sources)), (targets, sources)), shape=(height, height))
+        extras = (
+            np.broadcast_arrays(self.relieved, self.slacks[self.shared], -1.0),
+            np.broadcast_arrays(count, self.slacks, prices),
+            np.broadcast_arrays(heads + 1, self.roundings, 1.0),
+        )
+        rows, columns, values = map(np.concatenate, zip(*extras, strict=True))
+        own = sparse.csr_array((values, (rows, columns)), shape=(height, self.size))
+        return pick @ lifting.of_entries, self.widened(pick @ lifting.of_variables) + own
+
+    def _patterns(self) -> tuple[sparse.csc_array, sparse.csc_array]:
+        """Wherever the Jacobian, and the upper triangle of the Hessian, may be nonzero."""
+        base, ones = self.base, np.ones(len(self.owners))
+        affine = self.widened(abs(self.of_entries) @ base.pattern()) + abs(self.of_variables)
+        jacobian = (self.outer(ones) @ affine)[:-1]
+        cones = self.by_cone(ones) @ affine[self.arguments]
+        blocks = []
+        for at, _ in base.hessian(0 * base.entries):
+            free = at >= 0
+            blocks.append((at, (free[:, :, None] & free[:, None, :]).astype(float)))
+        return _sorted(jacobian), _sorted(sparse.triu(assembled(blocks, self.size) + cones.T @ cones))
 
     def start(self, rounding: float) -> np.ndarray:
         terms, arguments = self.program.terms, self.base.entries[self.program.rows :]
@@ -118,14 +118,10 @@ class SmoothForm:
         if last is None:
             self._duals = 0.9 * iterate.directions
         elif last is not iterate:
-            change = (iterate.directions * iterate.lengths[self.owners]) / last.lengths[
-                self.owners
-            ] - last.directions
-            duals = (
-                last.directions
-                + change
-                - self._duals * np.bincount(self.owners, last.directions * change)[self.owners]
-            )
+            owners = self.owners
+            change = iterate.directions * iterate.lengths[owners] / last.lengths[owners] - last.directions
+            radial = np.bincount(owners, last.directions * change)[owners]
+            duals = last.directions + change - self._duals * radial
             self._duals = duals / np.maximum(np.sqrt(np.bincount(self.owners, duals**2)), 1)[self.owners]
         return self._duals
 

@@ -47,7 +47,7 @@ class Transcription:
         self._writer: RowWriter | None = None
 
     def optimality(self, point: Point) -> float:
-        """The relative change of cost that counts as none. Provisional rows shift it a little at each refresh."""
+        """The relative change of cost that counts as none. Provisional rows shift it at each refresh."""
         if self.demands.rough:
             return 3e-3
         if not point.program.provisional.any():

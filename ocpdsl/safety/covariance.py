@@ -13,14 +13,14 @@ from ocpdsl.compile.compiled import Stochastics
 from ocpdsl.compile.noise import actuation_covariance, square_root
 from ocpdsl.safety import feedback
 from ocpdsl.safety.feedback import Transition
+from ocpdsl.shooting.derivatives import Linearisation, derivative, nudged
 from ocpdsl.shooting.shot import Leg, Reading, Shot
-from ocpdsl.shooting.tape import Linearisation, derivative, nudged
 
 
 class Covariance:
     def __init__(self, shot: Shot, stochastics: Stochastics) -> None:
         self.shot, self.stochastics, self.layout = shot, stochastics, shot.mesh.compiled.layout
-        # Corrections are weighed by the user's scales or else alike, so that gains do not drift with the iterate.
+        # Corrections are weighed by the user's scales or else alike, so gains do not follow the iterate.
         self.control_scales = np.nan_to_num(shot.mesh.compiled.scales[self.layout.u], nan=1.0)
         self._splits = np.cumsum([len(leg.ends) for leg in shot.legs])[:-1]
         self.transitions = self._transitions([leg.tape.linearisation() for leg in shot.legs], shot.decisions)
@@ -47,29 +47,20 @@ class Covariance:
         return reading.partials[rows, outputs, :states] @ here @ np.linalg.pinv(origin)
 
     def time_slopes(self, reading: Reading, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The derivative by each anchor of the standard deviation of weights . readout, as (rows, anchors)."""
+        """The derivative of the standard deviation of weights . readout, by row and anchor."""
         grid, tape, nodes = reading.grid, reading.tape, reading.nodes[rows]
         slopes = np.zeros((len(rows), len(self.shot.mesh.anchors)))
         real = self._projected(reading, rows, weights, reading.partials[rows], tape.linearisation())
-        columns = range(grid.frame.varying - 2, grid.frame.varying) if grid.frame.timed else ()
-        turned = [
-            self._projected(
-                reading,
-                rows,
-                weights,
-                tape.turned_readout(grid.readout.function, reading.rows[rows], nodes, n),
-                tape.turned(n),
-            )
-            for n in columns
-        ]
+        turned = []
+        for column in grid.frame.anchor_columns:
+            partials = tape.turned_readout(grid.readout.function, reading.rows[rows], nodes, column)
+            turned.append(self._projected(reading, rows, weights, partials, tape.turned(column)))
         for anchor, joints in self._turned_joints.items():
             slope, added = real
             for side, (other_slope, other_added) in enumerate(turned):
                 moves = grid.anchors[reading.intervals[rows], side] == anchor
-                slope, added = (
-                    np.where(moves[:, None], other_slope, slope),
-                    np.where(moves, other_added, added),
-                )
+                slope = np.where(moves[:, None], other_slope, slope)
+                added = np.where(moves, other_added, added)
             variance = (
                 np.einsum("pi,pij,pj->p", slope, joints[grid.phase][reading.intervals[rows]], slope) + added
             )
@@ -86,10 +77,8 @@ class Covariance:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Of weights . readout: the slope by (e, c), and the variance from process noise."""
         partial, nodes = weights[:, None] @ partials, reading.nodes[rows]
-        slope, direct = (
-            self._by_errors(reading, partial, linear.sensitivities[nodes])[:, 0],
-            partial[:, 0, : self.layout.states],
-        )
+        slope = self._by_errors(reading, partial, linear.sensitivities[nodes])[:, 0]
+        direct = partial[:, 0, : self.layout.states]
         if linear.diffusion is None:
             return slope, np.zeros(len(rows))
         return slope, np.einsum("pi,pij,pj->p", direct, linear.diffusion[nodes], direct)
@@ -98,36 +87,16 @@ class Covariance:
     def _turned_joints(self) -> dict[int, list[np.ndarray]]:
         """For each free anchor, the joint covariances with their derivative by it."""
         mesh, found = self.shot.mesh, {}
-        sides = [
-            [leg.tape.turned(leg.grid.frame.varying - 2 + side) for side in range(2 * leg.grid.frame.timed)]
-            for leg in self.shot.legs
-        ]
         for anchor in np.intersect1d(mesh.anchors, mesh.free).tolist():
-            linears = []
-            for leg, turned in zip(self.shot.legs, sides, strict=True):
-                linear = leg.tape.linearisation()
-                for side, other in enumerate(turned):
-                    moves = (leg.grid.anchors[leg.tape.intervals[: leg.tape.count], side] == anchor)[
-                        :, None, None
-                    ]
-                    diffusion = (
-                        None
-                        if other.diffusion is None
-                        else np.where(moves, other.diffusion, linear.diffusion)
-                    )
-                    linear = Linearisation(
-                        np.where(moves, other.sensitivities, linear.sensitivities), diffusion
-                    )
-                linears.append(linear)
+            linears = [_turned_by_anchor(leg, anchor) for leg in self.shot.legs]
             decisions = nudged(self.shot.decisions, np.arange(mesh.size) == anchor)
             found[anchor] = self._propagate(self._transitions(linears, decisions))[1]
         return found
 
     def _by_errors(self, reading: Reading, partials: np.ndarray, sensitivities: np.ndarray) -> np.ndarray:
+        """The slopes of outputs by (e, c): through the state, and directly through the controls."""
         frame = reading.grid.frame
-        carried = self._gathered(
-            partials[:, :, : frame.size] @ sensitivities, reading.grid.frame.ramped, frame.size
-        )
+        carried = self._gathered(partials[:, :, : frame.size] @ sensitivities, frame.ramped, frame.size)
         if self.stochastics.measured_covariance:  # the paper's form has the whole correction in e already
             carried[..., self.layout.states :] = 0
         direct = self._gathered(partials, frame.ramped, frame.size)
@@ -157,15 +126,8 @@ class Covariance:
             else linear.diffusion[leg.ends]
         )
         times = grid.times(decisions, np.flatnonzero(grid.slots == 0), 0.0)
-        real, last = self.shot.decisions, np.flatnonzero(np.diff(grid.intervals, append=len(slopes)))
-        commands = real[grid.controls[: len(slopes)]]
-        arrivals = layout.points(
-            grid.times(real, last, 1.0),
-            real[grid.states[1:]],
-            real[grid.controls[-1]] * grid.on[-1],
-            real[mesh.variables],
-            mesh.parameters,
-        )
+        commands = self.shot.decisions[grid.controls[: len(slopes)]]
+        arrivals = self._arrivals(leg)
         jumps = np.tile(np.eye(states), (len(slopes), 1, 1))
         if grid.stage.jump is not None:
             jumps[-1] = mesh.compiled.smooth(grid.stage.jump).jacobians(arrivals[-1:])[0, :, layout.x]
@@ -188,6 +150,14 @@ class Covariance:
             )
             for k in range(len(slopes))
         ]
+
+    def _arrivals(self, leg: Leg) -> np.ndarray:
+        """The nominal point at the end of each interval, with the controls of the phase's end."""
+        grid, mesh, decisions = leg.grid, self.shot.mesh, self.shot.decisions
+        last_pieces = np.flatnonzero(np.diff(grid.intervals, append=len(leg.ends)))
+        times, states = grid.times(decisions, last_pieces, 1.0), decisions[grid.states[1:]]
+        controls = decisions[grid.controls[-1]] * grid.on[-1]
+        return self.layout.points(times, states, controls, decisions[mesh.variables], mesh.parameters)
 
     def _propagate(self, transitions: list[Transition]) -> tuple[np.ndarray, list[np.ndarray]]:
         """The gains, and for each phase the joint covariance of (e, c) in each interval."""
@@ -214,3 +184,16 @@ class Covariance:
             error = one.jump @ error @ one.jump.T
             joints.append(joint)
         return gains, np.split(np.array(joints), self._splits)
+
+
+def _turned_by_anchor(leg: Leg, anchor: int) -> Linearisation:
+    """A leg's linearisation, carrying its derivative by an anchor that may start or end any interval."""
+    tape, linear = leg.tape, leg.tape.linearisation()
+    sensitivities, diffusion = linear.sensitivities, linear.diffusion
+    for side, column in enumerate(leg.grid.frame.anchor_columns):
+        turned = tape.turned(column)
+        moves = (leg.grid.anchors[tape.intervals[: tape.count], side] == anchor)[:, None, None]
+        sensitivities = np.where(moves, turned.sensitivities, sensitivities)
+        if diffusion is not None and turned.diffusion is not None:
+            diffusion = np.where(moves, turned.diffusion, diffusion)
+    return Linearisation(sensitivities, diffusion)

@@ -6,9 +6,11 @@ import numpy as np
 
 from ocpdsl.compile.compiled import Condition
 from ocpdsl.compile.scales import Scales
-from ocpdsl.compile.shapes import Obstacle, violation
+from ocpdsl.compile.shapes import Obstacle, Plane, Shape, violation
 from ocpdsl.safety.covariance import Covariance
-from ocpdsl.safety.search import Found, PathSurvey, Target, search_drifts
+from ocpdsl.safety.drift_survey import search_drifts
+from ocpdsl.safety.path_survey import PathSurvey
+from ocpdsl.safety.search import Found, Target
 from ocpdsl.safety.spans import Spans, edges_of, spans_of
 from ocpdsl.shooting.mesh import Grid
 from ocpdsl.shooting.shot import Leg, Reading, Shot, Sites
@@ -44,37 +46,52 @@ class Cuts:
         y, spread, _ = target.split(cloud)
         normal, constant = target.plane(cloud)
         if isinstance(target.shape, Obstacle):
-            depth = violation(target.shape.plane(y), y, None)
-            passing = np.flatnonzero(self.fresh.heading.any(1))
-            if spread is not None:  # outside the set, the covariance's own plane is the better guide
-                passing = passing[depth[self.fixed + passing] > 0]
-            at = self.fixed + passing
-            side_normal, side_constant = target.shape.plane_along(y[at], self.fresh.heading[passing])
-            sideways = violation((side_normal, side_constant), y[at], None)
-            better = np.isfinite(sideways) & (
-                (depth[at] > 0.1 * size) | (sideways < np.maximum(depth[at], 30 * depth[at]) + 1e-3 * size)
-            )
-            normal[at[better]], constant[at[better]] = side_normal[better], side_constant[better]
-            # With no way round, stay on the near side.
-            blocked = ~np.isfinite(sideways) & (depth[at] > 0.1 * size)
-            backwards = (
-                self.fresh.heading[passing[blocked]]
-                / np.linalg.norm(self.fresh.heading[passing[blocked]], axis=1)[:, None]
-            )
-            normal[at[blocked]], constant[at[blocked]] = target.shape.plane(
-                y[at[blocked]] - 2 * size * backwards
-            )
-            # An old cut that is now deep inside would push along the path, against the fresh one.
-            stale = (np.arange(len(y)) >= self.fixed + len(self.fresh.sites)) & (depth > 0.1 * size)
-            normal[stale], constant[stale] = 0.0, -size
+            self._steer_round(target.shape, (normal, constant), y, size, uncertain=spread is not None)
         if spread is None:
             return normal, constant, np.zeros_like(y)
         pull = np.einsum("pi,pij->pj", normal, spread)
         sigma = np.linalg.norm(pull, axis=1, keepdims=True)
         return normal, constant, np.einsum("pij,pj->pi", spread, pull / np.where(sigma > 0, sigma, 1))
 
+    def _steer_round(
+        self, obstacle: Obstacle, planes: Plane, y: np.ndarray, size: float, uncertain: bool
+    ) -> None:
+        """Replace, in place, the planes that would push the path along itself and not round the obstacle."""
+        normal, constant = planes
+        depth = violation(obstacle.plane(y), y, None)
+        deep = depth > 0.1 * size
+        passing = np.flatnonzero(self.fresh.heading.any(1))
+        if uncertain:  # outside the set, the covariance's own plane is the better guide
+            passing = passing[depth[self.fixed + passing] > 0]
+        at, heading = self.fixed + passing, self.fresh.heading[passing]
+
+        side_normal, side_constant = obstacle.plane_along(y[at], heading)
+        sideways = violation((side_normal, side_constant), y[at], None)
+        short_detour = sideways < np.maximum(depth[at], 30 * depth[at]) + 1e-3 * size
+        better = np.isfinite(sideways) & (deep[at] | short_detour)
+        normal[at[better]], constant[at[better]] = side_normal[better], side_constant[better]
+
+        # With no way round, stay on the near side.
+        blocked = ~np.isfinite(sideways) & deep[at]
+        forwards = heading[blocked] / np.linalg.norm(heading[blocked], axis=1)[:, None]
+        normal[at[blocked]], constant[at[blocked]] = obstacle.plane(y[at[blocked]] - 2 * size * forwards)
+
+        # An old cut that is now deep inside would push along the path, against the fresh one.
+        stale = (np.arange(len(y)) >= self.fixed + len(self.fresh.sites)) & deep
+        normal[stale], constant[stale] = 0.0, -size
+
+    def extended(self, sites: Sites, multipliers: np.ndarray, idle: np.ndarray) -> "Cuts":
+        return replace(
+            self,
+            sites=Sites.join([self.sites, sites]),
+            multipliers=np.append(self.multipliers, multipliers),
+            idle=np.append(self.idle, idle),
+        )
+
 
 class CutPool:
+    """The cuts of every condition, carried from one iterate to the next."""
+
     def __init__(self, path: str, samples: int) -> None:
         self.path, self.samples = path, samples
         self.cuts: dict[tuple[int, int], Cuts] = {}
@@ -90,57 +107,42 @@ class CutPool:
                 if not len(spans) or (condition.drift and not drifts):
                     continue
                 shape = condition.parts[part].shape
-                near = (
-                    0.5 * scales.sizes[index]
-                    if isinstance(shape, Obstacle)
-                    else 0.01 * scales.conditions[index]
-                )
-                if condition.probability is not None:
-                    near = max(near, 0.05 * scales.conditions[index])
                 chance = None if condition.probability is None else covariance
-                target = Target(
-                    index, condition, shape, columns, chance, 0.02 * scales.tolerances[index], near
-                )
+                precision, reach = 0.02 * scales.tolerances[index], _reach(index, condition, shape, scales)
+                target = Target(index, condition, shape, columns, chance, precision, reach)
                 self.cuts[index, part] = self._renewed(old.get((index, part)), target, leg, spans, surveys)
         return [cuts for cuts in self.cuts.values() if len(cuts.sites)]
 
     def _renewed(
         self, old: Cuts | None, target: Target, leg: Leg, spans: Spans, surveys: dict[bytes, PathSurvey]
     ) -> Cuts:
-        condition, is_obstacle = target.condition, isinstance(target.shape, Obstacle)
-        fixed = Sites.join([]) if is_obstacle else edges_of(condition, leg.grid, spans)
+        condition, grid, is_obstacle = target.condition, leg.grid, isinstance(target.shape, Obstacle)
         found = Found.empty(target)
-        integrate = self.path == "isoperimetric" and condition.instant is None
-        if is_obstacle or self._needs_search(condition, leg.grid):
-            if condition.drift is not None:
-                found = search_drifts(leg, spans, target, integrate, self.samples)
-            else:
-                key = spans.piece.tobytes() + spans.progress.tobytes()
-                surveys[key] = surveys.get(key) or PathSurvey(leg, spans, self.samples)
-                found = surveys[key].search(target, integrate)
+        if is_obstacle or self._needs_search(condition, grid):
+            integrate = self.path == "isoperimetric" and condition.instant is None
+            found = self._search(target, leg, spans, surveys, integrate)
             if integrate:
                 count = len(found.sites)
                 return Cuts(target, found.sites, 0, found, True, np.zeros(count), np.zeros(count))
-        found = found[~np.isin(_keys(found.sites, leg.grid, condition), _keys(fixed, leg.grid, condition))]
-        found = found[np.unique(_keys(found.sites, leg.grid, condition), return_index=True)[1]]
-        fixed = fixed[~_implied(condition, leg, fixed)]
-        sites = Sites.join([fixed, found.sites])
-        multipliers, idle = np.zeros(len(sites)), np.zeros(len(sites))
+        fixed = Sites.join([]) if is_obstacle else edges_of(condition, grid, spans)
+        cuts = _fresh_cuts(target, leg, fixed, found)
         if old is not None and len(old.sites):
-            keys, old_keys = _keys(sites, leg.grid, condition), _keys(old.sites, leg.grid, condition)
-            order = np.argsort(old_keys)
-            match = order[np.minimum(np.searchsorted(old_keys[order], keys), len(order) - 1)]
-            multipliers = np.where(old_keys[match] == keys, old.multipliers[match], 0.0)
-            kept = (np.arange(len(old_keys)) >= old.fixed) & (old.idle < _PATIENCE) & ~np.isin(old_keys, keys)
-            kept &= np.isnan(old.sites.time) & _within(old.sites, spans)
-            sites = Sites.join([sites, old.sites[kept]])
-            multipliers, idle = np.append(multipliers, old.multipliers[kept]), np.append(idle, old.idle[kept])
+            cuts = _inheriting(cuts, old, grid, spans)
         if target.index in self.suggested:
             extra = self.suggested[target.index]
-            extra = extra[~np.isin(_keys(extra, leg.grid, condition), _keys(sites, leg.grid, condition))]
-            sites = Sites.join([sites, extra])
-            multipliers, idle = (np.append(one, np.zeros(len(extra))) for one in (multipliers, idle))
-        return Cuts(target, sites, len(fixed), found, False, multipliers, idle)
+            extra = extra[~_among(extra, cuts.sites, grid, condition)]
+            cuts = cuts.extended(extra, np.zeros(len(extra)), np.zeros(len(extra)))
+        return cuts
+
+    def _search(
+        self, target: Target, leg: Leg, spans: Spans, surveys: dict[bytes, PathSurvey], integrate: bool
+    ) -> Found:
+        if target.condition.drift is not None:
+            return search_drifts(leg, spans, target, integrate, self.samples)
+        key = spans.piece.tobytes() + spans.progress.tobytes()
+        if key not in surveys:
+            surveys[key] = PathSurvey(leg, spans, self.samples)
+        return surveys[key].search(target, integrate)
 
     def _needs_search(self, condition: Condition, grid: Grid) -> bool:
         """Not at nodes alone, not for an equality, and not for a convex function of held controls."""
@@ -151,6 +153,36 @@ class CutPool:
     def remember(self, cuts: Cuts, multipliers: np.ndarray, active: np.ndarray) -> None:
         key = next(key for key, one in self.cuts.items() if one.target is cuts.target)
         self.cuts[key] = replace(cuts, multipliers=multipliers, idle=np.where(active, 0, cuts.idle + 1))
+
+
+def _reach(index: int, condition: Condition, shape: Shape, scales: Scales) -> float:
+    reach = 0.5 * scales.sizes[index] if isinstance(shape, Obstacle) else 0.01 * scales.conditions[index]
+    return reach if condition.probability is None else max(reach, 0.05 * scales.conditions[index])
+
+
+def _fresh_cuts(target: Target, leg: Leg, fixed: Sites, found: Found) -> Cuts:
+    """Cuts at the fixed sites and the peaks, without any that repeat another or a bound."""
+    condition, grid = target.condition, leg.grid
+    found = found[~_among(found.sites, fixed, grid, condition)]
+    _, distinct = np.unique(_keys(found.sites, grid, condition), return_index=True)
+    found, fixed = found[distinct], fixed[~_implied(condition, leg, fixed)]
+    sites = Sites.join([fixed, found.sites])
+    return Cuts(target, sites, len(fixed), found, False, np.zeros(len(sites)), np.zeros(len(sites)))
+
+
+def _inheriting(cuts: Cuts, old: Cuts, grid: Grid, spans: Spans) -> Cuts:
+    """With the old multipliers where sites coincide, and the other old cuts that were lately of use."""
+    keys, old_keys = (_keys(one.sites, grid, cuts.target.condition) for one in (cuts, old))
+    order = np.argsort(old_keys)
+    match = order[np.minimum(np.searchsorted(old_keys[order], keys), len(order) - 1)]
+    cuts = replace(cuts, multipliers=np.where(old_keys[match] == keys, old.multipliers[match], 0.0))
+    kept = (np.arange(len(old_keys)) >= old.fixed) & (old.idle < _PATIENCE) & ~np.isin(old_keys, keys)
+    kept &= np.isnan(old.sites.time) & _within(old.sites, spans)
+    return cuts.extended(old.sites[kept], old.multipliers[kept], old.idle[kept])
+
+
+def _among(sites: Sites, others: Sites, grid: Grid, condition: Condition) -> np.ndarray:
+    return np.isin(_keys(sites, grid, condition), _keys(others, grid, condition))
 
 
 def _keys(sites: Sites, grid: Grid, condition: Condition) -> np.ndarray:

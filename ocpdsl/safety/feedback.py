@@ -32,7 +32,8 @@ def gains(
     given = np.zeros(transitions[0].B.T.shape) if stochastics.gains is None else stochastics.gains
     if given.ndim == 3 and len(given) != len(transitions):
         raise ModelError(
-            f"there are {len(given)} gain matrices for {len(transitions)} intervals. Give one for each interval "
+            f"there are {len(given)} gain matrices for {len(transitions)} intervals. "
+            "Give one for each interval "
             "(a final impulse counts as one), or a single matrix.",
             stochastics.where,
         )

@@ -67,7 +67,7 @@ def find(
 
 
 def densified(lines: Lines, values: np.ndarray, floor: float, factor: int = 5) -> np.ndarray:
-    """The same rows with `factor` times the samples: true ones where a gap may reach `floor`, a line elsewhere.
+    """The rows with `factor` times the samples: true where a gap may reach `floor`, a line elsewhere.
 
     An optimiser flattens the worst stretch of a condition, so that is where several peaks crowd together.
     """
@@ -103,7 +103,7 @@ def _summit(values: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, ...]:
 def quadrature(
     peaks: Peaks, lines: int, samples: int, levels: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Trapezoid nodes (line, position, weight) that crowd towards each peak, so no violation is too narrow."""
+    """Trapezoid nodes (line, position, weight) crowded towards each peak, so no violation is too narrow."""
     offsets = 0.5 ** np.arange(levels + 1) / max(samples - 1, 1)
     crowd = np.clip(peaks.position[:, None] + np.concatenate([-offsets, [0], offsets]), 0, 1)
     even = 2.0 * np.arange(lines)[:, None] + np.linspace(0, 1, samples)

@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ocpdsl.compile import graph, guess
-from ocpdsl.compile.compiled import Compiled, HoldKind
+from ocpdsl.compile.compiled import Compiled, HoldKind, Stage
 from ocpdsl.compile.smooth import Smooth
 from ocpdsl.records import Plan
 from ocpdsl.shooting.stepper import END, FRACTIONS, KICK, ON, START, frame_of, stepper_of
@@ -25,6 +25,16 @@ class Readout:
     terms: list[slice]
 
 
+@dataclass(frozen=True)
+class _Slot:
+    """A piece that every interval has, between two offsets in time from the interval's start."""
+
+    kick: bool
+    start: float
+    end: float | None  # None for the interval's end
+    on: np.ndarray  # for each control
+
+
 class Grid:
     """One phase of a mesh. Index arrays point into the decision vector."""
 
@@ -34,71 +44,73 @@ class Grid:
         self.phase, self.fractions, self.parameters = phase, fractions, parameters
         self.horizon = 1.0  # the share of each horizon that drifts are flown for
         stage = self.stage = compiled.stages[phase]
-        layout, self.frame = compiled.layout, frame_of(compiled, stage)
+        self.frame = frame_of(compiled, stage)
         self.readout = compiled.derived(("readout", phase), lambda: _readout(compiled, phase))
-        count = self.count = len(stage.anchors if fractions is None else fractions) - 1
-        extra = int(stage.final_impulses.any())
-        self.states = first + np.arange((count + 1 + extra) * layout.states).reshape(count + 1 + extra, -1)
+        self.count = len(stage.anchors if fractions is None else fractions) - 1
+        intervals = np.arange(self.count + int(stage.final_impulses.any()))
+        self._number_decisions(first, len(intervals) + 1)
+        self._place_in_time(intervals)
+        self._gather_decisions(intervals, first_variable=len(compiled.timeline.low))
+        self._divide(compiled)
+
+    def _number_decisions(self, first: int, nodes: int) -> None:
+        layout, stage = self.frame.layout, self.stage
+        self.states = first + np.arange(nodes * layout.states).reshape(nodes, -1)
         # Only a first-order hold and a final impulse have a value at the last node.
-        self.decided = np.ones((count + 1, layout.controls), dtype=bool)
+        self.decided = np.ones((self.count + 1, layout.controls), dtype=bool)
         self.decided[-1] = (stage.holds == HoldKind.FIRST_ORDER) | stage.final_impulses
         self.controls = (self.states.max() + np.cumsum(self.decided)).reshape(self.decided.shape)
         self.controls[-1] = np.where(self.decided[-1], self.controls[-1], self.controls[-2])
         self.stop = first + self.states.size + int(self.decided.sum())
 
-        index = np.arange(count + extra)
-        inner = np.minimum(index, count - 1)
+    def _place_in_time(self, intervals: np.ndarray) -> None:
+        """Each interval's two anchors, and the shares of the time between them at which it starts and ends.
+
+        The interval of a final impulse ends at a share of 2, only so that no hold divides by zero.
+        """
+        anchors, fractions = self.stage.anchors, self.fractions
         if fractions is None:
-            self.anchors = np.column_stack([stage.anchors[inner], stage.anchors[inner + 1]])
-            self.shares = np.column_stack([index - inner, index - inner + 1]).astype(float)
+            inner = np.minimum(intervals, self.count - 1)
+            self.anchors = np.column_stack([anchors[inner], anchors[inner + 1]])
+            self.shares = np.column_stack([intervals - inner, intervals - inner + 1]).astype(float)
         else:
-            self.anchors = np.tile(stage.anchors, (len(index), 1))
-            self.shares = np.column_stack([fractions[index], np.append(fractions, 2)[index + 1]])
-        anchors = len(compiled.timeline.low)
-        self.inputs = np.hstack(
-            [
-                self.controls[index],
-                self.controls[inner + 1][:, self.frame.ramped],
-                np.tile(anchors + np.arange(layout.variables), (len(index), 1)),
-                self.anchors,
-            ]
-        )
+            self.anchors = np.tile(anchors, (len(intervals), 1))
+            self.shares = np.column_stack([fractions[intervals], np.append(fractions, 2)[intervals + 1]])
+
+    def _gather_decisions(self, intervals: np.ndarray, first_variable: int) -> None:
+        """The decisions that each interval depends on, in the order of the frame's row."""
+        layout, count = self.frame.layout, len(intervals)
+        ahead = self.controls[np.minimum(intervals + 1, self.count)][:, self.frame.ramped]
+        variables = np.tile(first_variable + np.arange(layout.variables), (count, 1))
+        self.inputs = np.hstack([self.controls[intervals], ahead, variables, self.anchors])
         # Running integrals start from the decision that is always zero.
-        zeros = np.full((len(index), self.frame.size - layout.states), anchors + layout.variables)
+        zeros = np.full((count, self.frame.size - layout.states), first_variable + layout.variables)
         self.starts = np.hstack([self.states[:-1], zeros])
         self.local = np.hstack([self.starts, self.inputs])[:, : self.frame.varying]
-        self._divide(compiled, parameters)
 
-    def _divide(self, compiled: Compiled, parameters: np.ndarray) -> None:
-        stage, count = self.stage, self.count
-        impulses, pulses = stage.holds == HoldKind.IMPULSE, stage.holds == HoldKind.PULSE
-        edges = np.unique([0.0, *stage.pulses])
-        # For each slot: kick, offsets from the interval's start, and the controls that are on.
-        slots = [(True, 0.0, 0.0, np.ones_like(impulses))] * bool(impulses.any())
-        slots += [
-            (False, start, end, ~impulses & (~pulses | (stage.pulses > start)))
-            for start, end in zip(edges, [*edges[1:], None], strict=True)
-        ]
-        extra = int(stage.final_impulses.any())
-        self.intervals = np.concatenate([np.repeat(np.arange(count), len(slots)), [count] * extra]).astype(
-            int
-        )
-        self.slots = np.concatenate([np.tile(np.arange(len(slots)), count), [0] * extra]).astype(int)
-        self.steppers = [stepper_of(compiled, stage, "impulse" if slot[0] else "flow") for slot in slots]
-        self.data = np.zeros((len(self.slots), ON + 2 * len(impulses) + len(parameters)))
-        self.data[:, FRACTIONS], self.data[:, ON + 2 * len(impulses) :] = (
-            self.shares[self.intervals],
-            parameters,
-        )
-        self.on, self.roundings = np.hsplit(self.data[:, ON : ON + 2 * len(impulses)], 2)
-        for number, (kick, start, end, on) in enumerate(slots):
+    def _divide(self, compiled: Compiled) -> None:
+        """Cut the intervals into pieces, and fill in the data of each."""
+        stage, slots = self.stage, _slots(self.stage)
+        self.steppers = [stepper_of(compiled, stage, "impulse" if slot.kick else "flow") for slot in slots]
+        self.intervals = np.repeat(np.arange(self.count), len(slots))
+        self.slots = np.tile(np.arange(len(slots)), self.count)
+        if stage.final_impulses.any():
+            self.intervals, self.slots = np.append(self.intervals, self.count), np.append(self.slots, 0)
+
+        first_parameter = ON + 2 * len(stage.holds)
+        self.data = np.zeros((len(self.slots), first_parameter + len(self.parameters)))
+        self.data[:, FRACTIONS] = self.shares[self.intervals]
+        self.data[:, first_parameter:] = self.parameters
+        self.on, self.roundings = np.hsplit(self.data[:, ON:first_parameter], 2)
+        for number, slot in enumerate(slots):
             pieces = self.slots == number
             first, last = self.shares[self.intervals[pieces]].T
-            self.data[pieces, START] = _clocks(first, start)
-            self.data[pieces, END] = _clocks(last, 0.0) if end is None else _clocks(first, end)
-            self.data[pieces, KICK], self.on[pieces] = kick, on
-        if extra:
-            self.on[-1] = stage.final_impulses | ~(impulses | pulses)
+            self.data[pieces, START] = _clocks(first, slot.start)
+            self.data[pieces, END] = _clocks(last, 0.0) if slot.end is None else _clocks(first, slot.end)
+            self.data[pieces, KICK], self.on[pieces] = slot.kick, slot.on
+        if stage.final_impulses.any():
+            brief = (stage.holds == HoldKind.IMPULSE) | (stage.holds == HoldKind.PULSE)
+            self.on[-1] = stage.final_impulses | ~brief
         self.kicks = self.data[:, KICK] > 0
 
     def times(
@@ -152,10 +164,8 @@ class Mesh:
 
     def pack(self, plan: Plan) -> np.ndarray:
         decisions = np.zeros(self.size)
-        decisions[self.anchors], decisions[self.variables] = (
-            guess.anchors(self.compiled, plan),
-            plan.variables,
-        )
+        decisions[self.anchors] = guess.anchors(self.compiled, plan)
+        decisions[self.variables] = plan.variables
         for grid, states, controls in zip(self.grids, plan.states, plan.controls, strict=True):
             decisions[grid.states], decisions[grid.controls[grid.decided]] = states, controls[grid.decided]
         return np.clip(decisions, self.low, self.high)
@@ -176,6 +186,15 @@ class Mesh:
         return np.concatenate(
             [grid.stage.anchors[:1], grid.states[0], first, grid.stage.anchors[-1:], grid.states[-1], last]
         )
+
+
+def _slots(stage: Stage) -> list[_Slot]:
+    impulses, pulses = stage.holds == HoldKind.IMPULSE, stage.holds == HoldKind.PULSE
+    slots = [_Slot(True, 0.0, 0.0, np.ones_like(impulses))] if impulses.any() else []
+    edges = np.unique([0.0, *stage.pulses]).tolist()
+    for start, end in zip(edges, [*edges[1:], None], strict=True):
+        slots.append(_Slot(False, start, end, ~impulses & (~pulses | (stage.pulses > start))))
+    return slots
 
 
 def _clocks(shares: np.ndarray, offset: float) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ocpdsl.compile.compiled import Compiled
 from ocpdsl.compile.scales import Scales
+from ocpdsl.shooting.derivatives import lifted
 from ocpdsl.shooting.mesh import Grid, Mesh
 from ocpdsl.shooting.stepper import END, KICK, ON, START, Stepper, stepper_of
 from ocpdsl.shooting.tape import Accuracy, Chains, Tape
@@ -73,7 +74,7 @@ class Reading:
     @cached_property
     def moves(self) -> np.ndarray:
         """The derivatives of the row by the interval's decisions."""
-        return self.tape.lifted(self.tape.linearisation().sensitivities[self.nodes])
+        return lifted(self.tape.linearisation().sensitivities[self.nodes])
 
 
 class Leg:

@@ -3,7 +3,8 @@
 Everything is a function of one row:
 
     states, running integrals | controls, next first-order controls, variables, anchors A and B |
-    data: start clock, end clock, the interval's two fractions, kick, controls that are on, roundings, parameters |
+    data: start clock, end clock, the interval's two fractions, kick,
+          controls that are on, roundings, parameters |
     progress s along the piece, from 0 to 1
 
 A clock (a, b, c) is the time a A + b B + c, so free times enter like any other decision.
@@ -49,6 +50,7 @@ class Frame:
         self.inputs = layout.controls + len(self.ramped) + layout.variables + 2
         self.varying = self.size + self.inputs - (0 if timed else 2)
         self.timed = timed
+        self.anchor_columns = range(self.size + self.inputs - 2, self.varying)  # none if times are fixed
         sizes = [
             layout.states,
             self.size - layout.states,
@@ -96,6 +98,9 @@ class Stepper:
     ) -> None:
         self.frame, self._probed, self.is_drift = frame, probed, is_drift
         self.rate = frame.smooth("rate", rate)
+        # The columns of what `step` returns, after the value.
+        self.reached, self.wanted, self.taken = range(frame.size, frame.size + 3)
+        self.stages = slice(frame.size + 3, None)
         self.kinks = kinks  # of a point and roundings: how many roundings away it is from each kink
 
     @cached_property
@@ -116,24 +121,14 @@ class Stepper:
         # A covariance needs accurate sensitivities even where the path itself is trivial, as at an
         # equilibrium. A neighbouring path has the error of those.
         nearby, errors = 1e-3 * scales * np.cos(np.arange(size)), []
-        for origin in [start + nearby] * self._probed + [start]:
-            slopes, stages = list[ca.SX](), []
-            for node, weights in zip(NODES, COUPLING, strict=True):
-                stages.append(
-                    origin + h * ca.mtimes(ca.horzcat(*slopes), weights[: len(slopes)]) if slopes else origin
-                )
-                slopes.append(_called(rate, ca.vertcat(stages[-1], rest, s + node * h)))
-            errors.append(
-                h
-                * ca.mtimes(ca.horzcat(*slopes), _ERROR)
-                / (scales + ca.fmax(ca.fabs(start), ca.fabs(stages[-1])))
-            )
+        for origin in [start + nearby, start] if self._probed else [start]:
+            stages, slopes = _stages(rate, origin, rest, s, h)
+            magnitude = scales + ca.fmax(ca.fabs(start), ca.fabs(stages[-1]))
+            errors.append(h * ca.mtimes(slopes, _ERROR) / magnitude)
         if self._probed:
             errors[0] = 10 * (errors[0] - errors[1])
-        error, shortest = (
-            ca.fmin(ca.norm_2(ca.vertcat(*errors)) / tolerance, 1e30),
-            h <= _SHORTEST_STEP,
-        )  # fmin drops NaN
+        error = ca.fmin(ca.norm_2(ca.vertcat(*errors)) / tolerance, 1e30)  # fmin drops NaN
+        shortest = h <= _SHORTEST_STEP
         accepted = ca.logic_or(error <= ca.if_else(shortest, 1e6, 1), tolerance == np.inf)
         # After a step cut short to land, the length that was wanted still stands.
         following = ca.fmax(
@@ -155,11 +150,8 @@ class Stepper:
         That is the same step, applied to the variational equations.
         """
         size, varying, rate = self.frame.size, self.frame.varying, self.rate.jacobians
-        row, h, inner = (
-            ca.SX.sym("row", self.frame.row.numel()),
-            ca.SX.sym("h"),
-            ca.SX.sym("inner", size, STAGES - 1),
-        )
+        row, h = ca.SX.sym("row", self.frame.row.numel()), ca.SX.sym("h")
+        inner = ca.SX.sym("inner", size, STAGES - 1)
         pattern = ca.Sparsity.triplet(size, varying, rate.rows.tolist(), rate.columns.tolist())
         identity, slopes = ca.SX.eye(varying), list[ca.SX]()
 
@@ -173,6 +165,16 @@ class Stepper:
             entries = _called(rate.entries.function, ca.vertcat(stage, row[size:-1], row[-1] + node * h))
             slopes.append(ca.SX(pattern, h * entries) @ ca.vertcat(tangent(weights), identity[size:, :]))
         return MatrixKernel("step_jacobian", ca.vertcat(row, h, ca.vec(inner)), tangent(COUPLING[-1]))
+
+
+def _stages(rate: ca.Function, origin: ca.SX, rest: ca.SX, s: ca.SX, h: ca.SX) -> tuple[list[ca.SX], ca.SX]:
+    """The value at each stage of a step, of which the last is its result, and the rates there as columns."""
+    stages, slopes = list[ca.SX](), list[ca.SX]()
+    for node, weights in zip(NODES, COUPLING, strict=True):
+        stage = origin + h * ca.mtimes(ca.horzcat(*slopes), weights[: len(slopes)]) if slopes else origin
+        stages.append(stage)
+        slopes.append(_called(rate, ca.vertcat(stage, rest, s + node * h)))
+    return stages, ca.horzcat(*slopes)
 
 
 def _called(function: ca.Function, argument: ca.SX) -> ca.SX:
@@ -206,10 +208,8 @@ def stepper_of(compiled: Compiled, stage: Stage, kind: str, drift: ca.Function |
     frame, rate = frame_of(compiled, stage), drift or stage.rate
 
     def build() -> Stepper:
-        point, roundings = (
-            ca.SX.sym("point", compiled.layout.size),
-            ca.SX.sym("roundings", compiled.layout.controls),
-        )
+        point = ca.SX.sym("point", compiled.layout.size)
+        roundings = ca.SX.sym("roundings", compiled.layout.controls)
         stated = ca.vertcat(rate(point), stage.smooth_integrands(point) * (drift is None))
         kinks: list[ca.SX] = []
         rounded = graph.guarded(

@@ -7,15 +7,14 @@ grows from an interval depends only on that interval's own decisions: its start 
 import copy
 import itertools
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
 from ocpdsl.compile.compiled import Noise
 from ocpdsl.compile.smooth import Smooth
-from ocpdsl.shooting.stepper import COUPLING, END, NODES, STAGES, START, Frame, Stepper
-
-_TINY = 1e-30  # the imaginary step that carries a derivative through the algebra, with no truncation error
+from ocpdsl.shooting.derivatives import Batch, Layer, Linearisation, extended, lifted, nudged
+from ocpdsl.shooting.stepper import Frame, Stepper
 
 
 class IntegrationFailure(Exception):
@@ -48,49 +47,18 @@ class Chains:
 
 
 @dataclass(frozen=True)
-class _Layer:
-    """Steps whose parents are all in earlier layers."""
+class _Steps:
+    """The steps that some paths took together, round after round."""
 
-    parents: np.ndarray
-    children: slice
-
-
-@dataclass(frozen=True)
-class _Batch:
-    """Steps of one stepper, from any layers."""
-
-    stepper: Stepper
-    parents: np.ndarray
-    children: np.ndarray
-    rows: np.ndarray
-    lengths: np.ndarray
-    stages: np.ndarray
-
-    @staticmethod
-    def join(parts: "list[_Batch]") -> "_Batch":
-        return _Batch(
-            parts[0].stepper,
-            *(np.concatenate([getattr(part, one.name) for part in parts]) for one in fields(_Batch)[1:]),
-        )
-
-    def inside(self, which: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-        """The row and the rate's Jacobian at every stage of some steps, with the stage as the first axis."""
-        size, lengths = self.stepper.frame.size, self.lengths[which]
-        rows = np.tile(self.rows[which], (STAGES, 1, 1))
-        rows[1:, :, :size] = self.stages[which].reshape(len(lengths), STAGES - 1, size).swapaxes(0, 1)
-        rows[:, :, -1] += NODES[:STAGES, None] * lengths
-        return rows, self.stepper.rate.jacobians(_flat(rows)).reshape(STAGES, len(lengths), size, -1)
-
-
-@dataclass(frozen=True)
-class Linearisation:
-    """At every node: the derivative by the interval's decisions, and the covariance from process noise."""
-
-    sensitivities: np.ndarray
-    diffusion: np.ndarray | None
+    owners: np.ndarray
+    attempts: np.ndarray  # what the stepper was given
+    results: np.ndarray  # and what it returned
+    layer_ends: np.ndarray
 
 
 class Tape:
+    """The steps of one phase. `values` and `intervals` have an entry for each node."""
+
     def __init__(
         self,
         phase: int,
@@ -103,8 +71,8 @@ class Tape:
         self.frame, self.inputs, self._scales, self._process = frame, inputs, scales, process
         self.phase, self.count = phase, len(starts)
         self.values, self.intervals = starts, np.arange(self.count)
-        self._layers: list[_Layer] = []
-        self._batches: list[_Batch] = []
+        self._layers: list[Layer] = []
+        self._batches: list[Batch] = []
         self._linearised = (0, 0)  # batches and layers
         self._turned: dict[tuple[int, int], Linearisation] = {}
         self._steps = np.zeros((self.count, frame.size, frame.varying))
@@ -127,46 +95,50 @@ class Tape:
         self, stepper: Stepper, parents: np.ndarray, data: np.ndarray, accuracy: Accuracy
     ) -> Chains:
         """Each path takes its own steps, and lands on every multiple of 1 / least_steps."""
+        count = len(parents)
+        steps = self._march(stepper, parents, data, accuracy)
+        children = self.count + np.arange(len(steps.owners))
+        # The knots of each path are its parent and then its steps, each of which starts from the knot before.
+        owners = np.concatenate([np.arange(count), steps.owners])
+        order = np.argsort(owners, kind="stable")
+        owners, nodes = owners[order], np.concatenate([parents, children])[order]
+        progress = np.concatenate([np.zeros(count), steps.results[:, stepper.reached]])[order]
+        starts = nodes[np.argsort(order)[count:] - 1]
+        self._record(stepper, starts, self.intervals[parents], steps)
+        ends = nodes[np.flatnonzero(np.diff(owners, append=count))]
+        return Chains(stepper, data, owners, progress, nodes, ends)
+
+    def _march(self, stepper: Stepper, parents: np.ndarray, data: np.ndarray, accuracy: Accuracy) -> _Steps:
+        """Attempt a step on every unfinished path, until there is none."""
         count, size, width = len(parents), self.frame.size, self.frame.row.numel()
         work = self._attempts(
             parents, data, np.zeros(count), np.ones(count), accuracy.tolerance, accuracy.least_steps
         )
-        active, log = np.arange(count), []
+        active = np.arange(count)
+        rounds: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         while len(active):
             results = stepper.step(work)
-            if len(log) == accuracy.most_steps or np.isnan(results[:, size + 2].min()):
-                stuck = np.isnan(results[:, size + 2]).argmax()
+            exhausted = len(rounds) == accuracy.most_steps
+            if exhausted or np.isnan(results[:, stepper.taken].min()):
+                stuck = np.isnan(results[:, stepper.taken]).argmax()
                 if not accuracy.is_trial and (earlier := active[stuck]):
-                    self.integrate(
-                        stepper, parents[:earlier], data[:earlier], accuracy
-                    )  # so that the first is named
-                raise IntegrationFailure(
-                    stepper, work[stuck, :width], self.phase, len(log) == accuracy.most_steps
-                )
-            log.append((active, work, results))
+                    # An earlier path may fail too, after more steps, and is then the one to name.
+                    self.integrate(stepper, parents[:earlier], data[:earlier], accuracy)
+                raise IntegrationFailure(stepper, work[stuck, :width], self.phase, exhausted)
+            rounds.append((active, work, results))
+            reached = results[:, stepper.reached]
             work = work.copy()
-            work[:, :size], work[:, width - 1 : width + 1] = results[:, :size], results[:, size : size + 2]
-            if results[:, size].max() >= 1:
-                going = results[:, size] < 1
+            work[:, :size] = results[:, :size]
+            work[:, width - 1] = reached  # a row ends with its progress, and the wanted length follows it
+            work[:, width] = results[:, stepper.wanted]
+            if reached.max() >= 1:
+                going = reached < 1
                 active, work = active[going], work[going]
-        owners, rows, results = map(np.concatenate, zip(*log, strict=True))
-        taken = results[:, size + 2] > 0
-        owners, children = owners[taken], self.count + np.arange(taken.sum())
-        # The knots of each path are its parent and then its steps, each of which starts from the knot before.
-        order = np.argsort(np.concatenate([np.arange(count), owners]), kind="stable")
-        nodes, progress = (
-            np.concatenate([parents, children])[order],
-            np.concatenate([np.zeros(count), results[taken, size]])[order],
-        )
-        starts = nodes[np.argsort(order)[count:] - 1]
-        layers = np.unique(np.cumsum(taken)[np.cumsum([len(entry[0]) for entry in log]) - 1])
-        self._record(
-            stepper, starts, self.intervals[parents[owners]], rows[taken], results[taken], layers[layers > 0]
-        )
-        owners = np.concatenate([np.arange(count), owners])[order]
-        return Chains(
-            stepper, data, owners, progress, nodes, nodes[np.flatnonzero(np.diff(owners, append=count))]
-        )
+        owners, attempts, results = map(np.concatenate, zip(*rounds, strict=True))
+        taken = results[:, stepper.taken] > 0
+        round_ends = np.cumsum([len(paths) for paths, _, _ in rounds])
+        layer_ends = np.unique(np.cumsum(taken)[round_ends - 1])
+        return _Steps(owners[taken], attempts[taken], results[taken], layer_ends[layer_ends > 0])
 
     def branch(self, chains: Chains, which: np.ndarray, progress: np.ndarray) -> np.ndarray:
         """Nodes at any progress along the paths: part of a step from the knot before."""
@@ -177,26 +149,19 @@ class Tape:
             work = self._attempts(
                 parents, chains.data[which[apart]], chains.progress[knots[apart]], lengths[apart], np.inf, 1
             )
-            self._record(
-                chains.stepper,
-                parents,
-                self.intervals[parents],
-                work,
-                chains.stepper.step(work),
-                np.array([len(work)]),
-            )
+            steps = _Steps(np.arange(len(work)), work, chains.stepper.step(work), np.array([len(work)]))
+            self._record(chains.stepper, parents, self.intervals[parents], steps)
             nodes[apart] = np.arange(first, self.count)
         return nodes
 
     def linearisation(self) -> Linearisation:
-        if batches := self._batches[self._linearised[0] :]:
-            self._steps = _extended(self._steps, self.count)
+        known_batches, known_layers = self._linearised
+        if batches := self._batches[known_batches:]:
+            self._steps = extended(self._steps, self.count)
             for batch in batches:
-                self._steps[batch.children] = batch.stepper.jacobian(
-                    np.column_stack([batch.rows, batch.lengths, batch.stages])
-                )
-            noise = self._noise(((one, *one.inside()) for one in batches), None)
-            self._linear = self._chain(self._linear, self._layers[self._linearised[1] :], self._steps, noise)
+                self._steps[batch.children] = batch.jacobians()
+            noise = self._noise(((one, *one.inside()) for one in batches), float)
+            self._linear = self._linear.chained(self._layers[known_layers:], self._steps, noise)
             self._linearised = len(self._batches), len(self._layers)
         return self._linear
 
@@ -207,60 +172,44 @@ class Tape:
         return self._turned[column, self.count]
 
     def _turn(self, column: int) -> Linearisation:
-        moves = self.lifted(self.linearisation().sensitivities)[:, :, column]
+        moves = lifted(self.linearisation().sensitivities)[:, :, column]
         steps, insides = self._steps.astype(complex), []
         for batch in self._batches:
-            rows, jacobians = batch.inside()
-            directions = np.einsum(
-                "smij,mj->smi", self.lifted(_tangents(jacobians, batch.lengths)[:-1]), moves[batch.parents]
-            )
-            turn = batch.stepper.rate.turned_jacobians(_flat(rows), _flat(directions))
-            jacobians = nudged(jacobians, turn.reshape(jacobians.shape))
-            steps[batch.children] = _tangents(jacobians, batch.lengths)[-1]
-            insides.append((batch, nudged(rows, np.eye(rows.shape[-1])[column]), jacobians))
-        return self._chain(self._at_roots(complex), self._layers, steps, self._noise(insides, column))
+            steps[batch.children], rows, jacobians = batch.turned(moves[batch.parents], column)
+            insides.append((batch, rows, jacobians))
+        return self._at_roots(complex).chained(self._layers, steps, self._noise(insides, complex))
 
     def turned_readout(self, readout: Smooth, rows: np.ndarray, nodes: np.ndarray, column: int) -> np.ndarray:
-        moves = self.lifted(self.linearisation().sensitivities[nodes])[:, :, column]
+        moves = lifted(self.linearisation().sensitivities[nodes])[:, :, column]
         return nudged(readout.jacobians(rows), readout.turned_jacobians(rows, moves))
-
-    def lifted(self, sensitivities: np.ndarray) -> np.ndarray:
-        """The derivative of a whole row's varying part: a node's, with the identity for the inputs."""
-        size, varying = self.frame.size, self.frame.varying
-        inputs = np.broadcast_to(np.eye(varying)[size:], (*sensitivities.shape[:-2], varying - size, varying))
-        return np.concatenate([sensitivities, inputs], axis=-2)
 
     def hessians(self, seeds: np.ndarray) -> np.ndarray:
         """For each interval, the Hessian of the sum of seeds . values over its nodes."""
-        size, sensitivities = self.frame.size, self.linearisation().sensitivities
+        sensitivities = self.linearisation().sensitivities
         total = np.zeros((len(self.inputs), self.frame.varying, self.frame.varying))
-        steppers = dict.fromkeys(batch.stepper for batch in self._batches if not batch.stepper.rate.is_affine)
-        curved = [
-            _Batch.join([batch for batch in self._batches if batch.stepper is stepper])
-            for stepper in steppers
-        ]
-        adjoints = seeds.copy()
-        for layer in reversed(self._layers if curved else ()):
-            back = adjoints[layer.children, None] @ self._steps[layer.children, :, :size]
-            np.add.at(adjoints, layer.parents, back[:, 0])
-        for batch in curved:
-            if not (felt := adjoints[batch.children].any(1)).any():
-                continue
-            lengths, (rows, jacobians) = batch.lengths[felt, None], batch.inside(felt)
-            pulls = np.zeros((STAGES + 1, len(lengths), size))
-            pulls[-1], weights = adjoints[batch.children[felt]], np.empty((STAGES, len(lengths), size))
-            for stage in reversed(range(STAGES)):
-                weights[stage] = lengths * np.tensordot(COUPLING[:, stage], pulls, 1)
-                pulls[stage] = (weights[stage][:, None] @ jacobians[stage, :, :, :size])[:, 0]
-            curvature = batch.stepper.rate.hessians(_flat(rows), _flat(weights))
-            moves = self.lifted(
-                _tangents(jacobians, lengths[:, 0])[:-1] @ self.lifted(sensitivities[batch.parents[felt]])
-            )
-            pulled_back = moves.swapaxes(2, 3) @ curvature.reshape(moves.shape) @ moves
-            total += self.by_interval(pulled_back.sum(0), batch.parents[felt])
+        curved = dict.fromkeys(batch.stepper for batch in self._batches if not batch.stepper.rate.is_affine)
+        if not curved:
+            return total
+        adjoints = self._adjoints(seeds)
+        for stepper in curved:
+            batch = Batch.join([one for one in self._batches if one.stepper is stepper])
+            felt = adjoints[batch.children].any(1)
+            if felt.any():
+                parents, children = batch.parents[felt], batch.children[felt]
+                matrices = batch.hessians(felt, adjoints[children], sensitivities[parents])
+                total += self.by_interval(matrices, parents)
         return total
 
+    def _adjoints(self, seeds: np.ndarray) -> np.ndarray:
+        """The derivative of the sum of seeds . values by each node's value, through its descendants."""
+        adjoints = seeds.copy()
+        for layer in reversed(self._layers):
+            back = adjoints[layer.children, None] @ self._steps[layer.children, :, : self.frame.size]
+            np.add.at(adjoints, layer.parents, back[:, 0])
+        return adjoints
+
     def by_interval(self, matrices: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """The sums of matrices, one for each of these nodes, over each interval."""
         area = matrices[0].size
         slots = self.intervals[nodes, None] * area + np.arange(area)
         return np.bincount(slots.ravel(), matrices.ravel(), len(self.inputs) * area).reshape(
@@ -270,115 +219,32 @@ class Tape:
     def _attempts(
         self, nodes: np.ndarray, data: np.ndarray, s: np.ndarray, h: np.ndarray, tolerance: float, stops: int
     ) -> np.ndarray:
-        return np.hstack(
-            [
-                self.rows(nodes, data, s),
-                h[:, None],
-                np.tile(np.append(self._scales, [tolerance, stops]), (len(nodes), 1)),
-            ]
-        )
+        settings = np.tile(np.append(self._scales, [tolerance, stops]), (len(nodes), 1))
+        return np.hstack([self.rows(nodes, data, s), h[:, None], settings])
 
-    def _record(
-        self,
-        stepper: Stepper,
-        parents: np.ndarray,
-        intervals: np.ndarray,
-        work: np.ndarray,
-        results: np.ndarray,
-        layers: np.ndarray,
-    ) -> None:
-        size, children = self.frame.size, self.count + np.arange(len(parents))
-        self.values, self.intervals = (
-            np.vstack([self.values, results[:, :size]]),
-            np.append(self.intervals, intervals),
-        )
-        rows = work[:, : self.frame.row.numel()]
-        self._batches.append(
-            _Batch(stepper, parents, children, rows, results[:, size + 2], results[:, size + 3 :])
-        )
-        edges = [0, *layers.tolist()]
-        self._layers += [
-            _Layer(parents[a:b], slice(self.count + a, self.count + b)) for a, b in itertools.pairwise(edges)
-        ]
+    def _record(self, stepper: Stepper, parents: np.ndarray, intervals: np.ndarray, steps: _Steps) -> None:
+        """Add a node for each step. There is a parent for each step, and an interval for each path."""
+        first, results = self.count, steps.results
         self.count += len(parents)
+        self.values = np.vstack([self.values, results[:, : self.frame.size]])
+        self.intervals = np.append(self.intervals, intervals[steps.owners])
+        rows, children = steps.attempts[:, : self.frame.row.numel()], np.arange(first, self.count)
+        lengths, stages = results[:, stepper.taken], results[:, stepper.stages]
+        self._batches.append(Batch(stepper, parents, children, rows, lengths, stages))
+        for start, stop in itertools.pairwise([0, *steps.layer_ends.tolist()]):
+            self._layers.append(Layer(parents[start:stop], slice(first + start, first + stop)))
 
     def _at_roots(self, kind: type) -> Linearisation:
-        count, frame = len(self.inputs), self.frame
-        diffusion = (
-            np.zeros((count, frame.layout.states, frame.layout.states), kind) if self._process else None
-        )
-        return Linearisation(np.tile(np.eye(frame.size, frame.varying, dtype=kind), (count, 1, 1)), diffusion)
-
-    def _chain(
-        self, known: Linearisation, layers: list[_Layer], steps: np.ndarray, noise: np.ndarray | None
-    ) -> Linearisation:
-        size, states = self.frame.size, self.frame.layout.states
-        sensitivities = _extended(known.sensitivities, self.count)
-        diffusion = None if known.diffusion is None else _extended(known.diffusion, self.count)
-        for layer in layers:
-            step = steps[layer.children]
-            sensitivities[layer.children] = step[:, :, :size] @ sensitivities[layer.parents]
-            sensitivities[layer.children, :, size:] += step[:, :, size:]
-            if diffusion is not None and noise is not None:
-                transition = step[:, :states, :states]
-                carried = transition @ diffusion[layer.parents] @ transition.swapaxes(1, 2)
-                diffusion[layer.children] = carried + noise[layer.children]
-        return Linearisation(sensitivities, diffusion)
+        return Linearisation.at_roots(self.frame, len(self.inputs), self._process is not None, kind)
 
     def _noise(
-        self, insides: Iterable[tuple[_Batch, np.ndarray, np.ndarray]], column: int | None
+        self, insides: Iterable[tuple[Batch, np.ndarray, np.ndarray]], kind: type
     ) -> np.ndarray | None:
-        """What each step adds to the covariance: W' = A W + W A' + Q from zero, by the same stages."""
+        """What the step into each node adds to the covariance."""
         if self._process is None:
             return None
-        states, data = self.frame.layout.states, self.frame.size + self.frame.inputs
-        added = np.zeros((self.count, states, states), float if column is None else complex)
+        states = self.frame.layout.states
+        added: np.ndarray = np.zeros((self.count, states, states), kind)
         for batch, rows, jacobians in insides:
-            basis = np.concatenate([rows[..., data - 2 : data], np.ones((*rows.shape[:2], 1))], axis=-1)
-            start, end = (np.sum(rows[..., data:][..., clock] * basis, -1) for clock in (START, END))
-            intensity = (
-                self._process.at(start + rows[..., -1] * (end - start)) * (end - start)[..., None, None]
-            )
-            slopes = np.zeros(intensity.shape, added.dtype)
-            for stage in range(STAGES):
-                grown = jacobians[stage, :, :states, :states] @ np.tensordot(COUPLING[stage], slopes, 1)
-                slopes[stage] = batch.lengths[:, None, None] * (
-                    grown + grown.swapaxes(1, 2) + intensity[stage]
-                )
-            added[batch.children] = np.tensordot(COUPLING[-1], slopes, 1)
+            added[batch.children] = batch.noise(self._process, rows, jacobians)
         return added
-
-
-def nudged(value: np.ndarray, direction: np.ndarray) -> np.ndarray:
-    """A value that carries a derivative the way `Tape.turned` does."""
-    return value + 1j * _TINY * direction
-
-
-def derivative(value: np.ndarray) -> np.ndarray:
-    return np.imag(value) / _TINY
-
-
-def _tangents(jacobians: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """The derivative of each stage, and last of the result, by the row at the step's start."""
-    _, count, size, varying = jacobians.shape
-    scaled = jacobians * lengths[:, None, None]
-    tangents, slopes = np.empty((STAGES + 1, count, size, varying), scaled.dtype), np.empty_like(scaled)
-    tangents[0], slopes[0] = np.eye(size, varying), scaled[0]
-    for stage in range(1, STAGES + 1):
-        tangents[stage] = tangents[0] + (COUPLING[stage, :stage] @ slopes[:stage].reshape(stage, -1)).reshape(
-            count, size, -1
-        )
-        if stage < STAGES:
-            slopes[stage] = scaled[stage, :, :, :size] @ tangents[stage]
-            slopes[stage, :, :, size:] += scaled[stage, :, :, size:]
-    return tangents
-
-
-def _flat(array: np.ndarray) -> np.ndarray:
-    return array.reshape(-1, array.shape[-1])
-
-
-def _extended(array: np.ndarray, count: int) -> np.ndarray:
-    longer = np.empty((count, *array.shape[1:]), array.dtype)
-    longer[: len(array)] = array
-    return longer

@@ -1,0 +1,69 @@
+"""Find where a condition is worst along each piece of the path."""
+
+import numpy as np
+
+from ocpdsl.compile.shapes import Obstacle
+from ocpdsl.safety import peaks
+from ocpdsl.safety.peaks import Peaks
+from ocpdsl.safety.search import Found, Target, headings, integrand, interval_shares, relevant
+from ocpdsl.safety.spans import Spans
+from ocpdsl.shooting.shot import Leg
+
+
+class PathSurvey:
+    """Samples along spans of a leg, shared by all the conditions that have those spans."""
+
+    def __init__(self, leg: Leg, spans: Spans, least: int) -> None:
+        self.leg, self.spans = leg, spans
+        wanted = max(leg.steps[spans.piece].max(), least // len(spans), 4)
+        affordable = max(4, 20_000 // len(spans))
+        only_instants = not np.ptp(spans.progress, axis=1).any()
+        self.samples = 1 if only_instants else 1 + int(min(wanted, affordable))
+        self._reading = leg.read(spans.sites(np.arange(len(spans))[:, None], np.linspace(0, 1, self.samples)))
+
+    def search(self, target: Target, integrate: bool) -> Found:
+        def clouds(line: np.ndarray, position: np.ndarray) -> np.ndarray:
+            return target.cloud(self.leg.read(self.spans.sites(line, position)))
+
+        def lines(line: np.ndarray, position: np.ndarray) -> np.ndarray:
+            return target.violations(clouds(line, position))
+
+        cloud = target.cloud(self._reading)
+        values = target.violations(cloud).reshape(len(self.spans), -1)
+        # An impulse takes no time, so only its two ends are instants of the path.
+        values[self.leg.grid.kicks[self.spans.piece], 1:-1] = np.nan
+        is_obstacle = isinstance(target.shape, Obstacle)
+        highest = np.nanmax(values, initial=-np.inf) + np.nanmax(np.abs(np.diff(values)), initial=0)
+        if not is_obstacle and highest < -target.reach:
+            return Found.empty(target)
+        tops = peaks.find(lines, values, target.precision, -target.reach, 1 + self.samples // 4)
+        tops = relevant(tops, target)
+        if integrate:
+            line, position, weight = peaks.quadrature(tops, len(values), self.samples, 8)
+            sites = self.spans.sites(line, position)
+            return integrand(
+                sites,
+                lines(line, position),
+                weight * interval_shares(self.leg, self.spans)[line],
+                line,
+                target,
+            )
+        heading = np.zeros((len(tops.line), cloud.shape[1]))
+        if is_obstacle:
+            nearest = (tops.line * self.samples + np.rint(tops.position * (self.samples - 1))).astype(int)
+            crest = _is_crest(values.ravel(), nearest, tops)
+            path = cloud[None, :, :, 0]
+            heading = headings(target, clouds, tops, path, np.zeros_like(nearest), nearest) * crest[:, None]
+            # The rest of a passage through the set would only be pushed along the path.
+            kept = crest | (tops.value < target.shallow)
+            tops, heading = tops[kept], heading[kept]
+        return Found.at(self.spans.sites(tops.line, tops.position), tops.value, heading)
+
+
+def _is_crest(values: np.ndarray, nearest: np.ndarray, tops: Peaks) -> np.ndarray:
+    """Whether each peak of a span is one of the whole path, and not just the span's higher end."""
+    padded = np.pad(np.nan_to_num(values, nan=-np.inf), 2, constant_values=-np.inf)
+    beyond = np.where(
+        tops.position == 0, padded[nearest], np.where(tops.position == 1, padded[nearest + 4], -np.inf)
+    )
+    return tops.value >= beyond
