@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ocpdsl.analysis import chebyshev
 from ocpdsl.analysis.flight import Flight, Segment
-from ocpdsl.compile.compiled import Condition, HoldKind
+from ocpdsl.compile.compiled import Condition, HoldKind, Layout
 
 
 @dataclass(frozen=True)
@@ -47,9 +47,31 @@ class Cells:
         )
 
 
-Allowance = Callable[
-    [np.ndarray], np.ndarray
-]  # from values of cells to the error that each may have, by column
+class Columns:
+    """Where each thing lies among the columns of cells. The point comes first, as in its layout."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.point = slice(0, layout.u.stop)
+        self.latest_loss = layout.u.stop
+        self.side = layout.states + layout.controls  # of the spread, which is square
+        self.spread = slice(self.latest_loss + 1, self.latest_loss + 1 + self.side**2)
+        self.state_spread = slice(self.spread.start, self.spread.start + layout.states * self.side)
+        self.diffusion = slice(self.spread.stop, None)
+
+    def has_spread(self, values: np.ndarray) -> bool:
+        return values.shape[-1] > self.spread.start
+
+
+# From values of cells to the error that each may have, by column.
+Allowance = Callable[[np.ndarray], np.ndarray]
+
+
+class _Part(NamedTuple):
+    number: int  # of the segment in its flight
+    segment: Segment
+    start: float  # as a share of the segment
+    end: float
+    inside: bool  # the window of the condition
 
 
 def along_path(flight: Flight, condition: Condition, chance: bool, everywhere: bool) -> Cells | None:
@@ -57,21 +79,21 @@ def along_path(flight: Flight, condition: Condition, chance: bool, everywhere: b
     own = [(number, one) for number, one in enumerate(flight.segments) if one.phase == condition.phase]
     if condition.instant is not None:
         side = int(condition.instant == "end")
-        parts = [(*own[-side], side, side, True)]
+        parts = [_Part(*own[-side], side, side, True)]
     else:
         parts = [
-            (number, one, *part)
+            _Part(number, one, *part)
             for number, one in own
             if _binds(flight, condition, one)
             for part in _parts(flight, condition, one, one is own[-1][1])
         ]
-    parts = [part for part in parts if everywhere or part[4]]
+    parts = [part for part in parts if everywhere or part.inside]
     if not parts:
         return None
     numbers, segments, starts, ends, inside = zip(*parts, strict=True)
     samples, columns = len(segments[0].points), [np.array([one.points for one in segments])]
     columns.append(columns[0][..., :1])
-    for name in ("spread", "diffusion") * chance:
+    for name in ("spread", "diffusion") if chance else ():
         if getattr(segments[0], name) is not None:
             columns.append(
                 np.array([getattr(one, name) for one in segments]).reshape(
@@ -122,4 +144,9 @@ def _parts(
     if overlap < -slack or (overlap <= slack and not touch_counts):
         return [(0.0, 1.0, False)]
     low, high = np.clip((np.array([first, last]) - start) / (end - start), 0, 1)
-    return [(low, high, True), *[(0.0, low, False)] * bool(low > 0), *[(high, 1.0, False)] * bool(high < 1)]
+    parts = [(low, high, True)]
+    if low > 0:
+        parts.append((0.0, low, False))
+    if high < 1:
+        parts.append((high, 1.0, False))
+    return parts

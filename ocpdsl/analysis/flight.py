@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from ocpdsl.analysis import chebyshev, schedule, spikes
-from ocpdsl.analysis.integrator import integrator_of
+from ocpdsl.analysis.integrator import Integrator, integrator_of
 from ocpdsl.analysis.schedule import Stretch
 from ocpdsl.compile import graph, guess
 from ocpdsl.compile.compiled import Compiled, HoldKind
@@ -67,6 +67,41 @@ class Segment:
         return self.running[:, -1]
 
 
+@dataclass(frozen=True)
+class _Leg:
+    """A stretch made ready for its integrator. Places on it are shares, from 0 to 1."""
+
+    phase: int
+    interval: int
+    stretch: Stretch
+    integrator: Integrator
+    scales: np.ndarray  # of the integrator's values
+    first: np.ndarray  # (samples, controls), with their corrections
+    last: np.ndarray
+    impulsive: np.ndarray  # for each control
+    control_errors: np.ndarray  # the integrator's matrix C, flattened, for each sample
+
+    @property
+    def length(self) -> float:
+        return 1.0 if self.stretch.impulse else self.stretch.end - self.stretch.start
+
+    def time_at(self, share: float) -> float:
+        return self.stretch.start + share * (self.stretch.end - self.stretch.start)
+
+    def controls_at(self, share: float) -> np.ndarray:
+        return self.first + share * (self.last - self.first)
+
+    def integrate(
+        self, values: np.ndarray, done: float, until: float, constants: np.ndarray, tolerance: float
+    ) -> np.ndarray:
+        begin = self.controls_at(done)
+        # An impulse acts by the difference from the rate without it.
+        second = begin * ~self.impulsive if self.stretch.impulse else self.controls_at(until)
+        times = np.array([self.time_at(done), (until - done) * self.length])
+        controls = np.hstack([begin, second, self.control_errors])
+        return self.integrator(values, times, controls, constants, self.scales, tolerance)
+
+
 def careful_flight(compiled: Compiled, plan: Plan, scales: np.ndarray, restart: bool) -> "Flight":
     """The nominal flight, flown again with a stop at any spike in a rate that it stepped over."""
     process = compiled.stochastics.process if compiled.stochastics else None
@@ -80,7 +115,11 @@ def careful_flight(compiled: Compiled, plan: Plan, scales: np.ndarray, restart: 
 
 
 class Flight:
-    """With `restart`, every interval begins at its planned node, and `nodes` shows where the last one arrived."""
+    """A plan as flown.
+
+    With `restart`, every interval begins at its planned node, and `nodes` shows where the last one arrived.
+    The integrator must land on the times in `stops`, so that it sees what happens there.
+    """
 
     def __init__(
         self,
@@ -92,17 +131,11 @@ class Flight:
         disturbances: Disturbances | None = None,
         stops: Sequence[float] = (),
     ) -> None:
-        self.compiled, self.plan, self.scales, self.restart, self.disturbances = (
-            compiled,
-            plan,
-            scales,
-            restart,
-            disturbances,
-        )
-        self.layout, self.constants = compiled.layout, np.concatenate([plan.variables, plan.parameters])
-        self.stops = np.array(
-            stops
-        )  # times that the integrator must land on, so that it sees what happens there
+        self.compiled, self.plan, self.scales = compiled, plan, scales
+        self.restart, self.disturbances = restart, disturbances
+        self.layout = compiled.layout
+        self.constants = np.concatenate([plan.variables, plan.parameters])
+        self.stops = np.array(stops)
         self.has_spread = compiled.stochastics is not None and disturbances is None
         self.tolerance = 1e-12 if disturbances is None else 1e-9
         self.segments: list[Segment] = []
@@ -113,9 +146,9 @@ class Flight:
         self._state = plan.states[0][:1] + (0 if disturbances is None else disturbances.initial(start))
         self._covariance = np.zeros((0, 0))
         if noise is not None:
-            self._covariance = noise.initial.at(start) + noise.measured_covariance * noise.measurement.at(
-                start
-            )
+            self._covariance = noise.initial.at(start)
+            if noise.measured_covariance:
+                self._covariance = self._covariance + noise.measurement.at(start)
         self._totals = [self._integral_scales(phase) for phase in range(len(compiled.stages))]
         ends = [self._fly_phase(phase) for phase in range(len(compiled.stages))]
         self.integrals = np.sum([segment.gained for segment in self.segments], axis=0)
@@ -133,25 +166,18 @@ class Flight:
             own = [one for one in self.segments if one.phase == phase]
             paths, gains = np.array([one.points[0] for one in own]), np.array([one.running[0] for one in own])
             sizes = self.scales[phase, self.layout.x]
-            rates = [
+            rates: list[tuple[ca.Function, np.ndarray | None, np.ndarray]] = [
                 (stage.rate, paths[..., self.layout.x], sizes),
                 (stage.integrands, gains, self._totals[phase] * len(self.plan.times[phase])),
             ]
             if self.has_spread:  # a feature may act on the errors alone
-                rates.append(
-                    (
-                        _spread_rate(self.compiled, stage.rate),
-                        None,
-                        100 * np.outer(sizes, 1 / self.scales[phase, 1 : self.layout.u.stop]).ravel(),
-                    )
-                )
+                slope_sizes = np.outer(sizes, 1 / self.scales[phase, 1 : self.layout.u.stop]).ravel()
+                rates.append((_spread_rate(self.compiled, stage.rate), None, 100 * slope_sizes))
             for rate, flown, size in rates:
-                found += [
-                    (phase, time)
-                    for time in spikes.find(
-                        self.compiled, rate, paths, flown, self.constants, 1e-7 * size, 1000
-                    )[1]
-                ]
+                _, times = spikes.find(
+                    self.compiled, rate, paths, flown, self.constants, 1e-7 * size, table_boxes=1000
+                )
+                found += [(phase, time) for time in times]
         return found
 
     def full(self, points: np.ndarray) -> np.ndarray:
@@ -198,78 +224,99 @@ class Flight:
     def _fly_interval(
         self, phase: int, interval: int, stretches: list[Stretch], correction: np.ndarray
     ) -> None:
-        stage, layout, sizes = self.compiled.stages[phase], self.layout, self.scales[phase]
-        impulsive, errors = stage.holds == HoldKind.IMPULSE, np.diag(sizes[1 : layout.u.stop])
-        values = None
-        for stretch in stretches:
-            integrator = integrator_of(
-                self.compiled, stage.rate, stage.integrands, stretch.impulse, self.has_spread
-            )
-            edges = integrator.edges
-            if values is None:
-                values = np.zeros((len(self._state), integrator.size))
-                values[:, : edges[0]] = self._state
-                values[:, edges[1] : edges[2]] = errors[: layout.states].ravel()[: edges[2] - edges[1]]
-            first, last = stretch.first + stretch.on * correction, stretch.last + stretch.on * correction
-            moved = (errors[layout.states :] * (stretch.on & (impulsive == stretch.impulse))[:, None]).ravel()
-            moved = np.tile(moved if self.has_spread else [], (len(first), 1))
-            scales = value_scales(integrator.edges, sizes[layout.x], self._totals[phase])
-            length = 1.0 if stretch.impulse else stretch.end - stretch.start
-            jolts = (
-                []
-                if self.disturbances is None or stretch.impulse
-                else self.disturbances.jolts(stretch.start, stretch.end)
-            )
-            stops = (
-                self.stops[(stretch.start < self.stops) & (self.stops < stretch.end)] - stretch.start
-            ) / length
-            done, width, count = 0.0, 1.0, 0
-            while done < 1:
-                until = min(done + width, jolts[0][0] if jolts else 1.0, *stops[stops > done])
-                begin, finish = (first + share * (last - first) for share in (done, until))
-                controls = np.hstack([begin, begin * ~impulsive if stretch.impulse else finish, moved])
-                start, span = stretch.start + done * (stretch.end - stretch.start), (until - done) * length
-                values[:, edges[0] : edges[1]] = 0
-                flown = integrator(
-                    values, np.array([start, span]), controls, self.constants, scales, self.tolerance
-                )
-                error, count = chebyshev.tail(flown, 1), count + 1
-                misfit = np.nan_to_num(error / (scales + np.abs(flown).max(1)) / (1000 * self.tolerance))
-                misfit[:, edges[0] : edges[1]] *= 1e-4 * (
-                    self.disturbances is None
-                )  # only spikes matter there
-                misfit = misfit.max()
-                if self.disturbances is None and not np.isfinite(flown).all():
-                    if until - done < 0.1:
-                        raise FlightError(phase, start)
-                    misfit = 1e3
-                width = (until - done) * np.clip(0.8 * max(misfit, 1e-6) ** -0.125, 0.2, 3)
-                if misfit > 1 and until - done > _DEEPEST and count < _MOST_SEGMENTS:
-                    continue
-                width, shares = width if count < _MOST_SEGMENTS else 1.0, chebyshev.nodes()[:, None]
-                times = np.broadcast_to(start + shares * span * (not stretch.impulse), (*flown.shape[:2], 1))
-                points = np.concatenate(
-                    [times, flown[..., : edges[0]], begin[:, None] + shares * (finish - begin)[:, None]],
-                    axis=2,
-                )
-                segment = Segment(
-                    phase,
-                    interval,
-                    stretch,
-                    span,
-                    points,
-                    np.pad(error[:, : edges[0]], ((0, 0), (1, layout.controls))),
-                    flown[..., edges[0] : edges[1]],
-                )
-                self.segments.append(
-                    self._with_transitions(segment, flown[0], edges) if self.has_spread else segment
-                )
-                values, done = flown[:, -1].copy(), until
-                if jolts and done == jolts[0][0]:
-                    values[:, : edges[0]] += jolts.pop(0)[1]
-                    width = 1.0
-        assert values is not None
-        self._state = values[:, : layout.states]
+        legs = [self._leg(phase, interval, stretch, correction) for stretch in stretches]
+        integrator = legs[0].integrator
+        values = np.zeros((len(self._state), integrator.size))
+        values[:, integrator.states] = self._state
+        if self.has_spread:
+            values[:, integrator.spread] = self._unit_errors(phase)[: self.layout.states].ravel()
+        for leg in legs:
+            values = self._fly_leg(leg, values)
+        self._state = values[:, integrator.states]
+
+    def _unit_errors(self, phase: int) -> np.ndarray:
+        """An error of one scale in each state and each control. The spread is the response to these."""
+        return np.diag(self.scales[phase, 1 : self.layout.u.stop])
+
+    def _leg(self, phase: int, interval: int, stretch: Stretch, correction: np.ndarray) -> _Leg:
+        stage = self.compiled.stages[phase]
+        integrator = integrator_of(
+            self.compiled, stage.rate, stage.integrands, stretch.impulse, self.has_spread
+        )
+        impulsive = stage.holds == HoldKind.IMPULSE
+        control_errors = np.zeros(0)
+        if self.has_spread:
+            acting = stretch.on & (impulsive == stretch.impulse)
+            control_errors = (self._unit_errors(phase)[self.layout.states :] * acting[:, None]).ravel()
+        return _Leg(
+            phase,
+            interval,
+            stretch,
+            integrator,
+            scales=integrator.value_scales(self.scales[phase, self.layout.x], self._totals[phase]),
+            first=stretch.first + stretch.on * correction,
+            last=stretch.last + stretch.on * correction,
+            impulsive=impulsive,
+            control_errors=np.tile(control_errors, (len(correction), 1)),
+        )
+
+    def _fly_leg(self, leg: _Leg, values: np.ndarray) -> np.ndarray:
+        """Cover a leg with segments short enough for their polynomials. Returns the values at its end."""
+        stretch, integrator = leg.stretch, leg.integrator
+        jolts = []
+        if self.disturbances is not None and not stretch.impulse:
+            jolts = self.disturbances.jolts(stretch.start, stretch.end)
+        within = (stretch.start < self.stops) & (self.stops < stretch.end)
+        stops = (self.stops[within] - stretch.start) / leg.length
+        done, width, attempts = 0.0, 1.0, 0
+        while done < 1:
+            until = min(done + width, jolts[0][0] if jolts else 1.0, *stops[stops > done])
+            values[:, integrator.integrals] = 0
+            flown = leg.integrate(values, done, until, self.constants, self.tolerance)
+            attempts += 1
+            error = chebyshev.tail(flown, 1)
+            misfit = self._misfit(leg, flown, error)
+            if self.disturbances is None and not np.isfinite(flown).all():
+                if until - done < 0.1:
+                    raise FlightError(leg.phase, leg.time_at(done))
+                misfit = 1e3
+            width = (until - done) * np.clip(0.8 * max(misfit, 1e-6) ** -0.125, 0.2, 3)
+            if attempts >= _MOST_SEGMENTS:
+                width = 1.0
+            elif misfit > 1 and until - done > _DEEPEST:
+                continue
+            self.segments.append(self._segment(leg, done, until, flown, error))
+            values, done = flown[:, -1].copy(), until
+            if jolts and done == jolts[0][0]:
+                _, change = jolts.pop(0)
+                values[:, integrator.states] += change
+                width = 1.0
+        return values
+
+    def _misfit(self, leg: _Leg, flown: np.ndarray, error: np.ndarray) -> float:
+        """The worst error of the polynomials, as a multiple of what is allowed."""
+        misfit = np.nan_to_num(error / (leg.scales + np.abs(flown).max(1)) / (1000 * self.tolerance))
+        # An integral's polynomial only serves to find spikes, which samples do not look for.
+        misfit[:, leg.integrator.integrals] *= 1e-4 if self.disturbances is None else 0.0
+        return misfit.max()
+
+    def _segment(self, leg: _Leg, done: float, until: float, flown: np.ndarray, error: np.ndarray) -> Segment:
+        integrator, shares = leg.integrator, chebyshev.nodes()[:, None]
+        span = (until - done) * leg.length
+        elapsed = 0.0 if leg.stretch.impulse else span
+        times = np.broadcast_to(leg.time_at(done) + shares * elapsed, (*flown.shape[:2], 1))
+        begin, finish = leg.controls_at(done), leg.controls_at(until)
+        controls = begin[:, None] + shares * (finish - begin)[:, None]
+        segment = Segment(
+            leg.phase,
+            leg.interval,
+            leg.stretch,
+            span,
+            points=np.concatenate([times, flown[..., integrator.states], controls], axis=2),
+            error=np.pad(error[:, integrator.states], ((0, 0), (1, self.layout.controls))),
+            running=flown[..., integrator.integrals],
+        )
+        return self._with_transitions(segment, flown[0], integrator) if self.has_spread else segment
 
     def _integral_scales(self, phase: int) -> np.ndarray:
         """A rough size for what each integral gains in an interval, to set the integrator's tolerance."""
@@ -280,28 +327,25 @@ class Flight:
         peak = np.nan_to_num(np.abs(rates), posinf=0).max(0) * np.diff(points[:, 0]).mean()
         return np.where(peak > 0, peak, 1.0)
 
-    def _with_transitions(self, segment: Segment, flown: np.ndarray, edges: np.ndarray) -> Segment:
+    def _with_transitions(self, segment: Segment, flown: np.ndarray, integrator: Integrator) -> Segment:
         """For now the spread is [Phi Psi; 0 I]: the response to the interval's error and correction."""
         states, controls = self.layout.states, self.layout.controls
         spread = np.zeros((len(flown), states + controls, states + controls))
         spread[:, :states] = (
-            flown[:, edges[1] : edges[2]].reshape(len(flown), states, -1)
+            flown[:, integrator.spread].reshape(len(flown), states, -1)
             / self.scales[segment.phase, 1 : self.layout.u.stop]
         )
         spread[:, states:, states:] = np.diag(segment.stretch.on)
-        diffusion = flown[:, edges[2] :].reshape(-1, states, states) if edges[3] > edges[2] else None
-        return replace(segment, spread=spread, diffusion=diffusion)
+        diffusion = flown[:, integrator.diffusion].reshape(len(flown), -1, states)
+        return replace(segment, spread=spread, diffusion=diffusion if diffusion.size else None)
 
     def _close_loop(self, segments: list[Segment], gain: np.ndarray, first: int) -> None:
         """Turn an interval's responses into spreads, and carry the covariance to its end."""
         noise, states, error = self.compiled.stochastics, self.layout.states, self._covariance
         assert noise is not None and segments[-1].spread is not None
-        start, command, response = (
-            segments[0].stretch.start,
-            segments[0].stretch.first,
-            segments[-1].spread[-1, :states],
-        )
-        sensed = noise.measurement.at(start) * (not noise.measured_covariance)
+        start, command = segments[0].stretch.start, segments[0].stretch.first
+        response = segments[-1].spread[-1, :states]
+        sensed = np.zeros_like(error) if noise.measured_covariance else noise.measurement.at(start)
         actuation = actuation_covariance(
             noise, start, np.outer(command, command) + gain @ (error + sensed) @ gain.T
         )
@@ -331,10 +375,3 @@ def _spread_rate(compiled: Compiled, rate: ca.Function) -> ca.Function:
         )
 
     return compiled.derived(("spread rate", id(rate)), build)
-
-
-def value_scales(edges: np.ndarray, states: np.ndarray, integrals: np.ndarray) -> np.ndarray:
-    """Scales for an integrator's values. Spreads need fewer digits than the path."""
-    columns = (edges[2] - edges[1]) // len(states)
-    diffusion = np.outer(states, states).ravel()[: edges[3] - edges[2]]
-    return np.concatenate([states, integrals, 30 * np.repeat(states, columns), 0.01 * diffusion])

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import time
 
 import casadi as ca
@@ -40,10 +41,15 @@ class Integrator:
     ) -> None:
         layout, self.layout, self.has_spread = compiled.layout, compiled.layout, spread
         process = compiled.stochastics.process if compiled.stochastics and spread else None
-        states, columns = layout.states, (layout.states + layout.controls) * spread
-        totals, width = integrands.nnz_out(0) if integrands else 0, states * (process is not None)
-        self.edges = np.cumsum([states, totals, states * columns, width**2])
-        self.size = int(self.edges[-1])
+        states = layout.states
+        columns = states + layout.controls if spread else 0
+        totals = integrands.nnz_out(0) if integrands else 0
+        width = 0 if process is None else states
+        edges = np.cumsum([states, totals, states * columns, width**2]).tolist()
+        self.size = edges[-1]
+        self.states, self.integrals, self.spread, self.diffusion = (
+            slice(start, stop) for start, stop in itertools.pairwise([0, *edges])
+        )
         sizes = [
             self.size,
             1,
@@ -69,7 +75,7 @@ class Integrator:
             return ca.vertcat(differentiable(point), integrands(point) if integrands else ca.SX(0, 1))
 
         change = rates(u) - rates(second) if impulse else rates(u)
-        values = ca.vertsplit(scaled * scales, [0, *self.edges.tolist()])
+        values = ca.vertsplit(scaled * scales, [0, *edges])
         parts = [change]
         if spread:
             A, B = ca.jacobian(change[:states], x), ca.jacobian(change[:states], u)
@@ -121,6 +127,12 @@ class Integrator:
         results[:, 0] = starts
         self.rate.used_for((time.perf_counter() - began) / 2)
         return results
+
+    def value_scales(self, states: np.ndarray, integrals: np.ndarray) -> np.ndarray:
+        """Scales for the values, from those of the states and integrals. Spreads need fewer digits."""
+        columns = (self.spread.stop - self.spread.start) // len(states)
+        diffusion = np.outer(states, states).ravel()[: self.diffusion.stop - self.diffusion.start]
+        return np.concatenate([states, integrals, 30 * np.repeat(states, columns), 0.01 * diffusion])
 
     def _solve(self, rows: np.ndarray, tolerance: float, points: int) -> np.ndarray:
         """Paths are integrated in groups, as one system each, which shares CVODES' overhead. A failed batch

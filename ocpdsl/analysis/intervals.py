@@ -1,6 +1,7 @@
 """Interval arithmetic on a CasADi graph: the range of a function over many boxes at once."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
@@ -11,7 +12,7 @@ from ocpdsl.compile.graph import Instruction
 
 Range = tuple[Any, Any]
 
-_RISING = {
+_RISING: dict[int, Callable[[Any], Any]] = {
     ca.OP_EXP: np.exp,
     ca.OP_EXPM1: np.expm1,
     ca.OP_ATAN: np.arctan,
@@ -203,7 +204,7 @@ def _sampled(function: ca.Function, inputs: list[Range], count: int) -> list[Ran
     shares = np.tile(np.linspace(0, 1, _TABLE_SAMPLES), (2 ** len(varying), len(inputs), 1))
     for diagonal, flips in enumerate(itertools.product((False, True), repeat=len(varying))):
         shares[diagonal, varying[list(flips)]] = shares[0, 0, ::-1]
-    points = low[:, :, None] + (high - low)[:, :, None] * np.hstack(shares)[:, None]
+    points = low[:, :, None] + (high - low)[:, :, None] * np.concatenate(shares, axis=1)[:, None]
     blocks = np.split(
         points.reshape(len(inputs), -1), np.cumsum([function.nnz_in(n) for n in range(function.n_in())])[:-1]
     )

@@ -7,7 +7,7 @@ import numpy as np
 from ocpdsl.analysis import cells, drifts, records
 from ocpdsl.analysis.bounds import Judge, Worst
 from ocpdsl.analysis.flight import Flight
-from ocpdsl.compile.compiled import Compiled, Stochastics
+from ocpdsl.compile.compiled import Compiled, Condition, Stochastics
 from ocpdsl.compile.noise import actuation_covariance, square_root
 from ocpdsl.compile.scales import Scales
 from ocpdsl.records import Drifts, Plan
@@ -94,29 +94,16 @@ def fly_batch(
         for condition, tolerance in zip(compiled.conditions, scales.tolerances, strict=True):
             path = None if condition.equality else cells.along_path(flight, condition, False, everywhere=True)
             if path is not None:
-                worst = Worst.unknown(2 * samples)
-                for form in (
-                    condition.parts if condition.probability and condition.affine else (condition.stated,)
-                ):
-                    judge = Judge(flight, condition, form, tolerance, 0.0)
-                    for cover in (
-                        drifts.along_drifts(flight, condition, path, judge.allowance)
-                        if condition.drift
-                        else [path]
-                    ):
-                        judge.search(cover, 2 * cover.sample + cover.inside, worst, decide_only=True)
-                failed = (np.maximum(worst.violation, worst.bound - tolerance) > tolerance).reshape(
-                    samples, 2
-                )
+                failed = _failures(flight, condition, path, tolerance, samples)
                 violations[condition.name] = violations.get(condition.name, False) | failed
         rows = flight.point_rows()
-    for row, values, tolerance in list(
-        zip(compiled.boundary.rows, rows.T, scales.row_tolerances, strict=True)
-    )[1:]:
+    # The first row is the objective.
+    for row, values, tolerance in zip(
+        compiled.boundary.rows[1:], rows.T[1:], scales.row_tolerances[1:], strict=True
+    ):
         if not row.equality:
-            violations[row.name] = violations.get(row.name, False) | (
-                ~(values <= tolerance)[:, None] & [False, True]
-            )
+            failed = np.column_stack([np.zeros(len(values), dtype=bool), ~(values <= tolerance)])
+            violations[row.name] = violations.get(row.name, False) | failed
     errors = np.concatenate(
         [flown - planned for flown, planned in zip(flight.nodes, plan.states, strict=True)], axis=1
     )
@@ -126,3 +113,17 @@ def fly_batch(
         else ((), ())
     )
     return Batch(compiled.sign * rows[:, 0], records.burn_sizes(flight), violations, errors, *drawn)
+
+
+def _failures(
+    flight: Flight, condition: Condition, path: cells.Cells, tolerance: float, samples: int
+) -> np.ndarray:
+    """Whether each sample violates a condition outside its window, and inside it."""
+    worst = Worst.unknown(2 * samples)
+    forms = condition.parts if condition.probability and condition.affine else (condition.stated,)
+    for form in forms:
+        judge = Judge(flight, condition, form, tolerance, quantile=0.0)
+        covers = drifts.along_drifts(flight, condition, path, judge.allowance) if condition.drift else [path]
+        for cover in covers:
+            judge.search(cover, 2 * cover.sample + cover.inside, worst, decide_only=True)
+    return (np.maximum(worst.violation, worst.bound - tolerance) > tolerance).reshape(samples, 2)

@@ -61,7 +61,8 @@ def dense(flight: Flight) -> tuple[np.ndarray, np.ndarray | None]:
             np.ones(layout.u.start), flight.compiled.stages[segment.phase].holds != HoldKind.IMPULSE
         )
         points.append(weights @ segment.points[0] * shown)
-        points[-1][:, 0] = np.linspace(*segment.points[0, [0, -1], 0], len(weights))
+        start, end = segment.points[0, [0, -1], 0]
+        points[-1][:, 0] = np.linspace(start, end, len(weights))
         if segment.spread is not None:
             variance = np.sum(np.tensordot(weights, segment.spread, 1) ** 2, axis=2)
             if segment.diffusion is not None:

@@ -1,5 +1,6 @@
 """Sum Monte Carlo batches up as they arrive, in constant memory."""
 
+from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
@@ -14,58 +15,90 @@ _MISFIT = 1.25  # the ratio of standard deviations, beyond sampling error, that 
 
 
 def tally(batches: Iterable[Batch], nominal: Flight, seed: int) -> MonteCarlo:
-    samples, flown, counts = 0, 0, dict[str, np.ndarray]()
-    for batch in batches:
-        columns = np.column_stack([batch.costs, batch.burns])
-        finite = np.isfinite(columns).all(1) & np.isfinite(batch.errors).all(axis=(1, 2))
-        columns, errors = columns[finite], batch.errors[finite]
-        if not samples:
-            first, origin = batch, float(np.nan_to_num(batch.costs[0]))
-            edges = [_edges(column, sizes=bool(number)) for number, column in enumerate(columns.T)]
-            bins, sums, extremes = np.zeros((len(edges), _BINS), dtype=int), np.zeros(2), [np.nan, np.nan]
-            moments = np.zeros((*errors.shape[1:], errors.shape[2]))
-        for name, failed in batch.violations.items():
-            counts[name] = counts.get(name, 0) + np.append(failed.sum(0), failed.any(1).sum())
-        # A later sample beyond the first batch's range counts in an outer bin.
-        bins += [
-            np.histogram(np.clip(column, own[0], own[-1]), own)[0]
-            for column, own in zip(columns.T, edges, strict=True)
-        ]
-        costs = columns[:, 0]
-        sums += [np.sum(costs - origin), np.sum((costs - origin) ** 2)]
-        extremes = [np.fmin.reduce(costs, initial=extremes[0]), np.fmax.reduce(costs, initial=extremes[1])]
-        moments += np.einsum("sni,snj->nij", errors, errors)
-        samples, flown = samples + len(batch.costs), flown + len(costs)
-    mean, square = sums / flown if flown else (np.nan, np.nan)
-    cost = {
-        "mean": origin + mean,
-        "min": extremes[0],
-        "max": extremes[1],
-        "std": np.sqrt(max(square - mean**2, 0)),
-    }
+    remaining = iter(batches)
+    first = next(remaining)
+    totals = _Totals(first)
+    for batch in remaining:
+        totals.add(batch)
+    samples, flown = totals.samples, totals.flown
     windowed = {one.name for one in nominal.compiled.conditions if np.isfinite(one.window).any()}
-    outside, inside = (
-        {name: _rate(count[side], samples) for name, count in counts.items() if name in windowed}
-        for side in (0, 1)
-    )
-    warnings = [f"{samples - flown} samples could not be flown, and count as violating every condition."] * (
-        flown < samples
-    )
-    histograms = [Histogram(own, count) for own, count in zip(edges, bins, strict=True)]
+    warnings = []
+    if flown < samples:
+        warnings.append(
+            f"{samples - flown} samples could not be flown, and count as violating every condition."
+        )
+    if flown:
+        warnings += _spread_warnings(nominal, totals.moments / flown, flown)
+    cost_histogram, *burn_histograms = map(Histogram, totals.edges, totals.bins)
     return MonteCarlo(
         samples,
         seed,
-        {name: float(value) for name, value in cost.items()},
-        {name: _rate(count[2], samples) for name, count in counts.items()},
-        inside,
-        outside,
-        histograms[0],
-        tuple(histograms[1:]),
+        totals.cost(),
+        {name: _rate(count, samples) for name, count in totals.anywhere.items()},
+        {name: _rate(count, samples) for name, count in totals.inside.items() if name in windowed},
+        {name: _rate(count, samples) for name, count in totals.outside.items() if name in windowed},
+        cost_histogram,
+        tuple(burn_histograms),
         first.zone_paths,
-        tuple(warnings + (_spread_warnings(nominal, moments / flown, flown) if flown else [])),
+        tuple(warnings),
         0.0,
         first.zone_drifts,
     )
+
+
+class _Totals:
+    """Running sums over batches. The first batch sets the histograms' edges."""
+
+    def __init__(self, first: Batch) -> None:
+        columns, errors = _flown(first)
+        self.samples = self.flown = 0
+        # Violations of each condition, by where they fall in relation to its window.
+        self.outside, self.inside, self.anywhere = Counter[str](), Counter[str](), Counter[str]()
+        costs, *burns = columns.T
+        self.edges = [_edges(costs, sizes=False), *(_edges(burn, sizes=True) for burn in burns)]
+        self.bins = np.zeros((len(self.edges), _BINS), dtype=int)
+        self.moments = np.zeros((*errors.shape[1:], errors.shape[2]))
+        # Costs are summed about one of them, so that their variance keeps its digits.
+        self._origin = float(np.nan_to_num(first.costs[0]))
+        self._sum = self._sum_of_squares = 0.0
+        self._least = self._most = np.nan
+        self.add(first)
+
+    def add(self, batch: Batch) -> None:
+        columns, errors = _flown(batch)
+        for name, failed in batch.violations.items():
+            outside, inside = failed.sum(0)
+            self.outside[name] += outside
+            self.inside[name] += inside
+            self.anywhere[name] += failed.any(1).sum()
+        for bins, column, edges in zip(self.bins, columns.T, self.edges, strict=True):
+            # A sample beyond the first batch's range counts in an outer bin.
+            bins += np.histogram(np.clip(column, edges[0], edges[-1]), edges)[0]
+        costs = columns[:, 0]
+        self._sum += np.sum(costs - self._origin)
+        self._sum_of_squares += np.sum((costs - self._origin) ** 2)
+        self._least = np.fmin.reduce(costs, initial=self._least)
+        self._most = np.fmax.reduce(costs, initial=self._most)
+        self.moments += np.einsum("sni,snj->nij", errors, errors)
+        self.samples += len(batch.costs)
+        self.flown += len(costs)
+
+    def cost(self) -> dict[str, float]:
+        count = self.flown or np.nan
+        mean, square = self._sum / count, self._sum_of_squares / count
+        return {
+            "mean": float(self._origin + mean),
+            "min": float(self._least),
+            "max": float(self._most),
+            "std": float(np.sqrt(max(square - mean**2, 0))),
+        }
+
+
+def _flown(batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+    """Of the samples that could be flown: the cost and burns side by side, and the errors at the nodes."""
+    columns = np.column_stack([batch.costs, batch.burns])
+    finite = np.isfinite(columns).all(1) & np.isfinite(batch.errors).all(axis=(1, 2))
+    return columns[finite], batch.errors[finite]
 
 
 def _rate(count: int, samples: int) -> Rate:

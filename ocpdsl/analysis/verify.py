@@ -1,5 +1,6 @@
 """Decide whether a plan is safe, from an independent flight of its controls."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import casadi as ca
@@ -34,6 +35,15 @@ class Inspection:
     shortfalls: list[Shortfall] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class _Miss:
+    """The largest gap from a planned node, relative to the scales."""
+
+    gap: float
+    phase: int
+    time: float
+
+
 def inspect(compiled: Compiled, plan: Plan, scales: Scales) -> Inspection:
     try:
         with np.errstate(all="ignore"):
@@ -46,7 +56,10 @@ def inspect(compiled: Compiled, plan: Plan, scales: Scales) -> Inspection:
     except FlightError as error:
         phase = compiled.stages[error.phase].name
         check = Check("dynamics", phase, -np.inf, RELATIVE_TOLERANCE, False, error.time, equality=True)
-        message = f"Its controls cannot be flown: the integration breaks down in phase '{phase}' at time {error.time:g}."
+        message = (
+            f"Its controls cannot be flown: the integration breaks down in phase '{phase}' "
+            f"at time {error.time:g}."
+        )
         return Inspection(Verification(False, (check,), np.nan, np.inf, False, message), None)
     ranked = _ranked(checks)
     ok, cost = all(check.ok for check in ranked), float(compiled.sign * flight.point_rows()[0, 0]) + 0.0
@@ -54,20 +67,21 @@ def inspect(compiled: Compiled, plan: Plan, scales: Scales) -> Inspection:
     if not np.isfinite(cost):
         ok, message = False, f"Its objective is {cost} when flown. {message}"
     return Inspection(
-        Verification(ok, ranked, cost, _miss(flight, scales)[0], flight.restart, message), flight, shortfalls
+        Verification(ok, ranked, cost, _miss(flight, scales).gap, flight.restart, message), flight, shortfalls
     )
 
 
 def _flight(compiled: Compiled, plan: Plan, scales: Scales) -> Flight:
     """In one go, unless that fails only because the dynamics blow rounding errors up."""
+    flight: Flight | None
     try:
-        flight: Flight | None = careful_flight(compiled, plan, scales.points, restart=False)
-        miss = _miss(flight, scales)[0]
+        flight = careful_flight(compiled, plan, scales.points, restart=False)
+        miss = _miss(flight, scales).gap
     except FlightError as error:
         flight, miss, failure = None, np.inf, error
     if flight is None or miss > 0.1 * RELATIVE_TOLERANCE:
         restarted = careful_flight(compiled, plan, scales.points, restart=True)
-        gap = _miss(restarted, scales)[0]
+        gap = _miss(restarted, scales).gap
         if gap <= _RESTART_GAP and miss > _UNSTABLE * gap * sum(map(len, plan.times)) ** 0.5:
             return restarted
     if flight is None:
@@ -75,19 +89,15 @@ def _flight(compiled: Compiled, plan: Plan, scales: Scales) -> Flight:
     return flight
 
 
-def _miss(flight: Flight, scales: Scales) -> tuple[float, int, float]:
-    """The largest gap from a planned node, with its phase and time."""
+def _miss(flight: Flight, scales: Scales) -> _Miss:
     size, plan = scales.overall[flight.layout.x], flight.plan
     gaps = [
         np.nan_to_num(np.abs(flown[0] - planned) / size, nan=np.inf).max(1)
         for flown, planned in zip(flight.nodes, plan.states, strict=True)
     ]
     phase = int(np.argmax([gap.max() for gap in gaps]))
-    return (
-        float(gaps[phase].max()),
-        phase,
-        float(plan.times[phase][min(gaps[phase].argmax(), len(plan.times[phase]) - 1)]),
-    )
+    node = min(gaps[phase].argmax(), len(plan.times[phase]) - 1)
+    return _Miss(float(gaps[phase].max()), phase, float(plan.times[phase][node]))
 
 
 def _check(
@@ -107,9 +117,8 @@ def _check(
             if condition.drift is not None:
                 worst.bound[drifts.unsound(flight, condition, cover)] = np.inf
     losses = worst.time
-    if (
-        condition.drift is not None
-    ):  # any failure on a coast leads to the same drift, so name the latest that reaches it
+    if condition.drift is not None:
+        # Any failure on a coast leads to the same drift, so name the latest that reaches it.
         losses = np.minimum(worst.latest_loss, worst.time)
     at, bound = int(worst.violation.argmax()), float(max(worst.bound.max(), worst.violation.max()))
     check = Check(
@@ -128,87 +137,83 @@ def _check(
 
 
 def _end_checks(flight: Flight, scales: Scales) -> tuple[list[Check], list[Shortfall]]:
-    """The dynamics, the boundary values, the bounds on constants, and the conditions on ends and integrals."""
-    compiled, plan, layout = flight.compiled, flight.plan, flight.layout
-    checks, shortfalls, size = [], [], scales.overall
+    """Every check but those of the conditions along the path."""
+    miss = _miss(flight, scales)
+    phase = flight.compiled.stages[miss.phase].name
+    row_checks, shortfalls = _row_checks(flight, scales)
+    checks = [
+        _judged("dynamics", phase, miss.gap, RELATIVE_TOLERANCE, miss.time, equality=True),
+        *_boundary_value_checks(flight, scales),
+        *_variable_checks(flight, scales),
+        *_free_time_checks(flight, scales),
+        *row_checks,
+    ]
+    return checks, shortfalls
 
-    def add(
-        name: str, phase: int | None, excess: float, tolerance: float, time: float | None, equality: bool
-    ) -> bool:
-        excess, stage = (
-            np.inf if np.isnan(excess) else float(excess),
-            None if phase is None else compiled.stages[phase].name,
-        )
-        checks.append(
-            Check(
-                name,
-                stage,
-                -excess + 0.0,
-                float(tolerance),
-                bool(excess <= tolerance),
-                time,
-                equality=equality,
-            )
-        )
-        return checks[-1].ok
 
-    miss, phase, time = _miss(flight, scales)
-    add("dynamics", phase, miss, RELATIVE_TOLERANCE, time, True)
-    for side, (end, wanted) in enumerate(
-        zip(("initial", "final"), compiled.boundary_values(plan.parameters), strict=True)
-    ):
+def _judged(
+    name: str,
+    phase: str | None,
+    excess: float,
+    tolerance: float,
+    time: float | None = None,
+    equality: bool = False,
+) -> Check:
+    excess = np.inf if np.isnan(excess) else float(excess)
+    margin = -excess + 0.0  # never a negative zero
+    return Check(name, phase, margin, float(tolerance), bool(excess <= tolerance), time, equality=equality)
+
+
+def _boundary_value_checks(flight: Flight, scales: Scales) -> Iterator[Check]:
+    compiled, plan = flight.compiled, flight.plan
+    initial, final = compiled.boundary_values(plan.parameters)
+    for end, at, wanted in ("initial", 0, initial), ("final", -1, final):
+        phase, time = compiled.stages[at].name, float(plan.times[at][at])
+        reached, sizes = flight.nodes[at][0, at], scales.points[at, flight.layout.x]
         for entry in np.flatnonzero(~np.isnan(wanted)):
             name = next(state.name for state in compiled.having("state") if entry < state.part.stop)
-            gap, tolerance = (
-                abs(flight.nodes[-side][0, -side, entry] - wanted[entry]),
-                RELATIVE_TOLERANCE * scales.points[-side, layout.x][entry],
-            )
-            if side or not gap <= 1e-6 * tolerance:
-                add(
-                    f"{end} {name}",
-                    side * (len(compiled.stages) - 1),
-                    gap,
-                    tolerance,
-                    float(plan.times[-side][-side]),
-                    True,
-                )
-    beyond = np.maximum(compiled.low[layout.v] - plan.variables, plan.variables - compiled.high[layout.v])
+            gap, tolerance = abs(reached[entry] - wanted[entry]), RELATIVE_TOLERANCE * sizes[entry]
+            # An initial value is normally met exactly, and is then not worth listing.
+            if end == "final" or not gap <= 1e-6 * tolerance:
+                yield _judged(f"{end} {name}", phase, gap, tolerance, time, equality=True)
+
+
+def _variable_checks(flight: Flight, scales: Scales) -> Iterator[Check]:
+    compiled, values, entries = flight.compiled, flight.plan.variables, flight.layout.v
+    beyond = np.maximum(compiled.low[entries] - values, values - compiled.high[entries])
     for variable in compiled.having("variable"):
-        if (worst := beyond[variable.part].max()) != -np.inf:
-            add(
-                f"bounds of {variable.name}",
-                None,
-                worst,
-                RELATIVE_TOLERANCE * size[layout.v][variable.part].min(),
-                None,
-                False,
-            )
-    timeline, anchors = compiled.timeline, guess.anchors(compiled, plan)
+        if (excess := beyond[variable.part].max()) != -np.inf:
+            tolerance = RELATIVE_TOLERANCE * scales.overall[entries][variable.part].min()
+            yield _judged(f"bounds of {variable.name}", None, excess, tolerance)
+
+
+def _free_time_checks(flight: Flight, scales: Scales) -> Iterator[Check]:
+    compiled = flight.compiled
+    timeline, anchors = compiled.timeline, guess.anchors(compiled, flight.plan)
     for anchor, least, most, phase in timeline.gaps:
         time, gap = anchors[anchor], anchors[anchor] - anchors[anchor - 1]
-        bounds = (
-            [timeline.low[anchor] - time, time - timeline.high[anchor]]
-            if timeline.low[anchor] < timeline.high[anchor]
-            else []
-        )
-        add(
-            "free times",
-            phase,
-            max(least - gap, gap - most, *bounds),
-            RELATIVE_TOLERANCE * scales.points[phase, 0],
-            float(time),
-            False,
-        )
-    for number, (row, value) in enumerate(zip(compiled.boundary.rows, flight.point_rows()[0], strict=True)):
-        at = None if row.instant is None else float(plan.times[row.instant[0]][-row.instant[1]])
-        if number and not add(
-            row.name,
-            row.phase,
-            abs(value) if row.equality else value,
-            scales.row_tolerances[number],
-            at,
-            row.equality,
-        ):
+        excess = max(least - gap, gap - most)
+        if timeline.low[anchor] < timeline.high[anchor]:
+            excess = max(excess, timeline.low[anchor] - time, time - timeline.high[anchor])
+        tolerance = RELATIVE_TOLERANCE * scales.points[phase, 0]
+        yield _judged("free times", compiled.stages[phase].name, excess, tolerance, float(time))
+
+
+def _row_checks(flight: Flight, scales: Scales) -> tuple[list[Check], list[Shortfall]]:
+    """The conditions on ends and integrals. The first row is the objective, which has no check."""
+    compiled, values = flight.compiled, flight.point_rows()[0]
+    checks, shortfalls = [], []
+    for number, row in enumerate(compiled.boundary.rows[1:], start=1):
+        phase = None if row.phase is None else compiled.stages[row.phase].name
+        time = None
+        if row.instant is not None:
+            index, is_end = row.instant
+            time = float(flight.plan.times[index][-1 if is_end else 0])
+        value = values[number]
+        excess = abs(value) if row.equality else value
+        check = _judged(row.name, phase, excess, scales.row_tolerances[number], time, row.equality)
+        checks.append(check)
+        if not check.ok:
             shortfalls.append(
                 Shortfall(len(compiled.conditions) + number, abs(value), np.zeros(0), np.zeros(0))
             )
@@ -240,7 +245,10 @@ def describe(check: Check) -> str:
     elif check.time is not None:
         place += f" at time {check.time:.6g}"
     if not np.isfinite(check.margin):
-        return f"'{check.name}' could not be evaluated or bounded{place} (look for NaN, a jump or a brief spike in it or in the dynamics)"
+        return (
+            f"'{check.name}' could not be evaluated or bounded{place} "
+            "(look for NaN, a jump or a brief spike in it or in the dynamics)"
+        )
     return f"'{check.name}' is violated by {check.violation:.3g}{place}"
 
 
@@ -250,7 +258,10 @@ def _message(compiled: Compiled, checks: tuple[Check, ...], restarted: bool) -> 
     else:
         message = f"Not verified: {describe(checks[0])}, against a tolerance of {checks[0].tolerance:.2g}."
     if restarted:
-        message += " The dynamics are unstable, so the flight restarted at each node: flying the plan needs feedback."
+        message += (
+            " The dynamics are unstable, so the flight restarted at each node: "
+            "flying the plan needs feedback."
+        )
     if compiled.stochastics is not None and compiled.stochastics.measured_covariance:
         message += " Chance margins use the measured-state covariance, which is not the true one."
     if (
@@ -258,7 +269,10 @@ def _message(compiled: Compiled, checks: tuple[Check, ...], restarted: bool) -> 
         and compiled.stochastics.process
         and any(one.drift and one.probability for one in compiled.conditions)
     ):
-        message += " With process noise, the probability of passive safety holds at each instant of the drift, not over all of it."
+        message += (
+            " With process noise, the probability of passive safety holds at each instant of the drift, "
+            "not over all of it."
+        )
     functions = [one.stated.inner for one in compiled.conditions] + [stage.rate for stage in compiled.stages]
     if any(ca.OP_CALL in graph.operations(function) for function in functions):
         message += " Lookup tables were sampled densely, not bounded."

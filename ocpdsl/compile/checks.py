@@ -21,14 +21,15 @@ def complete(spec: Spec) -> None:
         for state in spec.having("state"):
             if state not in spec.rates and state not in phase.rates:
                 raise ModelError(
-                    f"state '{state.name}' has no dynamics in phase '{phase.name}'. Every state needs a rate: "
-                    "add it to `problem.dynamics({...})`, or declare a constant with `problem.variable`.",
+                    f"state '{state.name}' has no dynamics in phase '{phase.name}'. Every state needs a "
+                    "rate: add it to `problem.dynamics({...})`, or declare a constant with "
+                    "`problem.variable`.",
                     state.where,
                 )
     for rule in spec.phases[-1].jumps.values():
         raise ModelError(
-            f"phase '{spec.phases[-1].name}' is the last, so nothing follows its jump. Add a phase after it, or "
-            "put the change into the end condition.",
+            f"phase '{spec.phases[-1].name}' is the last, so nothing follows its jump. Add a phase after it, "
+            "or put the change into the end condition.",
             rule.where,
         )
 
@@ -39,7 +40,7 @@ def sound(compiled: Compiled, translate: Translator) -> None:
         points = guess.node_points(compiled, plan, index)
         _check_spans(compiled, translate, index, points[0])
         for row in _with_bad_data(stage.rate, points):
-            raise _bad_data(f"the rate of '{compiled.label('state', row)}'", stage.rate_lines[row])
+            raise _bad_data(f"the rate of '{compiled.label('state', int(row))}'", stage.rate_lines[row])
         if stage.jump is not None and _with_bad_data(stage.jump, points):
             raise _bad_data(f"the jump of phase '{stage.name}'", stage.where)
         for integral in translate.spec.having("integral") if _with_bad_data(stage.integrands, points) else ():
@@ -100,7 +101,7 @@ def _check_impulses(compiled: Compiled, stage: Stage, points: np.ndarray) -> Non
     size = np.abs(none) + np.abs(double)
     for row in np.flatnonzero(np.abs(double - 2 * single + none) > 1e-9 * size):
         raise ModelError(
-            f"the rate of '{compiled.label('state', row)}' is not proportional to the impulse in phase "
+            f"the rate of '{compiled.label('state', int(row))}' is not proportional to the impulse in phase "
             f"'{stage.name}'. An impulse may enter as u or |u|, times anything else; otherwise use a Pulse.",
             stage.rate_lines[row],
         )

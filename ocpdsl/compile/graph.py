@@ -9,7 +9,22 @@ import numpy as np
 # Operations whose value can jump.
 STEPS = frozenset(
     getattr(ca, f"OP_{name}")
-    for name in ["LT", "LE", "EQ", "NE", "NOT", "AND", "OR", "IF_ELSE_ZERO", "FLOOR", "CEIL", "SIGN", "FMOD", "REMAINDER", "COPYSIGN"]
+    for name in [
+        "LT",
+        "LE",
+        "EQ",
+        "NE",
+        "NOT",
+        "AND",
+        "OR",
+        "IF_ELSE_ZERO",
+        "FLOOR",
+        "CEIL",
+        "SIGN",
+        "FMOD",
+        "REMAINDER",
+        "COPYSIGN",
+    ]
 )
 _ROOTS = {ca.OP_SQRT, ca.OP_HYPOT}
 

@@ -53,8 +53,8 @@ class Kernel:
         mapped = self.current.map(size)
         buffer, run = mapped.buffer()
         inputs, outputs = np.zeros((size, self.inputs)), np.zeros((size, self.outputs))
-        buffer.set_arg(0, memoryview(inputs))
-        buffer.set_res(0, memoryview(outputs))
+        buffer.set_arg(0, inputs.data)
+        buffer.set_res(0, outputs.data)
         batch = self._batches[size, threading.get_ident()] = (inputs, outputs, run, (mapped, buffer))
         return batch
 

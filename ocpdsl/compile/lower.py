@@ -100,8 +100,8 @@ def _route(
         )
     if changing and stand_ins:
         raise refuse(
-            f"mixes '{changing[0].name}', which changes with time, with {stand_ins[0].name}. Take its start or "
-            "end too, or declare a `variable` equal to that value and compare with it."
+            f"mixes '{changing[0].name}', which changes with time, with {stand_ins[0].name}. Take its start "
+            "or end too, or declare a `variable` equal to that value and compare with it."
         )
     if changing:
         first, last = requirement.during

@@ -44,8 +44,10 @@ class Build:
     """One function on its way to native code. Any failure leaves it interpreted."""
 
     def __init__(self, function: ca.Function) -> None:
-        self.name, self.ready, self.failed = function.name(), None, False
-        self._compiler, self._process, self._owner = _compiler(), None, (0, 0)
+        self.name, self.failed = function.name(), False
+        self.ready: ca.Function | None = None
+        self._compiler, self._owner = _compiler(), (0, 0)
+        self._process: subprocess.Popen[bytes] | None = None
         try:
             if self._compiler is None:
                 raise OSError("no compiler")
@@ -54,7 +56,7 @@ class Build:
             self._source = generator.dump()
             self._key = _digest(f"{platform.system()} {platform.machine()} {_FLAGS} {self._source}".encode())
             self.failed = len(self._source) > _LARGEST_SOURCE
-            self.ready: ca.Function | None = self._load()
+            self.ready = self._load()
         except (OSError, RuntimeError):
             self.failed = True
 
@@ -84,7 +86,7 @@ class Build:
         _cache().mkdir(mode=0o700, parents=True, exist_ok=True)
         self._folder = Path(tempfile.mkdtemp(prefix="build-", dir=_cache()))
         (self._folder / "kernel.c").write_text(self._source)
-        self._process: subprocess.Popen[bytes] | None = subprocess.Popen(
+        self._process = subprocess.Popen(
             [str(self._compiler), *_FLAGS, "kernel.c", "-o", "kernel.so", "-lm"],
             cwd=self._folder,
             stdin=subprocess.DEVNULL,

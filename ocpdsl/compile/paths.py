@@ -63,7 +63,8 @@ class PathCompiler:
         for entry, low, high in zip(
             self.translate.scalars[symbol].nonzeros(), symbol.low, symbol.high, strict=True
         ):
-            for residual in [entry - high] * bool(np.isfinite(high)) + [low - entry] * bool(np.isfinite(low)):
+            sides = (high, entry - high), (low, low - entry)
+            for residual in [residual for bound, residual in sides if np.isfinite(bound)]:
                 template = self._of_comparison(Comparison(residual, False))
                 self.conditions += [
                     replace(
@@ -116,7 +117,8 @@ class PathCompiler:
         what, stated = f"the condition '{requirement.name}'", requirement.condition
         if requirement.probability is not None and any(template.equality for template in templates):
             raise ModelError(
-                f"{what} is an equality, which holds with probability zero. Give it a band, or drop `probability`.",
+                f"{what} is an equality, which holds with probability zero. "
+                "Give it a band, or drop `probability`.",
                 requirement.where,
             )
         passive = isinstance(stated, SetCondition) and stated.horizon is not None

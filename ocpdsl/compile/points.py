@@ -23,6 +23,15 @@ class Integrands:
     convex: tuple[tuple[int, Kind, ca.Function], ...]
 
 
+@dataclass(frozen=True)
+class _Row:
+    """A row for the solver: an outer part, plus the integrals times their weights."""
+
+    source: int  # the stated row that it comes from
+    outer: convex.Composite
+    weights: ca.SX
+
+
 def instant_of(symbol: Symbol, phases: int) -> tuple[int, int]:
     """The phase of a start or end value, and 0 or 1 for which."""
     side = int(symbol.role == "end")
@@ -71,56 +80,72 @@ class PointCompiler:
         return np.flatnonzero([graph.depends(slopes[:, n], varying).any() for n in range(integrals.numel())])
 
     def finish(self) -> tuple[Boundary, list[Integrands]]:
-        layout, integrals, lifted = self.translate.layout, self.integrals, self.nonlinear_integrals()
-        linear = np.setdiff1d(np.arange(integrals.numel()), lifted).tolist()
+        layout, lifted = self.translate.layout, self.nonlinear_integrals()
         holders = self.constants[layout.variables - len(lifted) : layout.variables, 0]
-        rows: list[tuple[int, convex.Composite, ca.SX]] = []  # source, outer part, weights of the integrals
+        rows = self._solver_rows(lifted, holders)
+        rows += self._link_holders(lifted, holders)
+        integrating = {number: row for number, row in enumerate(rows) if not row.weights.is_zero()}
+        boundary = self._boundary(rows, list(integrating), lifted)
+        scopes = {scope for _, scope in self._integrals}
+        shared = self._integrands(None, integrating)
+        return boundary, [
+            self._integrands(phase, integrating) if phase in scopes else shared
+            for phase in range(self.phases)
+        ]
+
+    def _solver_rows(self, lifted: np.ndarray, holders: ca.SX) -> list[_Row]:
+        """The stated rows, with a variable holding the place of each lifted integral."""
+        integrals = self.integrals
+        linear = np.setdiff1d(np.arange(integrals.numel()), lifted).tolist()
+        rows = []
         for source, comparison in enumerate(self.comparisons):
             residual = ca.substitute(comparison.residual, integrals[lifted.tolist(), 0], holders)
             weights = ca.densify(ca.jacobian(residual, integrals))
             outer = ca.substitute(residual, integrals[linear, 0], ca.SX.zeros(len(linear)))
             if comparison.equality:
-                rows.append((source, convex.Composite(outer), weights))
+                rows.append(_Row(source, convex.Composite(outer), weights))
             else:
-                split = convex.alternatives(outer) if source and weights.is_zero() else [outer]
-                rows += [(source, convex.decompose(one), weights) for one in split]
+                is_objective = source == 0
+                split = convex.alternatives(outer) if not is_objective and weights.is_zero() else [outer]
+                rows += [_Row(source, convex.decompose(one), weights) for one in split]
+        return rows
+
+    def _link_holders(self, lifted: np.ndarray, holders: ca.SX) -> list[_Row]:
+        """State that each holder equals its integral, and return those rows."""
+        integrals, rows = self.integrals, []
         for holder, index in zip(holders.nonzeros(), lifted, strict=True):
             link = Comparison(holder - integrals[int(index)], True)
             self._append("integral", self.spec.where, None, [], [link])
-            rows.append((len(self.rows) - 1, convex.Composite(holder), ca.jacobian(link.residual, integrals)))
-        integrating = [row for row, (_, _, weights) in enumerate(rows) if not weights.is_zero()]
+            rows.append(
+                _Row(len(self.rows) - 1, convex.Composite(holder), ca.jacobian(link.residual, integrals))
+            )
+        return rows
+
+    def _boundary(self, rows: list[_Row], integrating: list[int], lifted: np.ndarray) -> Boundary:
         terms = [
-            (row, kind, arguments)
-            for row, (_, outer, _) in enumerate(rows)
-            for kind, arguments in outer.terms
+            (number, kind, arguments)
+            for number, row in enumerate(rows)
+            for kind, arguments in row.outer.terms
         ]
-        smooth = ca.vertcat(
-            *(outer.smooth for _, outer, _ in rows), *(arguments for _, _, arguments in terms)
-        )
-        varying = ca.vertcat(self.decisions, integrals)
+        smooth = ca.vertcat(*(row.outer.smooth for row in rows), *(arguments for _, _, arguments in terms))
+        varying = ca.vertcat(self.decisions, self.integrals)
         references = [
             comparisons.constant_part(one.residual, varying) if one.size is None else ca.SX(one.size)
             for one in self.comparisons
         ]
         stated = ca.vertcat(*(one.residual for one in self.comparisons))
-        boundary = Boundary(
+        return Boundary(
             tuple(self.rows),
-            graph.function("stated", ca.vertcat(self.ends, integrals), stated),
+            graph.function("stated", ca.vertcat(self.ends, self.integrals), stated),
             self.translate.of_parameters("reference", ca.vertcat(*references)),
-            np.array([source for source, _, _ in rows]),
+            np.array([row.source for row in rows]),
             graph.function("boundary", self.ends, smooth),
-            tuple((row, kind, arguments.numel()) for row, kind, arguments in terms),
+            tuple((number, kind, arguments.numel()) for number, kind, arguments in terms),
             np.array(integrating, dtype=int),
             lifted,
         )
-        weighted = [(row, rows[row][2], self.rows[rows[row][0]].equality) for row in integrating]
-        scopes = {scope for _, scope in self._integrals}
-        shared = self._integrands(None, weighted)
-        return boundary, [
-            self._integrands(n, weighted) if n in scopes else shared for n in range(self.phases)
-        ]
 
-    def _integrands(self, phase: int | None, weighted: list[tuple[int, ca.SX, bool]]) -> Integrands:
+    def _integrands(self, phase: int | None, integrating: dict[int, _Row]) -> Integrands:
         translate = self.translate
         stated = ca.vertcat(
             ca.SX(0, 1),
@@ -130,12 +155,13 @@ class PointCompiler:
             ),
         )
         smooth, terms = [], []
-        for row, weights, equality in weighted:
-            integrand = ca.densify(ca.mtimes(weights, stated))
+        for number, row in integrating.items():
+            integrand = ca.densify(ca.mtimes(row.weights, stated))
+            equality = self.rows[row.source].equality
             composite = convex.Composite(integrand) if equality else convex.decompose(integrand)
             smooth.append(composite.smooth)
             terms += [
-                (row, kind, translate.function("term", arguments)) for kind, arguments in composite.terms
+                (number, kind, translate.function("term", arguments)) for kind, arguments in composite.terms
             ]
         smooth_part = translate.function("smooth", ca.vertcat(ca.SX(0, 1), *smooth))
         return Integrands(translate.function("integrands", stated), smooth_part, tuple(terms))

@@ -41,7 +41,8 @@ def build(spec: Spec) -> tuple[Timeline, list[Nodes]]:
         if phase.timing.times is None:
             fractions = _add_duration(anchors, phase, index, pulse, _first_count(spec))
         else:
-            fractions = _add_times(anchors, phase, index, pulse)
+            _add_times(anchors, phase, index, pulse)
+            fractions = None
         nodes.append(Nodes(np.arange(start, len(anchors)), fractions))
     total = sum(len(one.anchors if one.fractions is None else one.fractions) - 1 for one in nodes)
     limits.refuse_above(total, limits.INTERVALS, "intervals")
@@ -92,8 +93,8 @@ def _add_times(anchors: list[_Anchor], phase: PhaseSpec, index: int, pulse: floa
     if start.low > last.high + slack or start.high < last.low - slack:
         ends = f"{last.low:g}" if last.low == last.high else f"{last.low:g} to {last.high:g}"
         raise ModelError(
-            f"phase '{phase.name}' starts at {start.low:g}, but the phase before ends at {ends}. Phases follow "
-            "each other with no gap or overlap: start `times` where the last phase ends.",
+            f"phase '{phase.name}' starts at {start.low:g}, but the phase before ends at {ends}. Phases "
+            "follow each other with no gap or overlap: start `times` where the last phase ends.",
             phase.where,
         )
     if start.low == start.high:
