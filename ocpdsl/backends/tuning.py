@@ -23,7 +23,9 @@ class Tuning:
         """Known multipliers allow bold steps, unless those could carry the plan round an obstacle."""
         if not has_multipliers:
             return Tuning(1.0, penalty)
-        return Tuning(0.1 if point.program.provisional.any() else 1e-3, penalty)
+        if not point.program.provisional.any():
+            return Tuning(1e-3, penalty)
+        return Tuning(0.01 if penalty < PENALTY else 0.1, penalty)  # a low penalty already holds steps back
 
     def is_too_lenient(self, point: Point, step: Step) -> bool:
         """Whether the cost is buying violations. A penalty below the usual one is meant to let it."""

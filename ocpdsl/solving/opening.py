@@ -8,7 +8,7 @@ from ocpdsl.records import Plan
 from ocpdsl.solving import diagnosis, guesses
 from ocpdsl.solving.attempts import Attempt, Solver
 
-_GENTLE_PENALTY = 0.06
+_GENTLE_PENALTY = 0.03
 _RETRIES = 4
 _FINAL = ("converged", "limit")
 
