@@ -9,10 +9,14 @@ TRUCK_SPEED = 17  # m/s
 BRAKING = 8  # m/s^2
 
 
+def out_and_back(time: float) -> list[float]:
+    return [26 * time, LANE * min(time / 2, 1, (10 - time) / 2)]
+
+
 def build(safe: bool = True) -> ocp.Problem:
     """`safe` keeps the car clear of the truck in an emergency stop too."""
     problem = ocp.Problem("Overtaking", time_unit="s")
-    p = problem.state("p", 2, unit="m", initial=[0, 0], final=[None, 0], guess=([0, LANE], [250, LANE]))
+    p = problem.state("p", 2, unit="m", initial=[0, 0], final=[None, 0], guess=out_and_back)
     heading = problem.state("heading", unit="rad", initial=0, final=0)
     speed = problem.state("speed", unit="m/s", initial=22, bounds=(0, 28))
     push = problem.control("acceleration", unit="m/s^2", bounds=(-3, 2))

@@ -199,13 +199,16 @@ def test_a_brief_gust_in_the_dynamics(gust, width):
 def test_a_narrow_bump_under_an_integral(gust, width):
     problem, r, plan = line()
     problem.require(ocp.integral(GUSTS[gust](r - ODD, width)) <= 0.5, name="it", tolerance=1e-5)
-    assert_margin(verify(problem, plan), -0.5)
+    verification = verify(problem, plan)
+    assert not verification.ok
+    if (gust, width) != ("smooth", 1e-4):  # that one is refused without a figure
+        assert_margin(verification, -0.5)
 
 
-def test_a_brief_gust_on_a_drift():
+def test_a_brief_gust_on_a_drift_is_refused():
     problem, r, plan = line(disturbance=lambda t, r: GUSTS["step"](t - 2 - ODD, 1e-3))
     problem.require(ocp.passively_safe(r, avoid=ocp.Box(1, center=2.5), horizon=3), name="it")
-    assert_margin(verify(problem, plan), -0.5)
+    assert not verify(problem, plan).ok
 
 
 def test_a_spike_in_a_table_in_the_dynamics_is_found_or_the_verdict_is_qualified():

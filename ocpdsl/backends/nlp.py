@@ -15,6 +15,7 @@ from ocpdsl.backends.transcription import Transcription
 _SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
 _ITERATIONS = 400  # of one solve
 _ROUNDS = 80
+_DRIFT_RADIUS = 0.2  # a drift magnifies a step, so its planes hold only this near
 
 
 @dataclass
@@ -30,6 +31,8 @@ class _Rounds:
 
 def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
     point, rounds, progress = transcription.refresh(), _Rounds(transcription.demands.penalty), Progress()
+    if transcription.demands.horizon and any(one.drift for one in transcription.compiled.conditions):
+        rounds.radius = _DRIFT_RADIUS
     for _ in range(_ROUNDS):
         form = _form(transcription, point, rounds)
         # While planes still move, a solve need only be a little more exact than they are.
@@ -82,10 +85,10 @@ def _form(transcription: Transcription, point: Point, rounds: _Rounds) -> Smooth
     program = point.program
     inequalities = ~program.equalities & (program.ranks < Rank.HARD)
     if transcription.tangle > 0.1:
-        rounds.radius = min(rounds.radius, 1.0)
-    leaves_room = point.violations[program.equalities].max(initial=0) < 0.01 * rounds.radius
+        rounds.radius = min(rounds.radius, _DRIFT_RADIUS)
+    room = 2 * point.violations[program.equalities].sum()  # to close the gaps between intervals
     elastic = inequalities if rounds.failures else program.provisional
-    return SmoothForm(point, rounds.penalty, elastic, rounds.radius if leaves_room else np.inf)
+    return SmoothForm(point, rounds.penalty, elastic, max(rounds.radius, room))
 
 
 def _has_converged(transcription: Transcription, before: Point, point: Point) -> bool:
