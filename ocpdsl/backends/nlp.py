@@ -68,7 +68,7 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
 
         # Planes and margins only hold near where they were made, so a step that gains nothing is too long.
         moved = np.abs(answer.variables[: form.lifting.size]).max(initial=0)
-        is_undone = share < 1 or (progress.idle > 1 and before.program.provisional.any())
+        is_undone = share < 1 or _was_misled(transcription, (before, solved, point), progress.idle)
         rounds.radius = 0.4 * share**0.5 * moved if is_undone else 1.2 * rounds.radius
         if transcription.is_stuck_in_a_set(3) or not _raise_penalty(
             rounds, solved, moved < 0.9 * form.radius
@@ -89,6 +89,24 @@ def _form(transcription: Transcription, point: Point, rounds: _Rounds) -> Smooth
     room = 2 * point.violations[program.equalities].sum()  # to close the gaps between intervals
     elastic = inequalities if rounds.failures else program.provisional
     return SmoothForm(point, rounds.penalty, elastic, max(rounds.radius, room))
+
+
+def _was_misled(transcription: Transcription, points: tuple[Point, Point, Point], idle: int) -> bool:
+    """Whether new cuts took back what a solve gained, given the points before, solved and refreshed."""
+    before, solved, refreshed = (point.program.total(point.violations) for point in points)
+    if solved > 0.9 * before > 1e-3:  # it gained nothing, for want of penalty
+        return False
+    if _has_sliding_window(transcription) and refreshed > max(2 * before, 0.1):
+        return True
+    return idle > 1 and bool(points[0].program.provisional.any())
+
+
+def _has_sliding_window(transcription: Transcription) -> bool:
+    """Free times move the edge of a `during` window into other intervals, where it has no cuts."""
+    timeline, conditions = transcription.compiled.timeline, transcription.compiled.conditions
+    return bool(
+        (timeline.low < timeline.high).any() and np.isfinite([one.window for one in conditions]).any()
+    )
 
 
 def _has_converged(transcription: Transcription, before: Point, point: Point) -> bool:
