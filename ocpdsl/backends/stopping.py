@@ -40,7 +40,10 @@ class Stopping:
         # A heavy weight makes any gain look small, so judge what a lighter one might give.
         timidity = max(1.0, tuning.weight / max(1.0 if self.is_settled else 1e-2, tuning.floor))
         is_small = self.gain * timidity < negligible * (300 if is_flat else 1)
-        self.is_settled = bool(is_small or not program.mesh.compiled.sign)
+        # Rows that follow the iterate can keep promising a gain that never comes.
+        lately = np.ptp(self._costs[-2 * _PATIENCE :]) / program.row_scales[0]
+        is_spent = len(self._costs) > 4 * _PATIENCE and program.provisional.any() and lately < 10 * negligible
+        self.is_settled = bool(is_small or is_spent or not program.mesh.compiled.sign)
 
     def _is_cornered(self, point: Point, step: Step, tuning: Tuning) -> bool:
         """Whether, under the largest penalty, the violation cannot fall or has long failed to."""
