@@ -14,9 +14,9 @@ import ocpdsl as ocp
 from ocpdsl.records import Rate
 from ocpdsl.specs import load_problem
 
-# Within the ranges of the first author's public examples on other problems.
+# The paper gives no values. These are like those of the first author's public ct-scvx examples.
 EPSILON = 1e-4
-WEIGHTS = ocp.ProxLinear(penalty=30, proximal=1, cost_factor=0.01)
+WEIGHTS = ocp.ProxLinear(penalty=30, proximal=1, cost_factor=0.01, slack_tolerance=1e-7, step_tolerance=5e-4)
 
 PAPER = {
     "Mean delta-v, m/s": "26.3",

@@ -107,6 +107,15 @@ def test_epsilon_is_the_mean_squared_violation_of_an_interval_relative_to_the_se
     assert np.mean(violations**2, axis=1).max() == pytest.approx(epsilon, rel=0.25)
 
 
+def test_prox_linear_meets_the_epsilon_that_it_is_given():
+    weights = ocp.ProxLinear(step_tolerance=1e-7)
+    with pytest.warns(ocp.SolveWarning, match="ball"):
+        solution = past_a_ball(20, [150, 5]).solve(path="isoperimetric", epsilon=1e-3, algorithm=weights)
+    assert solution.status == "converged"
+    violations = np.maximum(1 - distances(solution, [150, 5]) / 20, 0)
+    assert np.mean(violations**2, axis=1).max() == pytest.approx(1e-3, rel=0.25)
+
+
 @METHODS
 def test_a_problem_with_no_objective(method):
     problem = ocp.Problem()
@@ -259,7 +268,7 @@ def test_prox_linear_reaches_a_known_optimum():
     problem.dynamics({x: u * ca.exp(-x)})
     problem.phase("move", duration=1, intervals=4)
     problem.minimize(ocp.integral(u**2))
-    solution = problem.solve(algorithm="prox-linear", max_iterations=3000)
+    solution = problem.solve(algorithm=ocp.ProxLinear(step_tolerance=1e-8), max_iterations=3000)
     assert solution.ok
     assert solution.result.settings["algorithm"] == "prox-linear"
     assert solution.cost == pytest.approx((np.e - 1) ** 2, rel=1e-4)

@@ -245,8 +245,9 @@ class RowWriter:
             intervals, return_index=True, return_inverse=True, return_counts=True
         )
         limit, excess = np.sqrt(self.demands.epsilon) * size, np.maximum(present, 0)
-        scale = self.scales.conditions[target.index]
-        scale, allowance = (scale * size, 0.2 * limit**2) if self.as_published else (scale, 0.1 * limit)
+        scale, allowance = self.scales.conditions[target.index], 0.1 * limit
+        if self.as_published:  # the penalty is on the very number that epsilon bounds
+            scale, allowance = size**2, 0.2 * limit**2
         rows = self._add_rows(
             condition.name, condition.phase, times[first], scale, allowance, False, Rank.PATH, True
         )

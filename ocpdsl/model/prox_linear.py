@@ -12,8 +12,8 @@ class ProxLinear:
     penalty: float = 30.0  # on the slacks of the dynamics and the path constraints
     proximal: float = 1.0  # on the squared step
     cost_factor: float = 1.0
-    slack_tolerance: float = 1e-8  # on the sum of the slacks
-    step_tolerance: float = 1e-8  # on the squared step
+    slack_tolerance: float = 1e-7  # on the sum of the slacks
+    step_tolerance: float = 1e-5  # on the squared step
 
     def __post_init__(self) -> None:
         for one in fields(self):
