@@ -29,10 +29,20 @@ def first(solver: Solver, plan: Plan, is_solution: bool, start: int) -> Attempt:
     attempt = solver.attempt(plan, earlier, warm=is_solution, demands=demands)
     if attempt.status in _FINAL or options.algorithm is not None:
         return attempt
-    if not (solver.has_drifts and attempt.outcome):
+    if options.path == "isoperimetric":
+        again = _led_by_cuts(solver, plan, is_solution)
+    elif not (solver.has_drifts and attempt.outcome):
         return _retried(solver, attempt, plan)
-    again = _untangled(solver, plan) if attempt.transcription.tangle > TANGLED / 2 else attempt
+    else:
+        again = _untangled(solver, plan) if attempt.transcription.tangle > TANGLED / 2 else attempt
     return again if again.status in _FINAL else attempt
+
+
+def _led_by_cuts(solver: Solver, plan: Plan, is_solution: bool) -> Attempt:
+    """Deep in a set, an integral of violation pushes every way at once. Cuts choose a side first."""
+    leader = Solver(solver.compiled, solver.expectation, replace(solver.options, path="adaptive"), solver.monitor)
+    led = first(leader, plan, is_solution, 0)
+    return solver.attempt(led.plan, warm=True) if led.status == "converged" else led
 
 
 def _retried(solver: Solver, attempt: Attempt, plan: Plan) -> Attempt:

@@ -59,7 +59,8 @@ class Run:
         on_paths = any(shortfall.index < len(conditions) for shortfall in inspection.shortfalls)
         if options.algorithm or (on_paths and (options.path == "nodes" or options.epsilon is not None)):
             return None
-        if on_paths and options.path == "isoperimetric":
+        # A peak falls only with about the cube root of epsilon, so the last of it is left to a back-off.
+        if on_paths and options.path == "isoperimetric" and repairs < 2:
             return replace(demands, epsilon=demands.epsilon / 300)
         # First look harder and integrate better. What is left after that is made up by a back-off.
         backoffs = demands.backoffs.copy()
