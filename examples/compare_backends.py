@@ -21,7 +21,9 @@ def cells(solution: ocp.Solution) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("specs", nargs="*", default=[name for name in bundled() if name not in SKIPPED])
-    print("| Spec | SCP cost | Iterations | Solve, s | NLP cost | Iterations | Solve, s | NLP time over SCP |")
+    print(
+        "| Spec | SCP cost | Iterations | Solve, s | NLP cost | Iterations | Solve, s | NLP time over SCP |"
+    )
     print("|---|---|---|---|---|---|---|---|")
     for name in parser.parse_args().specs:
         problem = load_problem(name)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from ocpdsl.compile import shapes
+from ocpdsl.compile import polytopes, shapes
 from ocpdsl.compile.shapes import Kind, violation
 
 
@@ -102,8 +102,8 @@ def distances(shape, points):
 
 
 def test_the_cases_cover_both_ways_to_project_onto_a_polytope():
-    assert all(one._projector is not None for one in SMALL.values())
-    assert all(one._projector is None for one in LARGE.values())
+    assert all(polytopes.is_small(one.H) for one in SMALL.values())
+    assert not any(polytopes.is_small(one.H) for one in LARGE.values())
 
 
 @pytest.mark.parametrize("shape", OBSTACLES.values(), ids=OBSTACLES)

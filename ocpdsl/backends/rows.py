@@ -14,7 +14,7 @@ from ocpdsl.compile.shapes import Kind, Sum
 from ocpdsl.safety.cuts import Cuts
 from ocpdsl.safety.search import Target
 from ocpdsl.shooting.mesh import Grid
-from ocpdsl.shooting.shot import Leg, Reading, Shot, Sites
+from ocpdsl.shooting.shot import Leg, Reading, Shot, Sites, tabled
 from ocpdsl.shooting.tape import Accuracy
 
 _SHARE = 0.2  # of a tolerance that the solver may use; the rest is for integration error
@@ -51,7 +51,7 @@ class RowWriter:
         self._places: list[tuple[Reading, np.ndarray]] = []
         self._rows: list[np.ndarray] = []  # scale, allowance, equality, rank, provisional
         self._terms: list[np.ndarray] = []  # row, kind, size
-        self._links: list[tuple[np.ndarray, ...]] = []  # entry, raw value, coefficient
+        self._links: list[np.ndarray] = []  # entry, raw value, coefficient
         self._offsets: list[tuple[np.ndarray, ...]] = []  # entry, offset
         self._bundled: list[tuple[np.ndarray, np.ndarray]] = []
         self._row_count = self._argument_count = 0
@@ -77,14 +77,14 @@ class RowWriter:
         scales, allowances, equalities, ranks, provisional = np.concatenate(self._rows, axis=1)
         terms = Terms(*np.concatenate([np.zeros((3, 0), dtype=int), *self._terms], axis=1))
         divisors = np.concatenate([scales, scales[terms.rows[terms.owners]]])
-        entry, raw, coefficient = map(np.concatenate, zip(*self._links, strict=True))
+        entry, raw, coefficient = np.concatenate(self._links, axis=1)
         shifted, offset = map(np.concatenate, zip(*self._offsets, strict=True))
         entry, shifted = (
-            np.where(index < 0, self._row_count - 1 - index, index) for index in (entry, shifted)
+            np.where(index < 0, self._row_count - 1 - index, index).astype(int) for index in (entry, shifted)
         )
         used = coefficient != 0
         matrix = sparse.csr_array(
-            ((coefficient / divisors[entry])[used], (entry[used], raw[used])),
+            ((coefficient / divisors[entry])[used], (entry[used], raw[used].astype(int))),
             shape=(len(divisors), self._raw),
         )
         program = Program(
@@ -301,9 +301,7 @@ class RowWriter:
         rank: Rank,
         provisional: bool = False,
     ) -> np.ndarray:
-        table = np.array(
-            np.broadcast_arrays(times, scale, allowance, equality, rank, provisional), dtype=float
-        ).reshape(6, -1)
+        table = tabled(float, times, scale, allowance, equality, rank.value, provisional)
         rows = self._row_count + np.arange(table.shape[1])
         self._rows.append(table[1:])
         self.groups.append(Group(name, phase, rows, table[0]))
@@ -311,16 +309,16 @@ class RowWriter:
         return rows
 
     def _add_terms(self, rows: np.ndarray, kind: Kind, size: int) -> np.ndarray:
-        self._terms.append(np.array(np.broadcast_arrays(rows, kind.value, size)))
+        self._terms.append(tabled(int, rows, kind.value, size))
         arguments = -1 - self._argument_count - np.arange(len(rows) * size).reshape(len(rows), size)
         self._argument_count += arguments.size
         return arguments
 
     def _link(self, entries: np.ndarray, raw: np.ndarray, coefficients: Any, offsets: Any = None) -> None:
-        linked = np.broadcast_arrays(entries, raw, np.asarray(coefficients, dtype=float))
-        self._links.append(tuple(array.ravel() for array in linked))
+        table = tabled(float, entries, raw, coefficients, 0.0 if offsets is None else offsets)
+        self._links.append(table[:3])
         if offsets is not None:
-            self._offsets.append((self._links[-1][0], np.broadcast_to(offsets, linked[0].shape).ravel()))
+            self._offsets.append((table[0], table[3]))
 
 
 def _node_weights(cuts: Cuts, reading: Reading, at: np.ndarray, normal: np.ndarray) -> np.ndarray:

@@ -40,6 +40,14 @@ def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:32]
 
 
+def _inlined(source: str) -> str:
+    """CasADi exports its helpers for squares and maxima, so each use would be a call across the library."""
+    source = source.replace("\ncasadi_real casadi_", "\nstatic inline casadi_real casadi_")
+    for name, relation in ("fmax", ">"), ("fmin", "<"):
+        source = source.replace(f"return {name}(x, y);", f"return x {relation} y || y != y ? x : y;")
+    return source
+
+
 class Build:
     """One function on its way to native code. Any failure leaves it interpreted."""
 
@@ -53,7 +61,7 @@ class Build:
                 raise OSError("no compiler")
             generator = ca.CodeGenerator("kernel")
             generator.add(function)
-            self._source = generator.dump()
+            self._source = _inlined(generator.dump())
             self._key = _digest(f"{platform.system()} {platform.machine()} {_FLAGS} {self._source}".encode())
             self.failed = len(self._source) > _LARGEST_SOURCE
             self.ready = self._load()

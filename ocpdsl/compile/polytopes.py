@@ -10,6 +10,8 @@ import numpy as np
 from ocpdsl.compile import graph
 from ocpdsl.compile.kernel import Kernel
 
+FLATTEST = 1e-10  # the least variance of a metric in any direction, as a share of the sum
+
 
 def by_active_set(
     H: np.ndarray, h: np.ndarray, point: np.ndarray, metric: np.ndarray
@@ -65,30 +67,57 @@ def _best_subset(
     return distance[rows, best], faces[rows, best], weights[rows, best]
 
 
+def is_small(H: np.ndarray) -> bool:
+    """Whether it has so few faces that trying every set of them is the fastest way."""
+    return sum(math.comb(len(H), size) for size in range(1, H.shape[1] + 1)) <= 200
+
+
+def by_enumeration(
+    H: np.ndarray, h: np.ndarray, point: np.ndarray, spread: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `by_active_set`, in the metric of spread spread'."""
+    (count, dimension), columns = point.shape, 0 if spread is None else spread.shape[2]
+    rows = np.empty((count, len(h) + dimension * (1 + columns)))
+    rows[:, : len(h)], rows[:, len(h) : len(h) + dimension] = h, point
+    if spread is not None:
+        rows[:, len(h) + dimension :] = spread.reshape(count, dimension * columns)
+    plane = _projector(H.tobytes(), dimension, columns)(rows)
+    return plane[:, :-1], plane[:, -1]
+
+
 @functools.lru_cache(maxsize=64)
-def enumerating_projector(normals: bytes, offsets: bytes) -> Kernel | None:
-    """For a polytope of few faces, a graph that tries every independent set of them: much faster."""
-    h = np.frombuffer(offsets)
-    H = np.frombuffer(normals).reshape(len(h), -1)
-    dimension = H.shape[1]
-    if sum(math.comb(len(h), size) for size in range(1, dimension + 1)) > 200:
-        return None
-    row = ca.SX.sym("row", dimension + dimension**2)
+def _projector(normals: bytes, dimension: int, columns: int) -> Kernel:
+    """The offsets are inputs, so that boxes of all sizes share one graph."""
+    H = np.frombuffer(normals).reshape(-1, dimension)
+    h, point, spread = ca.SX.sym("h", len(H)), ca.SX.sym("z", dimension), ca.SX.sym("L", columns, dimension)
+    metric = ca.SX.eye(dimension)
+    if columns:
+        covariance = spread.T @ spread
+        size = ca.trace(covariance)
+        metric = ca.if_else(size > 0, covariance * (1 / size), 0) + FLATTEST * metric
     faces = ca.sparsify(ca.DM(H))
-    excess = faces @ row[:dimension] - h
-    gram = faces @ ca.reshape(row[dimension:], dimension, dimension) @ faces.T
-    best, plane = ca.SX(-math.inf), ca.SX.zeros(dimension + 1)
-    for subset in (
-        list(one) for size in range(dimension) for one in itertools.combinations(range(len(h)), size + 1)
-    ):
-        if np.linalg.matrix_rank(H[subset], tol=1e-7) == len(subset):
-            own = gram[subset, subset]
-            weights = (
-                ca.SX(1)
-                if len(subset) == 1
-                else ca.fmax(ca.ldl_solve(excess[subset], *ca.ldl(own, False)), 0)
-            )
-            distance = ca.dot(weights, excess[subset]) / ca.sqrt(ca.bilin(own, weights, weights))
-            combined = ca.sparsify(ca.DM(np.column_stack([H[subset], h[subset]]).T)) @ weights
-            plane, best = ca.if_else(distance > best, combined, plane), ca.fmax(best, distance)
-    return Kernel(graph.function("projector", row, plane / ca.norm_2(plane[:dimension])))
+    excess, gram = faces @ point - h, faces @ metric @ faces.T
+    subsets = [
+        list(one)
+        for size in range(dimension)
+        for one in itertools.combinations(range(len(H)), size + 1)
+        if np.linalg.matrix_rank(H[list(one)], tol=1e-7) == len(one)
+    ]
+    trials = [_combination(excess[subset], gram[subset, subset]) for subset in subsets]
+    best = ca.mmax(ca.vertcat(*(distance for distance, _ in trials)))
+    # The first of the best is picked by arithmetic, since branches would cost more than all the rest.
+    weights, unpicked = ca.SX.zeros(len(H)), ca.SX(1)
+    for subset, (distance, own) in zip(subsets, trials, strict=True):
+        picked = unpicked * (distance >= best)
+        weights[subset] += picked * own
+        unpicked -= picked
+    normal = faces.T @ weights
+    plane = ca.vertcat(normal, ca.dot(h, weights)) / ca.norm_2(normal)
+    return Kernel(graph.function("projector", ca.vertcat(h, point, ca.vec(spread)), plane))
+
+
+def _combination(excess: ca.SX, gram: ca.SX) -> tuple[ca.SX, ca.SX]:
+    """The distance that some faces prove together, and their weights."""
+    weights = ca.SX(1) if excess.numel() == 1 else ca.ldl_solve(excess, *ca.ldl(gram, False))
+    weights = (weights + ca.fabs(weights)) / 2
+    return ca.dot(weights, excess) / ca.sqrt(ca.bilin(gram, weights, weights)), weights

@@ -12,11 +12,11 @@ the set, so any plane proves its own margin and the best one gives the signed di
 import enum
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ocpdsl.compile import polytopes
-from ocpdsl.compile.kernel import Kernel
 
 Plane = tuple[np.ndarray, np.ndarray]
 
@@ -39,6 +39,8 @@ def _length(vectors: np.ndarray) -> np.ndarray:
 
 def _unit(vectors: np.ndarray, fallback: np.ndarray | float = 0.0) -> np.ndarray:
     length = _length(vectors)[..., None]
+    if length.min(initial=1) > 0:
+        return vectors / length
     return np.where(length > 0, vectors / np.where(length > 0, length, 1), fallback)
 
 
@@ -88,7 +90,7 @@ class Sum:
             latest = np.sum(normal[moving] * reached, axis=2)
             gain, value[moving] = latest - value[moving], latest
             # What is left to gain is at most about sqrt(gain sigma), so a value far from zero may stop early.
-            enough = np.minimum(1e-4 * np.abs(latest), 1e-3 * latest**2 / sigma) + 1e-11 * sigma
+            enough = np.abs(latest) * np.minimum(1e-4, 1e-3 * np.abs(latest) / sigma) + 1e-11 * sigma
             moving = moving[(gain > enough).any(1)]
             if not len(moving):
                 break
@@ -100,18 +102,13 @@ class Obstacle:
 
     def plane(self, y: np.ndarray, spread: np.ndarray | None = None) -> Plane:
         """The separating plane from the projection in the metric of the spread's covariance."""
-        point, metric = y[:, 1:], None
-        if spread is not None:
-            metric = np.nan_to_num(spread[:, 1:] @ spread[:, 1:].swapaxes(1, 2))
-            size = np.trace(metric, axis1=1, axis2=2)[:, None, None]
-            metric = metric / np.where(size > 0, size, 1) + 1e-10 * np.eye(point.shape[1])
-        return _with_padding(*self._separate(point, metric))
+        return _with_padding(*self._separate(y[:, 1:], None if spread is None else spread[:, 1:]))
 
     def plane_along(self, y: np.ndarray, direction: np.ndarray) -> Plane:
         """The best plane parallel to a direction. Its constant is infinite where there is none."""
         return _with_padding(*self._sidestep(y[:, 1:], _unit(direction[:, 1:])))
 
-    def _separate(self, point: np.ndarray, metric: np.ndarray | None) -> Plane:
+    def _separate(self, point: np.ndarray, spread: np.ndarray | None) -> Plane:
         """A unit outward normal n and an offset b, such that n . z <= b on the set."""
         raise NotImplementedError
 
@@ -120,7 +117,19 @@ class Obstacle:
 
 
 def _with_padding(normal: np.ndarray, offset: np.ndarray) -> Plane:
-    return np.column_stack([np.ones(len(normal)), -normal]), offset
+    padded = np.ones((len(normal), 1 + normal.shape[1]))
+    padded[:, 1:] = -normal
+    return padded, offset
+
+
+def _metric(point: np.ndarray, spread: np.ndarray | None) -> np.ndarray:
+    """For each point, the shape of its covariance, made invertible."""
+    identity = np.eye(point.shape[1])
+    if spread is None:
+        return np.broadcast_to(identity, (len(point), *identity.shape))
+    covariance = np.nan_to_num(spread @ spread.swapaxes(1, 2))
+    size = np.einsum("pii->p", covariance)[:, None, None]
+    return covariance / np.where(size > 0, size, 1) + polytopes.FLATTEST * identity
 
 
 def _across(vectors: np.ndarray, direction: np.ndarray, size: float) -> np.ndarray:
@@ -138,19 +147,10 @@ class Polytope(Obstacle):
     H: np.ndarray
     h: np.ndarray
 
-    def _separate(self, point: np.ndarray, metric: np.ndarray | None) -> Plane:
-        count, dimension = point.shape
-        metric = (
-            np.broadcast_to(np.eye(dimension), (count, dimension, dimension)) if metric is None else metric
-        )
-        if self._projector is None:
-            return polytopes.by_active_set(self.H, self.h, point, metric)
-        plane = self._projector(np.hstack([point, metric.reshape(count, dimension**2)]))
-        return plane[:, :-1], plane[:, -1]
-
-    @property
-    def _projector(self) -> Kernel | None:
-        return polytopes.enumerating_projector(self.H.tobytes(), self.h.tobytes())
+    def _separate(self, point: np.ndarray, spread: np.ndarray | None) -> Plane:
+        if polytopes.is_small(self.H):
+            return polytopes.by_enumeration(self.H, self.h, point, spread)
+        return polytopes.by_active_set(self.H, self.h, point, _metric(point, spread))
 
     def _sidestep(self, point: np.ndarray, direction: np.ndarray) -> Plane:
         normal, offset = super()._sidestep(point, direction.copy())
@@ -176,13 +176,17 @@ class Ellipsoid(Obstacle):
     matrix: np.ndarray
     radius: float
 
-    def _separate(self, point: np.ndarray, metric: np.ndarray | None) -> Plane:
-        mapped = point @ self.matrix.T
-        identity = np.eye(len(self.matrix))
-        if metric is not None or not np.array_equal(self.matrix, identity):
-            shape = self.matrix @ (identity[None] if metric is None else metric) @ self.matrix.T
-            mapped = self._project(mapped, shape)
-        return self._supporting(_unit(mapped, identity[-1]))
+    def _separate(self, point: np.ndarray, spread: np.ndarray | None) -> Plane:
+        anywhere = np.eye(len(self.matrix))[-1]
+        if spread is None and self._is_ball:
+            return _unit(point, anywhere), np.full(len(point), float(self.radius))
+        metric = _metric(point[:1] if spread is None else point, spread)
+        mapped = self._project(point @ self.matrix.T, self.matrix @ metric @ self.matrix.T)
+        return self._supporting(_unit(mapped, anywhere))
+
+    @cached_property
+    def _is_ball(self) -> bool:
+        return np.array_equal(self.matrix, np.eye(len(self.matrix)))
 
     def _project(self, mapped: np.ndarray, shape: np.ndarray) -> np.ndarray:
         """The direction of (I + m shape)^-1 mapped, for the m >= 0 that puts it on the sphere."""
@@ -221,7 +225,7 @@ class Cone(Obstacle):
     axis: np.ndarray
     half_angle: float
 
-    def _separate(self, point: np.ndarray, metric: np.ndarray | None) -> Plane:
+    def _separate(self, point: np.ndarray, spread: np.ndarray | None) -> Plane:
         sine, cosine = math.sin(self.half_angle), math.cos(self.half_angle)
         outward = _across(point, np.broadcast_to(self.axis, point.shape), 0.0)
         behind_apex = np.sum(point * (sine * outward + cosine * self.axis), 1) < 0

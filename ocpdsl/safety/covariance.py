@@ -27,15 +27,24 @@ class Covariance:
         gains, self._joints = self._propagate(self.transitions)
         self.gains = tuple(np.split(gains, self._splits))
         self._factors = [square_root(joints) for joints in self._joints]
+        self._shared: tuple[Reading, np.ndarray] | None = None
 
     def spread(self, reading: Reading, outputs: slice, rows: slice | np.ndarray) -> np.ndarray:
         """L with L L' the covariance of some outputs of the readout, for each site in `rows`."""
-        partials, linear = reading.partials[rows, outputs], reading.tape.linearisation()
-        slopes = self._by_errors(reading, partials, linear.sensitivities[reading.nodes[rows]])
-        spread = slopes @ self._factors[reading.grid.phase][reading.intervals[rows]]
+        if isinstance(rows, slice):
+            return self._spread(reading, outputs)[rows]
+        # A reading that is asked about in parts is shared by many conditions.
+        if self._shared is None or self._shared[0] is not reading:
+            self._shared = reading, self._spread(reading, slice(None))
+        return self._shared[1][rows, outputs]
+
+    def _spread(self, reading: Reading, outputs: slice) -> np.ndarray:
+        partials, linear = reading.partials[:, outputs], reading.tape.linearisation()
+        slopes = self._by_errors(reading, partials, linear.sensitivities[reading.nodes])
+        spread = slopes @ self._factors[reading.grid.phase][reading.intervals]
         if linear.diffusion is None:
             return spread
-        added = partials[:, :, : self.layout.states] @ square_root(linear.diffusion[reading.nodes[rows]])
+        added = partials[:, :, : self.layout.states] @ square_root(linear.diffusion[reading.nodes])
         return np.concatenate([spread, added], axis=2)
 
     def drift_slopes(self, reading: Reading, outputs: slice, rows: slice | np.ndarray) -> np.ndarray:

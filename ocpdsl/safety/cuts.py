@@ -96,6 +96,7 @@ class CutPool:
         self.path, self.samples = path, samples
         self.cuts: dict[tuple[int, int], Cuts] = {}
         self.suggested: dict[int, Sites] = {}  # by condition: places that verification found wanting
+        self._places: dict[int, tuple[Spans, Sites]] = {}  # by condition, where they never move
 
     def refresh(self, shot: Shot, covariance: Covariance | None, scales: Scales, drifts: bool) -> list[Cuts]:
         conditions, old, self.cuts = shot.mesh.compiled.conditions, self.cuts, {}
@@ -103,40 +104,53 @@ class CutPool:
             surveys: dict[bytes, PathSurvey] = {}
             for (index, part), columns in leg.grid.readout.parts.items():
                 condition = conditions[index]
-                spans = spans_of(condition, leg.grid, shot.decisions, self.path == "nodes")
+                spans, edges = self._places_of(index, leg, shot.decisions)
                 if not len(spans) or (condition.drift and not drifts):
                     continue
                 shape = condition.parts[part].shape
                 chance = None if condition.probability is None else covariance
                 precision, reach = 0.02 * scales.tolerances[index], _reach(index, condition, shape, scales)
                 target = Target(index, condition, shape, columns, chance, precision, reach)
-                self.cuts[index, part] = self._renewed(old.get((index, part)), target, leg, spans, surveys)
+                found = self._search(target, leg, spans, surveys)
+                self.cuts[index, part] = self._renewed(
+                    old.get((index, part)), target, leg, spans, edges, found
+                )
         return [cuts for cuts in self.cuts.values() if len(cuts.sites)]
 
+    def _places_of(self, index: int, leg: Leg, decisions: np.ndarray) -> tuple[Spans, Sites]:
+        """Where a condition applies, and the edges at which it is always imposed."""
+        if index in self._places:
+            return self._places[index]
+        condition, grid = leg.compiled.conditions[index], leg.grid
+        spans = spans_of(condition, grid, decisions, self.path == "nodes")
+        is_obstacle = isinstance(condition.stated.shape, Obstacle)
+        places = spans, Sites.join([]) if is_obstacle else edges_of(condition, grid, spans)
+        if np.isinf(condition.window).all() or not grid.frame.timed:
+            self._places[index] = places
+        return places
+
     def _renewed(
-        self, old: Cuts | None, target: Target, leg: Leg, spans: Spans, surveys: dict[bytes, PathSurvey]
+        self, old: Cuts | None, target: Target, leg: Leg, spans: Spans, edges: Sites, found: Found
     ) -> Cuts:
-        condition, grid, is_obstacle = target.condition, leg.grid, isinstance(target.shape, Obstacle)
-        found = Found.empty(target)
-        if is_obstacle or self._needs_search(condition, grid):
-            integrate = self.path == "isoperimetric" and condition.instant is None
-            found = self._search(target, leg, spans, surveys, integrate)
-            if integrate:
-                count = len(found.sites)
-                return Cuts(target, found.sites, 0, found, True, np.zeros(count), np.zeros(count))
-        fixed = Sites.join([]) if is_obstacle else edges_of(condition, grid, spans)
-        cuts = _fresh_cuts(target, leg, fixed, found)
-        if old is not None and len(old.sites):
-            cuts = _inheriting(cuts, old, grid, spans)
+        condition, grid, count = target.condition, leg.grid, len(found.sites)
+        if self._is_integral(target, grid):
+            return Cuts(target, found.sites, 0, found, True, np.zeros(count), np.zeros(count))
+        if old is not None and not count and 0 < old.fixed == len(old.sites) and target.index in self._places:
+            cuts = replace(old, target=target)  # the edges alone, as before
+        else:
+            cuts = _fresh_cuts(target, leg, edges, found)
+            if old is not None and len(old.sites):
+                cuts = _inheriting(cuts, old, grid, spans)
         if target.index in self.suggested:
             extra = self.suggested[target.index]
             extra = extra[~_among(extra, cuts.sites, grid, condition)]
             cuts = cuts.extended(extra, np.zeros(len(extra)), np.zeros(len(extra)))
         return cuts
 
-    def _search(
-        self, target: Target, leg: Leg, spans: Spans, surveys: dict[bytes, PathSurvey], integrate: bool
-    ) -> Found:
+    def _search(self, target: Target, leg: Leg, spans: Spans, surveys: dict[bytes, PathSurvey]) -> Found:
+        if not self._needs_search(target, leg.grid):
+            return Found.empty(target)
+        integrate = self._is_integral(target, leg.grid)
         if target.condition.drift is not None:
             return search_drifts(leg, spans, target, integrate, self.samples)
         key = spans.piece.tobytes() + spans.progress.tobytes()
@@ -144,11 +158,19 @@ class CutPool:
             surveys[key] = PathSurvey(leg, spans, self.samples)
         return surveys[key].search(target, integrate)
 
-    def _needs_search(self, condition: Condition, grid: Grid) -> bool:
+    def _is_integral(self, target: Target, grid: Grid) -> bool:
+        return (
+            self.path == "isoperimetric"
+            and target.condition.instant is None
+            and self._needs_search(target, grid)
+        )
+
+    def _needs_search(self, target: Target, grid: Grid) -> bool:
         """Not at nodes alone, not for an equality, and not for a convex function of held controls."""
+        condition = target.condition
         only_controls = not condition.uses[: grid.frame.layout.u.start].any()
         settled = condition.equality or condition.instant is not None or (only_controls and condition.affine)
-        return self.path != "nodes" and not settled
+        return isinstance(target.shape, Obstacle) or (self.path != "nodes" and not settled)
 
     def remember(self, cuts: Cuts, multipliers: np.ndarray, active: np.ndarray) -> None:
         key = next(key for key, one in self.cuts.items() if one.target is cuts.target)

@@ -1,7 +1,7 @@
 """Find where a condition is worst over the plane of failure time and drift time."""
 
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 
 import numpy as np
 
@@ -28,15 +28,12 @@ class DriftSurvey:
         self.table = self._tabulate()  # by span, failure time and drift time: a cloud
         self.failures = 1 if single else self._failures_to_sample(least)
         steps = self.table.shape[2] - 1
-        # Distance and spread change fastest, in proportion, just after the failure. So a drift is searched
-        # in the square root of its time.
-        roots = np.linspace(0, 1, int(np.clip(least // 3, 2 * steps, 6 * steps)) + 1)
-        self._resampler = _interpolate(np.eye(steps + 1)[None], np.zeros(len(roots), dtype=int), roots**2)
+        self._resampler = _resampler(steps, int(np.clip(least // 3, 2 * steps, 6 * steps)))
 
     def search(self, integrate: bool) -> Found:
         """The inner search is along each drift, and the outer one over the failure times."""
         span, failure, weight = self._worst_failures(integrate)
-        rows, tops = self._along(span, failure, peaks.SHARPNESS)
+        rows, tops = self._along(span, failure, peaks.SHARPNESS, only_worst=False)
         tops = relevant(tops, self.target)
         if integrate:
             return self._integral_nodes(rows, tops, span, failure, weight)
@@ -62,9 +59,8 @@ class DriftSurvey:
 
     def _failures_to_sample(self, least: int) -> int:
         """Enough failure times that a drift cannot jump the set from one to the next."""
-        count, tabulated = self.table.shape[:2]
-        middle = self.table[:, tabulated // 2].reshape(-1, *self.table.shape[3:])
-        gaps = np.abs(self.target.violations(middle)).reshape(count, -1)
+        tabulated = self.table.shape[1]
+        gaps = np.abs(self.target.violations(self.table[:, tabulated // 2]))
         sweeps = np.linalg.norm(np.ptp(self.table[..., 0], axis=1), axis=-1)
         room = np.maximum(gaps - sweeps / 2, 0) + 2 * self.target.reach
         needed = 2 * np.nan_to_num(sweeps / room).max()
@@ -77,8 +73,7 @@ class DriftSurvey:
         spans = np.arange(count)
         if self.single:
             return spans, np.zeros(count), np.ones(count)
-        failures = np.tile(np.linspace(0, 1, self.failures), count)
-        worst = self._envelope(np.repeat(spans, self.failures), failures, sharpness=0.03).reshape(count, -1)
+        worst = self._envelope(spans, np.tile(np.linspace(0, 1, self.failures), (count, 1)), sharpness=0.03)
         if worst.max() < target.shallow:  # fine detail only matters once the gross violations are gone
             worst = peaks.densified(self._envelope, worst, -0.02 * target.reach)
         crests = relevant(peaks.find(self._envelope, worst, target.precision, -target.reach, 3), target)
@@ -89,11 +84,11 @@ class DriftSurvey:
     def _envelope(
         self, span: np.ndarray, failure: np.ndarray, sharpness: float = peaks.SHARPNESS / 10
     ) -> np.ndarray:
-        """The worst violation along the drift from each failure."""
-        worst = np.full(len(span), -np.inf)
-        _, tops = self._along(span, failure, sharpness)
+        """The worst violation along the drift from each failure. Each span has a row of them."""
+        worst = np.full(failure.size, -np.inf)
+        _, tops = self._along(span.repeat(failure.shape[1]), failure.ravel(), sharpness, only_worst=True)
         np.maximum.at(worst, tops.line, tops.value)
-        return worst
+        return worst.reshape(failure.shape)
 
     def _integral_nodes(
         self, rows: np.ndarray, tops: Peaks, span: np.ndarray, failure: np.ndarray, weight: np.ndarray
@@ -102,7 +97,7 @@ class DriftSurvey:
         span, failure = span[line], failure[line]
         stretch = 2 * np.maximum(root, share / 2)  # the derivative of time by its root, kept above zero
         weight = weight[line] * stretch * share * interval_shares(self.leg, self.spans)[span]
-        values = self.target.violations(_interpolate(rows, line, root**2))
+        values = self.target.violations(_at(rows, line, root**2))
         return integrand(self._sites(span, failure, root**2), values, weight, span, self.target)
 
     def _headings(self, rows: np.ndarray, tops: Peaks, span: np.ndarray, failure: np.ndarray) -> np.ndarray:
@@ -114,22 +109,23 @@ class DriftSurvey:
         if len(sweeping):
             lines = np.arange(len(sweeping))
             for sign in (1, -1):
-                beside = _interpolate(self.table[..., 0], span[sweeping], failure[sweeping] + sign * NUDGE)
-                heading[sweeping] += sign * _interpolate(beside, lines, tops.position[sweeping])
+                beside = _at(self.table[..., 0], span[sweeping], failure[sweeping] + sign * NUDGE)
+                heading[sweeping] += sign * _at(beside, lines, tops.position[sweeping])
         return heading
 
-    def _along(self, span: np.ndarray, failure: np.ndarray, sharpness: float) -> tuple[np.ndarray, Peaks]:
+    def _along(
+        self, span: np.ndarray, failure: np.ndarray, sharpness: float, only_worst: bool
+    ) -> tuple[np.ndarray, Peaks]:
         """The drifts from these failures, and the peaks along them."""
-        target, rows = self.target, _interpolate(self.table, span, failure)
+        target, rows = self.target, _at(self.table, span, failure)
         samples = self._resampler @ rows.reshape(*rows.shape[:2], self.table[0, 0, 0].size)
-        values = target.violations(samples.reshape(-1, *rows.shape[2:])).reshape(samples.shape[:2])
+        values = target.violations(samples.reshape(*samples.shape[:2], *rows.shape[2:]))
+        floor = np.fmax.reduce(values, axis=1, initial=-target.reach) if only_worst else -target.reach
 
         def lines(line: np.ndarray, root: np.ndarray) -> np.ndarray:
             return target.violations(_interpolate(rows, line, root**2))
 
-        return rows, peaks.find(
-            lines, values, target.precision, -target.reach, 1 + rows.shape[1] // 4, sharpness
-        )
+        return rows, peaks.find(lines, values, target.precision, floor, 1 + rows.shape[1] // 4, sharpness)
 
     def _sites(self, span: np.ndarray, failure: np.ndarray, along: np.ndarray) -> Sites:
         start = self.spans.sites(span, failure)
@@ -149,14 +145,30 @@ def search_drifts(leg: Leg, spans: Spans, target: Target, integrate: bool, least
 
 
 def _interpolate(table: np.ndarray, row: np.ndarray, position: np.ndarray) -> np.ndarray:
-    """Lagrange interpolation through the nearest entries of the second axis, evenly spaced on [0, 1]."""
+    """Lagrange interpolation through the nearest entries of the second axis, evenly spaced on [0, 1].
+
+    Each row has several positions, which lie close enough together to share their entries.
+    """
     last, order = table.shape[1] - 1, min(table.shape[1], _ORDER)
-    first = np.clip(np.rint(position * last - (order - 1) / 2).astype(int), 0, last + 1 - order)
-    weights = np.vander(position * last - first - (order - 1) / 2, order) @ _lagrange(order)
-    entries = table[row[:, None], first[:, None] + np.arange(order)]
-    return (weights[:, None] @ entries.reshape(len(row), order, table[0, 0].size)).reshape(
-        len(row), *table.shape[2:]
-    )
+    offsets = position * last - (order - 1) / 2
+    first = np.minimum(np.maximum(np.rint(offsets[:, position.shape[1] // 2]), 0), last + 1 - order)
+    weights = np.vander((offsets - first[:, None]).ravel(), order) @ _lagrange(order)
+    entries = table[row[:, None], first.astype(int)[:, None] + np.arange(order)]
+    values = weights.reshape(*position.shape, order) @ entries.reshape(len(row), order, table[0, 0].size)
+    return values.reshape(*position.shape, *table.shape[2:])
+
+
+def _at(table: np.ndarray, row: np.ndarray, position: np.ndarray) -> np.ndarray:
+    return _interpolate(table, row, position[:, None])[:, 0]
+
+
+@lru_cache(maxsize=32)
+def _resampler(steps: int, gaps: int) -> np.ndarray:
+    """From a drift's entries to the samples that are searched, which are even in the square root of time.
+
+    That is because distance and spread change fastest, in proportion, just after the failure.
+    """
+    return _at(np.eye(steps + 1)[None], np.zeros(gaps + 1, dtype=int), np.linspace(0, 1, gaps + 1) ** 2)
 
 
 @cache

@@ -23,7 +23,8 @@ class PathSurvey:
 
     def search(self, target: Target, integrate: bool) -> Found:
         def clouds(line: np.ndarray, position: np.ndarray) -> np.ndarray:
-            return target.cloud(self.leg.read(self.spans.sites(line, position)))
+            cloud = target.cloud(self.leg.read(self.spans.sites(line[:, None], position)))
+            return cloud.reshape(*position.shape, *cloud.shape[1:])
 
         def lines(line: np.ndarray, position: np.ndarray) -> np.ndarray:
             return target.violations(clouds(line, position))
@@ -43,7 +44,7 @@ class PathSurvey:
             sites = self.spans.sites(line, position)
             return integrand(
                 sites,
-                lines(line, position),
+                lines(line, position[:, None])[:, 0],
                 weight * interval_shares(self.leg, self.spans)[line],
                 line,
                 target,

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-Lines = Callable[[np.ndarray, np.ndarray], np.ndarray]  # (line, position) to value, for flat arrays
+# From lines, and a row of nearby positions on each, to the values there.
+Lines = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _ZOOM = np.linspace(0, 1, 9)
+_AROUND = np.arange(-2, 3)[:, None]
 _ROUNDS = 12
 SHARPNESS = 0.003  # the share of its own size to which a peak is found, unless the precision is coarser
 
@@ -23,7 +25,12 @@ class Peaks:
 
 
 def find(
-    lines: Lines, values: np.ndarray, precision: float, floor: float, most: int, sharpness: float = SHARPNESS
+    lines: Lines,
+    values: np.ndarray,
+    precision: float,
+    floor: np.ndarray | float,
+    most: int,
+    sharpness: float = SHARPNESS,
 ) -> Peaks:
     """Refine up to `most` peaks of each row of evenly spaced `values`, unless they are surely below `floor`.
 
@@ -31,29 +38,22 @@ def find(
     brackets it however thin the set is.
     """
     values = np.fmax(values, -np.inf)
-    is_peak = np.ones(values.shape, dtype=bool)
-    is_peak[:, 1:] = values[:, 1:] > values[:, :-1]
-    is_peak[:, :-1] &= values[:, :-1] >= values[:, 1:]
-    score = np.where(is_peak, values, -np.inf)
-    best = np.argsort(-score, axis=1)[:, :most]
-    line, rank = np.nonzero(np.isfinite(np.take_along_axis(score, best, axis=1)))
-    index, last = best[line, rank], max(values.shape[1] - 1, 1)
+    (line, index), last = _highest(values, most), max(values.shape[1] - 1, 1)
     peaks = Peaks(line, index / last, values[line, index])
     if values.shape[1] < 5:
         return peaks
     width, active = np.full(len(line), 1 / last), np.arange(len(line))
-    room = _summit(values[line], index)[0]
+    room, floor = _summit(values[line], index)[0], (floor + np.zeros(len(values)))[line]
     for _ in range(_ROUNDS):
         value = peaks.value[active]
-        active = active[(room > np.maximum(precision, sharpness * np.abs(value))) & (value + room > floor)]
+        is_blunt = room > np.maximum(precision, sharpness * np.abs(value))
+        active = active[is_blunt & (value + room > floor[active])]
         if not len(active):
             break
         low = np.maximum(peaks.position[active] - width[active], 0)
         high = np.minimum(peaks.position[active] + width[active], 1)
         positions = low[:, None] * (1 - _ZOOM) + high[:, None] * _ZOOM
-        found = np.fmax(lines(np.repeat(line[active], len(_ZOOM)), positions.ravel()), -np.inf).reshape(
-            positions.shape
-        )
+        found = np.fmax(lines(line[active], positions), -np.inf)
         index, rows, step = found.argmax(1), np.arange(len(active)), (high - low) * _ZOOM[1]
         room, shift, rise, doubt = _summit(found, index)
         smooth = doubt < 0.1 * room
@@ -64,6 +64,17 @@ def find(
         width[active] = np.where(beyond, width[active], np.where(smooth, step / 2, step))
         room = np.where(beyond, np.ptp(found, axis=1), np.where(smooth, doubt, room))
     return peaks
+
+
+def _highest(values: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """The row and column of each row's highest finite peaks, in falling order."""
+    is_peak = np.isfinite(values)
+    is_peak[:, 1:] &= values[:, 1:] > values[:, :-1]
+    is_peak[:, :-1] &= values[:, :-1] >= values[:, 1:]
+    line, index = np.nonzero(is_peak)
+    order = np.lexsort((-values[line, index], line))
+    kept = order[np.arange(len(line)) - np.searchsorted(line, line) < most]
+    return line[kept], index[kept]
 
 
 def densified(lines: Lines, values: np.ndarray, floor: float, factor: int = 5) -> np.ndarray:
@@ -80,7 +91,7 @@ def densified(lines: Lines, values: np.ndarray, floor: float, factor: int = 5) -
     )
     if len(line):
         positions = (gap[:, None] + shares) / rises.shape[1]
-        dense[line, gap] = lines(np.repeat(line, factor), positions.ravel()).reshape(positions.shape)
+        dense[line, gap] = lines(line, positions)
     return np.hstack([dense.reshape(len(values), -1), values[:, -1:]])
 
 
@@ -89,13 +100,14 @@ def _summit(values: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, ...]:
     """About each row's best sample: how much higher a concave function could be, then the shift and the
     rise to the top of a parabola, and the doubt that the third difference casts on that rise."""
     rows, count = np.arange(len(index)), values.shape[1]
-    centre, wide = np.clip(index, 1, count - 2), np.clip(index, 2, count - 3)
-    left, middle, right = (values[rows, centre + shift] for shift in (-1, 0, 1))
+    centre, wide = np.minimum(np.maximum(index, 1), count - 2), np.minimum(np.maximum(index, 2), count - 3)
+    left, middle, right = values[rows, centre + _AROUND[1:-1]]
     bend, inner = 2 * middle - left - right, index == centre
     # From an end, the function may only rise if it does not fall away faster than it bends.
     at_end = np.where(values[rows, index] - middle < 1.5 * bend, bend, 0)
     shift = (right - left) / (2 * bend)
-    third = np.abs(np.diff(values[rows[:, None], wide[:, None] + np.arange(-2, 3)], 3)).max(1)
+    five = values[rows, wide + _AROUND]
+    third = np.abs(five[3:] - five[:2] - 3 * (five[2:4] - five[1:3])).max(0)
     doubt = np.where(inner, third**2 / (8 * bend), np.inf)
     return np.where(inner, middle - np.minimum(left, right), at_end), shift, bend * shift**2 / 2, doubt
 

@@ -65,7 +65,9 @@ class Target:
         return self.shape.plane(y, metric)
 
     def violations(self, cloud: np.ndarray) -> np.ndarray:
-        return violation(self.plane(cloud), *self.split(cloud)[:2])
+        """Of clouds that are stacked in any shape."""
+        y, spread, metric = self.split(cloud.reshape(-1, *cloud.shape[-2:]))
+        return violation(self.shape.plane(y, metric), y, spread).reshape(cloud.shape[:-2])
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,7 @@ class Found:
         return Found(Sites.join([part.sites for part in parts]), *arrays)
 
     def __getitem__(self, which: np.ndarray) -> "Found":
-        return Found(*(getattr(self, one.name)[which] for one in fields(Found)))
+        return Found(*(values[which] for values in vars(self).values()))
 
 
 def relevant(tops: Peaks, target: Target) -> Peaks:
@@ -118,9 +120,7 @@ def headings(
     if not len(nearest):
         return np.zeros((0, samples.shape[2]))
     around = np.clip(tops.position[:, None] + [-NUDGE, 0, NUDGE], 0, 1)
-    before, here, after = (
-        clouds(np.repeat(tops.line, 3), around.ravel())[:, :, 0].reshape(len(around), 3, -1).swapaxes(0, 1)
-    )
+    before, here, after = clouds(tops.line, around)[..., 0].swapaxes(0, 1)
     flat, index = samples.reshape(-1, samples.shape[2]), np.arange(samples.shape[1])
     clear = (violation(target.shape.plane(flat), flat, None) < 0).reshape(samples.shape[:2])[row]
     # The last clear sample before each peak, and the first one after it.

@@ -24,7 +24,6 @@ class Spans:
         return len(self.piece)
 
     def sites(self, span: np.ndarray, share: np.ndarray | float) -> Sites:
-        span, share = (array.ravel() for array in np.broadcast_arrays(span, share))
         time = np.where(share == 0, self.times[span, 0], np.where(share == 1, self.times[span, 1], np.nan))
         return Sites.at(
             self.piece[span], self.progress[span, 0] * (1 - share) + self.progress[span, 1] * share, time

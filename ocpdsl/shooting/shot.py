@@ -1,6 +1,6 @@
 """Fly every interval of a mesh from its own node, and read values off anywhere along it or its drifts."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,14 @@ from ocpdsl.shooting.derivatives import lifted
 from ocpdsl.shooting.mesh import Grid, Mesh
 from ocpdsl.shooting.stepper import END, KICK, ON, START, Stepper, stepper_of
 from ocpdsl.shooting.tape import Accuracy, Chains, Tape
+
+
+def tabled(kind: type, *arrays: Any) -> np.ndarray:
+    """The arrays broadcast together, as flat rows. `np.broadcast_arrays` takes several times as long."""
+    table: np.ndarray = np.empty((len(arrays), *np.broadcast(*arrays).shape), kind)
+    for index, values in enumerate(arrays):
+        table[index] = values
+    return table.reshape(len(arrays), -1)
 
 
 @dataclass(frozen=True)
@@ -29,24 +37,23 @@ class Sites:
     def at(
         piece: Any, progress: Any, time: Any = np.nan, drift: Any = -1, until: Any = 0.0, along: Any = 0.0
     ) -> "Sites":
-        arrays = np.broadcast_arrays(piece, progress, time, drift, until, along)
-        return Sites(
-            *(
-                array.astype(kind).ravel()
-                for array, kind in zip(arrays, (int, float, float, int, float, float), strict=True)
-            )
-        )
+        piece, progress, time, drift, until, along = tabled(float, piece, progress, time, drift, until, along)
+        return Sites(piece.astype(int), progress, time, drift.astype(int), until, along)
 
     @staticmethod
     def join(parts: "list[Sites]") -> "Sites":
-        parts = parts or [Sites.at([], [])]
-        return Sites(*(np.concatenate([getattr(part, one.name) for part in parts]) for one in fields(Sites)))
+        if len(parts := [part for part in parts if len(part)]) < 2:
+            return parts[0] if parts else _NO_SITES
+        return Sites(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
     def __getitem__(self, which: Any) -> "Sites":
-        return Sites(*(getattr(self, one.name)[which] for one in fields(Sites)))
+        return Sites(*(values[which] for values in vars(self).values()))
 
     def __len__(self) -> int:
         return len(self.piece)
+
+
+_NO_SITES = Sites.at([], [])
 
 
 class Reading:

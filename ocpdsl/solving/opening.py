@@ -40,7 +40,9 @@ def first(solver: Solver, plan: Plan, is_solution: bool, start: int) -> Attempt:
 
 def _led_by_cuts(solver: Solver, plan: Plan, is_solution: bool) -> Attempt:
     """Deep in a set, an integral of violation pushes every way at once. Cuts choose a side first."""
-    leader = Solver(solver.compiled, solver.expectation, replace(solver.options, path="adaptive"), solver.monitor)
+    leader = Solver(
+        solver.compiled, solver.expectation, replace(solver.options, path="adaptive"), solver.monitor
+    )
     led = first(leader, plan, is_solution, 0)
     return solver.attempt(led.plan, warm=True) if led.status == "converged" else led
 
