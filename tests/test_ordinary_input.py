@@ -7,6 +7,7 @@ from fractions import Fraction
 import casadi as ca
 import numpy as np
 import pytest
+from scipy.integrate import quad
 
 import ocpdsl as ocp
 from ocpdsl.cli import main
@@ -266,3 +267,31 @@ def test_a_spec_from_a_windows_editor_with_a_helper_beside_it(tmp_path, capfd):
     document = json.loads(capfd.readouterr().out)
     assert document["cost"] == pytest.approx(9)
     assert "θ" in document["states"]
+
+
+def swapping(x):
+    """Five rows, with zeros on the diagonal at x = 1, so that elimination would need pivots."""
+    return ca.DM(np.roll(np.eye(5), 1, 0)) + (x - 1) * ca.DM(np.diag([1, 2, 3, 4, 5])) / 20
+
+
+MATRIX_FORMS = {
+    "solve": lambda x: ca.solve(swapping(x), ca.DM(range(5)))[1],
+    "inverse": lambda x: ca.inv(ca.blockcat([[x - 1, 1], [2, x]]))[0, 0],
+    "transposed": lambda x: ca.gradient(ca.solve(swapping(x), x * ca.DM(range(5)))[2], x),
+    "nested": lambda x: ca.solve(swapping(x), ca.solve(swapping(2 - x), ca.DM(range(5))))[0],
+    "soft maximum": lambda x: ca.logsumexp(ca.vertcat(x, 2 * x)),
+}
+
+
+@pytest.mark.parametrize("form", MATRIX_FORMS.values(), ids=MATRIX_FORMS)
+def test_linear_solves_are_expanded_so_that_they_are_bounded_and_not_sampled(form):
+    problem = ocp.Problem()
+    x, y = problem.state("x", initial=1), problem.state("y", initial=0)
+    problem.dynamics({x: 1, y: form(x)})
+    problem.phase("run", duration=0.5, intervals=4)
+    problem.require(form(x) <= 100)
+    solution = problem.solve()
+    symbol = ca.MX.sym("x")
+    rate = ca.Function("rate", [symbol], [form(symbol)])
+    assert solution.ok and "sampled" not in solution.message
+    assert solution["y"].ravel()[-1] == pytest.approx(quad(lambda at: float(rate(at)), 1, 1.5)[0], rel=1e-6)

@@ -1,5 +1,7 @@
 """From the spec's MX expressions to scalar graphs over one point vector."""
 
+from collections.abc import Callable
+
 import casadi as ca
 import numpy as np
 
@@ -9,6 +11,12 @@ from ocpdsl.model.scope import Spec
 from ocpdsl.model.symbols import Role, Symbol, symbols_in
 
 _GROUPS: tuple[Role, ...] = ("time", "state", "control", "variable", "parameter")
+
+# CasADi does not expand these itself. Left as calls they would be slow, and verification could not bound them.
+_SCALAR_FORMS: dict[int, Callable[..., ca.SX]] = {
+    ca.OP_SOLVE: lambda node, right, matrix: ca.solve(matrix.T if node.info()["tr"] else matrix, right),
+    ca.OP_LOGSUMEXP: lambda node, terms: ca.logsumexp(terms),
+}
 
 
 class Translator:
@@ -33,14 +41,9 @@ class Translator:
     def __call__(self, expression: ca.MX, stand_ins: dict[Symbol, ca.SX] | None = None) -> ca.SX:
         symbols = symbols_in(expression, self.spec, "the expression")
         known = self.scalars | (stand_ins or {})
-        function = ca.Function("spec", [symbol.mx for symbol in symbols], [expression])
-        arguments = [known[symbol] for symbol in symbols]
-        if not arguments:
+        if not symbols:
             return ca.SX(ca.densify(ca.evalf(expression)))
-        try:
-            return ca.densify(function.call(arguments)[0])
-        except RuntimeError:  # an operation with no scalar form stays a call
-            return ca.densify(function.call(arguments, False, True)[0])
+        return _expanded(expression, [symbol.mx for symbol in symbols], [known[one] for one in symbols])
 
     def function(self, name: str, result: ca.SX) -> ca.Function:
         return graph.function(name, self.point, result)
@@ -54,3 +57,20 @@ class Translator:
     def is_constant(self, expression: ca.SX) -> bool:
         """Whether it depends on parameters at most."""
         return not self.uses(expression)[: self.layout.v.stop].any()
+
+
+def _expanded(expression: ca.MX, symbols: list[ca.MX], arguments: list[ca.SX]) -> ca.SX:
+    function = ca.Function("spec", symbols, [expression])
+    try:
+        return ca.densify(function.call(arguments)[0])
+    except RuntimeError:
+        steps = range(function.n_instructions())
+        step = next((step for step in steps if function.instruction_id(step) in _SCALAR_FORMS), None)
+    if step is None:  # an operation with no scalar form stays a call
+        return ca.densify(function.call(arguments, False, True)[0])
+    node = function.instruction_MX(step)
+    operands = [_expanded(node.dep(index), symbols, arguments) for index in range(node.n_dep())]
+    stand_in, value = ca.MX.sym("expanded", *node.shape), _SCALAR_FORMS[node.op()](node, *operands)
+    return _expanded(
+        ca.graph_substitute(expression, [node], [stand_in]), [*symbols, stand_in], [*arguments, value]
+    )
