@@ -5,8 +5,8 @@ import math
 import casadi as ca
 import numpy as np
 import pytest
-from scipy.integrate import quad
-from scipy.optimize import brentq
+from scipy.integrate import quad, solve_ivp
+from scipy.optimize import brentq, fsolve
 
 import ocpdsl as ocp
 
@@ -51,6 +51,59 @@ def bang_bang():
 def bang_bang_held():
     problem, *_ = cart(bounds=(-2.7, 1), duration=ocp.Free(), hold=ocp.ZeroOrderHold())
     problem.minimize(ocp.integral(1))
+    return problem
+
+
+@case(1 + 2 * math.sqrt(1.5))
+def bang_bang_that_must_first_turn_back():
+    """Stopping as fast as possible is a local minimum of the violation."""
+    problem, *_ = cart(initial=(1, 1), final=(0, 0), bounds=(-1, 1), duration=ocp.Free(0.1, 20))
+    problem.minimize(problem.end(problem.time))
+    return problem
+
+
+@case(2 + 2 * math.sqrt(12))
+def bang_bang_from_too_short_a_guess():
+    problem, *_ = cart(initial=(10, 2), final=(0, 0), bounds=(-1, 1), duration=ocp.Free())
+    problem.minimize(problem.end(problem.time))
+    return problem
+
+
+def cycloid_time(width, depth, gravity):
+    angle = brentq(lambda a: (a - math.sin(a)) / (1 - math.cos(a)) - width / depth, 0.1, 6)
+    return angle * math.sqrt(depth / (1 - math.cos(angle)) / gravity)
+
+
+@case(cycloid_time(2, 2, 9.81))
+def brachistochrone_with_an_unbounded_angle_in_degrees():
+    problem = ocp.Problem("bead")
+    r, speed = problem.state("r", 2, initial=0, final=[2, -2]), problem.state("speed", initial=0)
+    slope = problem.control("slope") * (math.pi / 180)
+    problem.dynamics({r: speed * ca.vertcat(ca.sin(slope), -ca.cos(slope)), speed: 9.81 * ca.cos(slope)})
+    problem.phase("slide", duration=ocp.Free())
+    problem.minimize(problem.end(problem.time))
+    return problem
+
+
+def zermelo_time(start):
+    """By shooting on Zermelo's law for this current: the heading turns at the square of its cosine."""
+
+    def rates(_, z):
+        return math.cos(z[2]) - z[1], math.sin(z[2]), math.cos(z[2]) ** 2
+
+    def miss(unknowns):
+        return solve_ivp(rates, (0, unknowns[1]), [*start, unknowns[0]], rtol=1e-10, atol=1e-12).y[:2, -1]
+
+    return fsolve(miss, [1.8, 5.5])[1]
+
+
+@case(zermelo_time([3.66, -1.86]))
+def zermelo_with_a_heading_guessed_the_wrong_way():
+    problem = ocp.Problem("boat")
+    r, heading = problem.state("r", 2, initial=[3.66, -1.86], final=0), problem.control("heading")
+    problem.dynamics({r: ca.vertcat(ca.cos(heading) - r[1], ca.sin(heading))})
+    problem.phase("cross", duration=ocp.Free(1, 20))
+    problem.minimize(problem.end(problem.time))
     return problem
 
 

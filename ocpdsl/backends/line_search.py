@@ -12,6 +12,7 @@ from ocpdsl.shooting.tape import IntegrationFailure
 
 _SHORTEST = 1e-4
 _CORRECTIONS = 3
+_MOST_SHORTENING = 0.6  # of the flight, in one step
 
 
 @dataclass(frozen=True)
@@ -28,10 +29,11 @@ def search(point: Point, step: Step, bend: float, metric: np.ndarray, tuning: Tu
     def merit(rows: np.ndarray) -> float:
         return float(rows[0] + prices @ program.by_bundle(program.violations(rows)))
 
-    start, corrector, length = merit(point.rows), None, 1.0
+    start, corrector, length = merit(point.rows), None, _reach(point, step.direction)
     integration_noise = 0.02 * program.accuracy.tolerance * prices[program.bundles[program.equalities]].sum()
     noise = 1e-12 * (1 + abs(start)) + integration_noise
-    while length > _SHORTEST:
+    shortest = _SHORTEST * length
+    while length > shortest:
         promised = point.entries + length * (step.entries - point.entries)
         linear = start - merit(program.row_values(promised))
         predicted = max(linear - length**2 * bend / 2, linear / 4, 0) + noise
@@ -62,6 +64,17 @@ def tried(point: Point, decisions: np.ndarray, step: np.ndarray) -> Point | None
     except IntegrationFailure:
         return None
     return trial if np.isfinite(trial.rows).all() else None
+
+
+def _reach(point: Point, direction: np.ndarray) -> float:
+    """The longest share of a step that a linearisation can describe, however well the merit may fall.
+
+    Angles turn by a quarter at most. The flight keeps a part of its duration, which multiplies every rate.
+    """
+    mesh, change = point.program.mesh, np.zeros(point.program.mesh.size)
+    change[mesh.free] = direction * point.program.decision_scales
+    duration, gained = (np.diff(one[mesh.anchors[[0, -1]]]).item() for one in (point.decisions, change))
+    return 1 / max(1.0, 4 * np.abs(change / mesh.turns).max(), -gained / (_MOST_SHORTENING * duration))
 
 
 def _prices(point: Point, step: Step, tuning: Tuning) -> np.ndarray:

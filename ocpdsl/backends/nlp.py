@@ -63,7 +63,8 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
         before, (point, share) = point, transcription.advance(point, solved)
         progress.note(point)
         rounds.change = abs(point.cost - before.cost) / before.program.row_scales[0] + point.violations.max()
-        if share == 1 and tolerance <= 2 * finest and _has_converged(transcription, before, point):
+        went_freely = share == 1 and not form.has_turned_fully(answer.variables)
+        if went_freely and tolerance <= 2 * finest and _has_converged(transcription, before, point):
             return Outcome("converged", "", point)
 
         # Planes and margins only hold near where they were made, so a step that gains nothing is too long.

@@ -30,6 +30,7 @@ class Demands:
     cost_size: float  # of the optimum, once an earlier solve has shown it
     penalty: float = PENALTY  # to begin with
     horizon: float = 1.0  # the share of each horizon of passive safety that is imposed
+    keeps_time: bool = False  # the flight may not end before the starting plan does
     rough: bool = False  # only a start for the next solve is wanted
     rounding: float = 0.0  # of kinks in the dynamics, as a share of the controls' scales
     samples: int = 96  # of a phase, at least, in the search for worst instants

@@ -86,9 +86,8 @@ class SmoothForm:
 
     def bounds(self) -> dict[str, np.ndarray]:
         low, high = np.full(self.size, -np.inf), np.full(self.size, np.inf)
-        low[: self.lifting.size], high[: self.lifting.size] = np.clip(
-            self.base.room(), -self.radius, self.radius
-        )
+        reach = np.minimum(self.radius, self._half_turns)
+        low[: self.lifting.size], high[: self.lifting.size] = np.clip(self.base.room(), -reach, reach)
         unused = self.lifting.size + np.flatnonzero(self.lifting.conic)
         low[self.lifting.width :] = low[unused] = high[unused] = 0
         # A row that no decision can change is left out, since IPOPT could only stumble over it.
@@ -100,6 +99,16 @@ class SmoothForm:
             "lbg": np.where(equal & movable, 0, -np.inf),
             "ubg": np.where(movable, 0, np.inf),
         }
+
+    @property
+    def _half_turns(self) -> np.ndarray:
+        """How far each angle may move in one solve."""
+        mesh = self.program.mesh
+        return mesh.turns[mesh.free] / 2 / self.program.decision_scales
+
+    def has_turned_fully(self, variables: np.ndarray) -> bool:
+        """Whether an angle went as far as it may, so that another solve must follow."""
+        return bool((np.abs(variables[: self.lifting.size]) > 0.98 * self._half_turns).any())
 
     def multipliers(self, of_rows: np.ndarray) -> np.ndarray:
         """Of all constraints, as they follow from those of the program's rows."""

@@ -31,6 +31,8 @@ class Transcription:
         self.compiled, self.expectation, self.demands, self.warm = compiled, expectation, demands, warm
         self.mesh = Mesh(compiled, plan)
         self.decisions = self.mesh.pack(plan)
+        if demands.keeps_time:
+            self.mesh.low[self.mesh.anchors[-1]] = self.decisions[self.mesh.anchors[-1]]
         self.pool = CutPool(path, demands.samples)
         self.may_refine = False
         self._tangled_for = 0  # refreshes

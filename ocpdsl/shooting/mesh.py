@@ -5,11 +5,12 @@ final impulse has an interval of zero length to itself.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
-from ocpdsl.compile import graph, guess
+from ocpdsl.compile import angles, graph, guess
 from ocpdsl.compile.compiled import Compiled, HoldKind, Stage
 from ocpdsl.compile.smooth import Smooth
 from ocpdsl.records import Plan
@@ -152,6 +153,14 @@ class Mesh:
     @property
     def intervals(self) -> int:
         return sum(grid.count for grid in self.grids)
+
+    @cached_property
+    def turns(self) -> np.ndarray:
+        """The change of each decision that is a whole turn of an angle; or else infinity."""
+        turns = np.full(self.size, np.inf)
+        for grid in self.grids:
+            turns[grid.controls] = angles.turns(self.compiled)
+        return turns
 
     def spread(self, points: np.ndarray) -> np.ndarray:
         """A value for each decision, from one point for each phase."""

@@ -11,7 +11,7 @@ from ocpdsl.backends.monitor import Monitor, Outcome
 from ocpdsl.backends.program import Point
 from ocpdsl.backends.rows import Demands
 from ocpdsl.backends.transcription import Transcription, Unevaluable
-from ocpdsl.compile import guess
+from ocpdsl.compile import angles, guess
 from ocpdsl.compile.compiled import Compiled
 from ocpdsl.records import Plan
 from ocpdsl.shooting.shot import Sites
@@ -86,7 +86,9 @@ class Solver:
 
     def split(self, plan: Plan, splits: refine.Splits, point: Point | None = None) -> Plan:
         allowed = refine.allowed(self.compiled, plan, splits)
-        return refine.split(self.compiled, plan, allowed, point.shot if point else None)
+        return refine.split(
+            self.compiled, angles.unwrapped(self.compiled, plan), allowed, point.shot if point else None
+        )
 
     def _solve(
         self,

@@ -129,22 +129,21 @@ def scattered(
         controls.append(held + 0.5 * shift[: len(held), layout.u] * sizes[layout.u])
     variables = plan.variables + size * expectation[0, layout.v] * random.standard_normal(layout.variables)
     # Free times stretch together, more often to longer, since more time rarely makes a plan harder.
+    longer = stretched(compiled, plan, np.exp(size * (0.5 + 0.7 * random.standard_normal())))
+    return replace(longer, states=tuple(states), controls=tuple(controls), variables=variables)
+
+
+def stretched(compiled: Compiled, plan: Plan, factor: float) -> Plan:
+    """The plan with its free durations multiplied, as far as their bounds allow."""
+    if any(stage.fractions is None for stage in compiled.stages):
+        return plan
     anchors, timeline = guess.anchors(compiled, plan), compiled.timeline
-    anchors = np.clip(
-        anchors[0] + (anchors - anchors[0]) * np.exp(size * (0.5 + 0.7 * random.standard_normal())),
-        timeline.low,
-        timeline.high,
-    )
-    stretched = [
-        guess.node_times(stage, anchors, None if stage.fractions is None else (own - own[0]) / np.ptp(own))
-        for stage, own in zip(compiled.stages, plan.times, strict=True)
-    ]
-    fits = all(
-        least <= anchors[anchor] - anchors[anchor - 1] <= most for anchor, least, most, _ in timeline.gaps
-    )
+    durations = np.diff(anchors)
+    for anchor, least, most, _ in timeline.gaps:
+        durations[anchor - 1] = np.clip(factor * durations[anchor - 1], least, most)
+    anchors = np.clip(anchors[0] + np.append(0, np.cumsum(durations)), timeline.low, timeline.high)
     times = (
-        tuple(stretched)
-        if fits and all(stage.fractions is not None for stage in compiled.stages)
-        else plan.times
+        guess.node_times(stage, anchors, (own - own[0]) / np.ptp(own))
+        for stage, own in zip(compiled.stages, plan.times, strict=True)
     )
-    return replace(plan, times=times, states=tuple(states), controls=tuple(controls), variables=variables)
+    return replace(plan, times=tuple(times))

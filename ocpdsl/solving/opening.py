@@ -4,12 +4,14 @@ from dataclasses import replace
 
 from ocpdsl.backends import refine
 from ocpdsl.backends.transcription import TANGLED, Transcription
+from ocpdsl.compile import angles
 from ocpdsl.records import Plan
 from ocpdsl.solving import diagnosis, guesses
 from ocpdsl.solving.attempts import Attempt, Solver
 
 _GENTLE_PENALTY = 0.03
 _RETRIES = 4
+_STRETCHES = (1.5, 6, 24)  # of the guessed durations
 _FINAL = ("converged", "limit")
 
 
@@ -29,6 +31,8 @@ def first(solver: Solver, plan: Plan, is_solution: bool, start: int) -> Attempt:
     attempt = solver.attempt(plan, earlier, warm=is_solution, demands=demands)
     if attempt.status in _FINAL or options.algorithm is not None:
         return attempt
+    if attempt.status != "unbounded" and (unhurried := _unhurried(solver, plan)) is not None:
+        return unhurried
     if options.path == "isoperimetric":
         again = _led_by_cuts(solver, plan, is_solution)
     elif not (solver.has_drifts and attempt.outcome):
@@ -36,6 +40,23 @@ def first(solver: Solver, plan: Plan, is_solution: bool, start: int) -> Attempt:
     else:
         again = _untangled(solver, plan) if attempt.transcription.tangle > TANGLED / 2 else attempt
     return again if again.status in _FINAL else attempt
+
+
+def _unhurried(solver: Solver, plan: Plan) -> Attempt | None:
+    """With too little time, the least violation can be a local minimum. So meet the conditions in a longer
+    flight first, and only then let it shorten."""
+    compiled, end = solver.compiled, plan.times[-1][-1]
+    for factor in _STRETCHES:
+        longer = guesses.stretched(compiled, plan, factor)
+        if longer.times[-1][-1] <= end:
+            break
+        end, shaken = longer.times[-1][-1], guesses.scattered(compiled, longer, solver.expectation, [0], 0.03)
+        attempt = solver.attempt(shaken, demands=replace(solver.demands, keeps_time=True, rough=True))
+        if attempt.status == "converged":
+            attempt = solver.attempt(angles.unwrapped(compiled, attempt.plan), warm=True)
+        if attempt.status in _FINAL:
+            return attempt
+    return None
 
 
 def _led_by_cuts(solver: Solver, plan: Plan, is_solution: bool) -> Attempt:
