@@ -193,6 +193,15 @@ class MonteCarlo:
     def violations(self) -> dict[str, float]:
         return {name: rate.share for name, rate in self.rates.items()}
 
+    def __repr__(self) -> str:
+        cost = "mean {mean:.5g}, from {min:.5g} to {max:.5g}".format_map(self.cost)
+        rates = (
+            f"{name!r} violated by {rate.share:.2%} (95% interval {rate.low:.2%} to {rate.high:.2%})"
+            for name, rate in self.rates.items()
+        )
+        head = f"Monte Carlo of {self.samples} samples with seed {self.seed}: cost {cost}"
+        return "\n".join([head, *rates, *map(repr, self.warnings)])
+
 
 @dataclass(frozen=True)
 class Result:

@@ -107,6 +107,16 @@ def zermelo_with_a_heading_guessed_the_wrong_way():
     return problem
 
 
+@case(2 * 4 * 5**3 / (9 * 10))
+def skimming_a_planet():
+    """Bryson and Denham's problem, 10 m above a ground that is far from the origin."""
+    radius = 1737400
+    problem, x, _, u = cart(initial=(radius + 10, -5), final=(radius + 10, 5), duration=15)
+    problem.require(x >= radius)
+    problem.minimize(ocp.integral(u**2))
+    return problem
+
+
 @case(3 - math.sqrt(5))
 def bang_off_bang():
     problem, _, _, u = cart(bounds=(-1, 1), duration=3)

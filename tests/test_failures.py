@@ -180,6 +180,20 @@ def test_nan_in_the_objective_is_reported_with_its_name(method):
 
 
 @both
+def test_an_unused_dimension_does_not_spoil_the_diagnosis(method):
+    """Its rounding errors must not become its scale."""
+    problem = ocp.Problem()
+    r, v = problem.state("r", 2, initial=0, final=[1, 0]), problem.state("v", 2, initial=0, final=0)
+    u = problem.control("u", 2)
+    problem.dynamics({r: v, v: u})
+    problem.phase("move", duration=2, intervals=4)
+    problem.require(ca.norm_2(u) <= 0.5, name="thrust")  # it takes at least 1
+    problem.minimize(ocp.integral(ca.sumsqr(u)))
+    solution = failed(problem, method)
+    assert solution.status == "infeasible" and "(1) 'thrust'" in solution.message
+
+
+@both
 @pytest.mark.parametrize("unit", [1, 1e4])
 def test_an_infeasible_problem_names_the_conflict_in_its_own_units(method, unit):
     solution = failed(out_of_reach(unit), method)

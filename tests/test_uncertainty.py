@@ -377,3 +377,20 @@ def test_monte_carlo_warns_where_a_covariance_cannot_describe_the_spread(sigma, 
     found = solved(problem).monte_carlo(500).warnings
     assert len(found) == warns
     assert all("does not describe the nonlinear spread: at time 1 " in one for one in found)
+
+
+@both
+def test_a_first_order_margin_that_falls_short_is_made_up(method):
+    """exp(x) <= 1 is x <= 0, but its slope at the nominal path understates its tail."""
+    problem = ocp.Problem()
+    x, u = problem.state("x", initial=-9), problem.control("u")
+    problem.dynamics({x: u})
+    problem.phase("move", duration=1, intervals=2)
+    problem.uncertainty(initial={x: ocp.Gaussian(0.1)})
+    problem.require(ca.exp(x) <= 1, probability=0.999, name="limit")
+    problem.minimize(ocp.integral((u - 10) ** 2))
+    solution = problem.solve(method)
+    assert solution.ok, solution.message
+    assert 2e-4 < norm.sf(-solution["x"][-1] / 0.1) < 1.5e-3
+    printed = str(solution.monte_carlo(100))
+    assert len(printed.splitlines()) == 2 and "'limit' violated by" in printed

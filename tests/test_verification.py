@@ -225,6 +225,36 @@ def test_a_large_constant_that_switches_a_condition_off_does_not_widen_the_toler
     assert_margin(verify(problem, plan), 0.3 - ODD, ODD)
 
 
+@pytest.mark.parametrize("ground", [0, 6378137])
+@pytest.mark.parametrize("as_set", [False, True])
+def test_a_distant_origin_does_not_hide_a_dip_under_the_ground(ground, as_set):
+    problem = ocp.Problem()
+    r, v = problem.state("r", initial=ground + 10), problem.state("v", initial=-5)
+    problem.dynamics({r: v, v: problem.control("u")})
+    problem.phase("dip", duration=10, intervals=1)
+    problem.require(ocp.outside(r + 100, ocp.Ball(ground + 100)) if as_set else r >= ground, name="it")
+    plan = plan_of([0, 10], [[ground + 10, -5], [ground + 10, 5]], [1, 1])
+    assert_margin(verify(problem, plan), -2.5, 5)
+
+
+@pytest.mark.parametrize("probability", [0.9, 0.9999])
+@pytest.mark.parametrize("share", [0.8, 1.01])
+def test_a_chance_condition_with_no_slope_on_the_path_is_judged_by_its_true_risk(probability, share):
+    needed = norm.ppf((1 + probability) / 2) * 0.2
+    problem = ocp.Problem()
+    x = problem.state("x", initial=0)
+    problem.dynamics({x: problem.control("u")})
+    problem.phase("rest", duration=1, intervals=1)
+    problem.uncertainty(initial={x: ocp.Gaussian(0.2)})
+    problem.require(ca.cos(x) >= math.cos(share * needed), probability=probability, name="it")
+    verification = verify(problem, plan_of([0, 1], [0, 0], [0, 0]))
+    assert verification.ok == (share > 1)
+    if share < 1:
+        assert named(verification).margin == pytest.approx(
+            math.cos(needed) - math.cos(share * needed), rel=0.02
+        )
+
+
 # Holds
 
 # From r = 0 and v = 1: the controls, the nodes that they lead to, the highest r, and when.

@@ -1,12 +1,12 @@
 """Decide whether a plan is safe, from an independent flight of its controls."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import casadi as ca
 import numpy as np
 
-from ocpdsl.analysis import cells, drifts
+from ocpdsl.analysis import cells, drifts, risk
 from ocpdsl.analysis.bounds import Judge, Worst
 from ocpdsl.analysis.flight import Flight, FlightError, careful_flight
 from ocpdsl.compile import graph, guess
@@ -58,7 +58,7 @@ def inspect(compiled: Compiled, plan: Plan, scales: Scales) -> Inspection:
         check = Check("dynamics", phase, -np.inf, RELATIVE_TOLERANCE, False, error.time, equality=True)
         message = (
             f"Its controls cannot be flown: the integration breaks down in phase '{phase}' "
-            f"at time {error.time:g}."
+            f"at time {error.time:g}. Look for NaN, a blow-up or a brief spike in a rate or an integrand."
         )
         return Inspection(Verification(False, (check,), np.nan, np.inf, False, message), None)
     ranked = _ranked(checks)
@@ -132,6 +132,9 @@ def _check(
         condition.probability,
         condition.equality,
     )
+    is_first_order = chance and not condition.affine and condition.drift is None
+    if check.ok and is_first_order and (excess := risk.sampled_excess(flight, condition, path, tolerance)):
+        check, bound = replace(check, margin=-excess.violation, ok=False, time=excess.time), excess.violation
     failing = worst.violation > 0.5 * tolerance
     return check, [] if check.ok else [Shortfall(index, bound, losses[failing], worst.time[failing])]
 

@@ -10,13 +10,26 @@ from ocpdsl.records import Plan
 
 _PROBE = 1e-2  # the share of its scale by which an input moves, to see how much a condition answers
 _SHAKE = 0.1  # the same for an integrand
+_TIGHTEST = 1e-3  # of a constant: beyond this, its tolerance would be lost in the error of integration
 
 
 def of_condition(
-    compiled: Compiled, condition: Condition, nodes: np.ndarray, sizes: np.ndarray
+    compiled: Compiled, condition: Condition, nodes: list[np.ndarray], sizes: np.ndarray
+) -> tuple[float, float, float]:
+    """How much it changes as its inputs range over their sizes, its own size, and that of its tolerance."""
+    reference = abs(compiled.kernel(condition.reference)(nodes[0][:1, compiled.layout.v.stop :])[0, 0])
+    scale, size = _probed(compiled, condition, nodes[condition.phase], sizes[condition.phase], reference)
+    if condition.equality or not reference or not condition.uses[compiled.layout.x].any():
+        return scale, size, size
+    # A planet's radius says nothing about how closely a landing must keep above it.
+    furthest = np.abs(violations(compiled, condition.stated, np.vstack(nodes))).max()
+    share = float(np.fmin(np.maximum(10 * furthest, _TIGHTEST * max(size, scale)) / size, 1))
+    return share * scale, size, share * size
+
+
+def _probed(
+    compiled: Compiled, condition: Condition, nodes: np.ndarray, sizes: np.ndarray, reference: float
 ) -> tuple[float, float]:
-    """How much it changes as its inputs range over their sizes, and the size that sets its tolerance."""
-    reference = abs(compiled.kernel(condition.reference)(nodes[:1, compiled.layout.v.stop :])[0, 0])
     if condition.is_bound:
         return _sized(sizes[condition.uses].max(), reference, affine=True)
     form = condition.parts[0] if len(condition.parts) == 1 else condition.stated

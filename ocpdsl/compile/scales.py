@@ -3,7 +3,7 @@
 Every size comes from the problem's own numbers, so a change of units changes it in step.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -87,20 +87,28 @@ def measure(compiled: Compiled, plan: Plan, expectation: np.ndarray) -> Scales:
     reached = _peaks(compiled, plan).max(0)
     if (hinted > _OVERSTATED * reached)[:, 1 : compiled.layout.v.stop].any():
         # A wild guess or a large `scale` is only a hint to the solver. It must not change what counts as met.
-        own = expected(compiled, plan, reached * (reached > 1e-6 * hinted.max(0)))
+        is_real = reached > 1e-6 * hinted.max(0)
+        own = expected(compiled, _without_noise(compiled, plan, is_real), reached * is_real)
         points = np.minimum(hinted, _OVERSTATED * own.max(0))
     nodes = [guess.node_points(compiled, plan, phase) for phase in range(len(points))]
     with np.errstate(all="ignore"):
-        found = [
-            responses.of_condition(compiled, one, nodes[one.phase], points[one.phase])
-            for one in compiled.conditions
-        ]
-        scale, size = np.reshape(found, (-1, 2)).T
+        found = [responses.of_condition(compiled, one, nodes, points) for one in compiled.conditions]
+        scale, size, exactness = np.reshape(found, (-1, 3)).T
         rows, row_sizes = responses.of_rows(compiled, plan, nodes, points)
     given = [one.tolerance or np.nan for one in compiled.conditions]
     given += [row.tolerance or np.nan for row in compiled.boundary.rows]
-    tolerances = np.where(np.isnan(given), RELATIVE_TOLERANCE * np.concatenate([size, row_sizes]), given)
+    tolerances = np.where(np.isnan(given), RELATIVE_TOLERANCE * np.concatenate([exactness, row_sizes]), given)
     return Scales(hinted, points, scale, tolerances[: len(size)], size, rows, tolerances[len(size) :])
+
+
+def _without_noise(compiled: Compiled, plan: Plan, is_real: np.ndarray) -> Plan:
+    """Rounding errors in an entry that is not used would pass through the dynamics as sizes of others."""
+    layout = compiled.layout
+    return replace(
+        plan,
+        states=tuple(rows * is_real[layout.x] for rows in plan.states),
+        controls=tuple(rows * is_real[layout.u] for rows in plan.controls),
+    )
 
 
 def _peaks(compiled: Compiled, plan: Plan) -> np.ndarray:

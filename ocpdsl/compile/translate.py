@@ -12,7 +12,7 @@ from ocpdsl.model.symbols import Role, Symbol, symbols_in
 
 _GROUPS: tuple[Role, ...] = ("time", "state", "control", "variable", "parameter")
 
-# CasADi does not expand these itself. Left as calls they would be slow, and verification could not bound them.
+# CasADi does not expand these itself. As calls they would be slow, and verification could not bound them.
 _SCALAR_FORMS: dict[int, Callable[..., ca.SX]] = {
     ca.OP_SOLVE: lambda node, right, matrix: ca.solve(matrix.T if node.info()["tr"] else matrix, right),
     ca.OP_LOGSUMEXP: lambda node, terms: ca.logsumexp(terms),

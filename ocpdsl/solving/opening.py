@@ -1,6 +1,7 @@
 """Find a first converged plan, by another route where the direct one fails."""
 
 from dataclasses import replace
+from functools import partial
 
 from ocpdsl.backends import refine
 from ocpdsl.backends.transcription import TANGLED, Transcription
@@ -31,32 +32,30 @@ def first(solver: Solver, plan: Plan, is_solution: bool, start: int) -> Attempt:
     attempt = solver.attempt(plan, earlier, warm=is_solution, demands=demands)
     if attempt.status in _FINAL or options.algorithm is not None:
         return attempt
-    if attempt.status != "unbounded" and (unhurried := _unhurried(solver, plan)) is not None:
-        return unhurried
     if options.path == "isoperimetric":
         again = _led_by_cuts(solver, plan, is_solution)
-    elif not (solver.has_drifts and attempt.outcome):
-        return _retried(solver, attempt, plan)
+    elif solver.has_drifts and attempt.outcome and attempt.transcription.tangle > TANGLED / 2:
+        again = _untangled(solver, plan)
     else:
-        again = _untangled(solver, plan) if attempt.transcription.tangle > TANGLED / 2 else attempt
+        again = _unhurried(solver, attempt, plan)
+        if again.status not in _FINAL and not (solver.has_drifts and attempt.outcome):
+            return _retried(solver, attempt, plan)
     return again if again.status in _FINAL else attempt
 
 
-def _unhurried(solver: Solver, plan: Plan) -> Attempt | None:
+def _unhurried(solver: Solver, attempt: Attempt, plan: Plan) -> Attempt:
     """With too little time, the least violation can be a local minimum. So meet the conditions in a longer
     flight first, and only then let it shorten."""
     compiled, end = solver.compiled, plan.times[-1][-1]
     for factor in _STRETCHES:
         longer = guesses.stretched(compiled, plan, factor)
-        if longer.times[-1][-1] <= end:
+        if attempt.status not in ("infeasible", "stalled") or longer.times[-1][-1] <= end:
             break
         end, shaken = longer.times[-1][-1], guesses.scattered(compiled, longer, solver.expectation, [0], 0.03)
         attempt = solver.attempt(shaken, demands=replace(solver.demands, keeps_time=True, rough=True))
         if attempt.status == "converged":
             attempt = solver.attempt(angles.unwrapped(compiled, attempt.plan), warm=True)
-        if attempt.status in _FINAL:
-            return attempt
-    return None
+    return attempt
 
 
 def _led_by_cuts(solver: Solver, plan: Plan, is_solution: bool) -> Attempt:
@@ -83,11 +82,21 @@ def _retried(solver: Solver, attempt: Attempt, plan: Plan) -> Attempt:
 
 
 def _untangled(solver: Solver, plan: Plan) -> Attempt:
+    """Give drifts that are stuck in a set other ways out: bit by bit, or from elsewhere at a low penalty."""
+    varied = partial(guesses.scattered, solver.compiled, plan, solver.expectation)
+    attempt = _horizon_grown(solver, varied([0], 0.01))
+    for retry in range(1, _RETRIES):
+        if attempt.status not in _FINAL:
+            attempt = solver.attempt(
+                varied([retry]), demands=replace(solver.demands, penalty=_GENTLE_PENALTY)
+            )
+    return attempt
+
+
+def _horizon_grown(solver: Solver, plan: Plan) -> Attempt:
     """Lengthen the horizon bit by bit, so that drifts meet each set from outside and pass it on one side."""
     compiled, demands, stride = solver.compiled, replace(solver.demands, horizon=0.05, rough=True), 0.2
-    attempt = solver.attempt(
-        guesses.scattered(compiled, plan, solver.expectation, [0], 0.01), demands=demands
-    )
+    attempt = solver.attempt(plan, demands=demands)
     while attempt.status == "converged" and demands.horizon < 1:
         share = min(demands.horizon + stride, 1.0)
         longer = replace(demands, horizon=share, rough=share < 1)

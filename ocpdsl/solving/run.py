@@ -33,7 +33,7 @@ class Run:
         attempt = opening.first(solver, earlier or self.guess, earlier is not None, start)
         if attempt.status == "converged" and solver.is_refinable:
             attempt, self.mesh_error = meshes.refined(solver, attempt)
-        inspection = self._inspect(attempt)
+        first, inspection = attempt, self._inspect(attempt)
         for repairs in range(_REPAIRS if attempt.status == "converged" else 0):
             if inspection.verification.ok or (demands := self._stricter(inspection, repairs)) is None:
                 break
@@ -44,6 +44,11 @@ class Run:
             if repaired.status != "converged":
                 break
             attempt, inspection = repaired, self._inspect(repaired)
+        if solver.demands.backoffs.any() and (rise := attempt.point.cost - first.point.cost) > 1e-3 * abs(
+            first.point.cost
+        ):
+            note = f"A back-off, for what only verification could see, added {rise:.2g} to the cost."
+            attempt = replace(attempt, message=f"{attempt.message} {note}".strip())
         return attempt, inspection
 
     def _inspect(self, attempt: Attempt) -> Inspection:
