@@ -44,7 +44,8 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
 
         point, share = transcription.advance(point, move.point)
         progress.note(point)
-        is_undone = move.length > 0 and (share < 0.1 or (progress.idle > 0 and progress.idle % 3 == 0))
+        is_circling = progress.idle > 0 and progress.idle % 3 == 0 and any(map(len, point.program.sites))
+        is_undone = move.length > 0 and (share < 0.1 or is_circling)
         tuning.restrain(progress.idle, stopping.promise / (step.direction**2 @ metric) if is_undone else None)
         monitor.record(point, share * move.length * float(np.abs(step.direction).max(initial=0)))
     return monitor.stopped(point)
@@ -57,9 +58,10 @@ def _convex_step(point: Point, model: Model, metric: np.ndarray, tuning: Tuning)
         penalties = program.penalties(tuning.penalty)
         quadratic, linear, hessian = model.convexified(tuning.weight, metric)
         # Hard rows give the same step as elastic ones, and sooner, unless a multiplier passes its penalty.
-        step = None if tuning.elastic else subproblem.solve(quadratic, linear, None)
-        if step is None or (np.bincount(program.bundles, np.abs(step.multipliers) / penalties) > 1).any():
+        step = None if tuning.elastic or tuning.at_penalty else subproblem.solve(quadratic, linear, None)
+        if step is None or _reaches_penalty(point, step, penalties):
             step = subproblem.solve(quadratic, linear, penalties)
+            tuning.at_penalty = step is not None and _reaches_penalty(point, step, penalties)
         if step is None:
             tuning.weight, tuning.elastic = 30 * tuning.weight, True
         elif tuning.is_too_lenient(point, step):
@@ -67,6 +69,10 @@ def _convex_step(point: Point, model: Model, metric: np.ndarray, tuning: Tuning)
         else:
             break
     return step, 0.0 if step is None else float(step.direction @ hessian @ step.direction)
+
+
+def _reaches_penalty(point: Point, step: Step, penalties: np.ndarray) -> bool:
+    return bool((np.bincount(point.program.bundles, np.abs(step.multipliers) / penalties) > 0.99).any())
 
 
 def _polished(transcription: Transcription, point: Point, step: Step) -> Point:

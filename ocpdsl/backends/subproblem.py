@@ -82,7 +82,12 @@ class Subproblem:
             cones.append(clarabel.NonnegativeConeT(count))
         upper = sparse.triu(quadratic, format="csc")
         upper.resize((len(gradient), len(gradient)))
-        solution = clarabel.DefaultSolver(upper, gradient, matrix, limits, cones, _settings()).solve()
+        for careful in False, True:
+            solution = clarabel.DefaultSolver(
+                upper, gradient, matrix, limits, cones, _settings(careful)
+            ).solve()
+            if str(solution.status) in (*_USABLE, "PrimalInfeasible"):
+                break
         self.is_proven_infeasible = str(solution.status) == "PrimalInfeasible"
         primal = np.array(solution.x)
         usable = str(solution.status) in _USABLE or (penalties is not None and solution.r_prim < 1e-5)
@@ -111,9 +116,11 @@ class Subproblem:
         )
 
 
-def _settings() -> clarabel.DefaultSettings:
+def _settings(careful: bool) -> clarabel.DefaultSettings:
+    """The program is scaled already, so equilibration and refinement mostly just double the time."""
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.direct_solve_method, settings.max_iter = False, "qdldl", 100
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-9
-    settings.static_regularization_constant = 1e-10
+    settings.equilibrate_enable = settings.iterative_refinement_enable = careful
+    settings.static_regularization_constant = 1e-10 if careful else 1e-9
     return settings

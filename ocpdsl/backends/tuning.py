@@ -17,6 +17,7 @@ class Tuning:
     floor: float = 0.0  # under the weight, while the iterates go round in circles
     price: float = 0.0  # the largest recent multiplier
     elastic: bool = False  # the last step left a violation
+    at_penalty: bool = False  # or at least had a multiplier as large as its penalty
 
     @staticmethod
     def first(point: Point, has_multipliers: bool, penalty: float) -> "Tuning":
