@@ -117,6 +117,38 @@ def skimming_a_planet():
     return problem
 
 
+@case(4 / (1 + 3 * math.exp(5)))
+def free_end_where_a_constant_guess_runs_away():
+    problem = ocp.Problem("decay")
+    x, u = problem.state("x", initial=1), problem.control("u")
+    problem.dynamics({x: 2.5 * (-x + x * u - u**2)})
+    problem.phase("run", duration=2)
+    problem.maximize(problem.end(x))
+    return problem
+
+
+@case(10 * math.log(0.1))
+def logarithm_of_a_control_guessed_at_its_bound():
+    problem = ocp.Problem("cake")
+    cake, bite = problem.state("cake", initial=1, final=0), problem.control("bite", bounds=(0, None))
+    problem.dynamics({cake: -bite})
+    problem.phase("eat", duration=10)
+    problem.maximize(ocp.integral(ca.log(bite)))
+    return problem
+
+
+@case(math.pi)
+def half_an_orbit_whose_straight_line_meets_the_centre():
+    """Coasting arrives on time, so only the constant is left of the cost."""
+    problem = ocp.Problem("orbit")
+    r = problem.state("r", 2, initial=[1, 0], final=[-1, 0])
+    v, u = problem.state("v", 2, initial=[0, 1], final=[0, -1]), problem.control("u", 2)
+    problem.dynamics({r: v, v: u - r / ca.norm_2(r) ** 3})
+    problem.phase("coast", duration=math.pi)
+    problem.minimize(ocp.integral(1 + ca.sumsqr(u)))
+    return problem
+
+
 @case(3 - math.sqrt(5))
 def bang_off_bang():
     problem, _, _, u = cart(bounds=(-1, 1), duration=3)

@@ -108,7 +108,7 @@ class Program:
 
     @cached_property
     def decision_scales(self) -> np.ndarray:
-        return self.mesh.spread(self.scales.points)[self.mesh.free]
+        return self.mesh.spread(self.scales.steps)[self.mesh.free]
 
     @cached_property
     def columns(self) -> np.ndarray:

@@ -184,8 +184,10 @@ class RowWriter:
 
     def _continuity(self, grid: Grid, nodes: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Rows for arriving at these nodes, still without the state that arrives."""
-        scales = self.scales.points[grid.phase, self.compiled.layout.x]
-        allowed = 10 * self.demands.accuracy.tolerance * scales
+        scales, sizes = (
+            one[grid.phase, self.compiled.layout.x] for one in (self.scales.steps, self.scales.points)
+        )
+        allowed = 10 * self.demands.accuracy.tolerance * np.maximum(scales, 1e-3 * sizes)
         rows = self._add_rows(
             "dynamics", grid.phase, times[:, None], scales, allowed, True, Rank.DYNAMICS
         ).reshape(nodes.shape)

@@ -163,9 +163,8 @@ class Transcription:
         return groups[-len(self.mesh.grids) :]
 
     def _scales_are_stale(self, point: Point) -> bool:
-        ratio = (
-            scaling.point_sizes(self.compiled, self.mesh.unpack(self.decisions), self.expectation)
-            / self.scales.hinted
-        )
+        plan, scales = self.mesh.unpack(self.decisions), self.scales
+        ratio = scaling.point_sizes(self.compiled, plan, self.expectation) / scales.hinted
+        steps = np.minimum(scales.points, scaling.step_limits(self.compiled, plan)) / scales.steps
         drifted = not abs(point.cost - self._measured_cost) < 2 * self.scales.rows[0]
-        return bool(drifted or ratio.max() > 2 or ratio.min() < 0.4)
+        return bool(drifted or ratio.max() > 2 or ratio.min() < 0.4 or np.abs(np.log10(steps)).max() > 1)

@@ -36,9 +36,7 @@ class Tuning:
     def adapt(self, point: Point, step: Step, length: float, ratio: float, settled: bool) -> None:
         """`ratio` is the actual over the predicted decrease, at the `length` that the line search took."""
         program = point.program
-        self.elastic = bool(
-            (step.violations > np.maximum(program.allowances, 1e-9 if settled else 1e-7)).any()
-        )
+        self.elastic = bool((step.violations > np.maximum(program.allowances, 1e-7)).any())
         lingering = self.elastic and program.total(step.violations) > 0.3 * program.total(point.violations)
         if self.penalty < PENALTY:
             self.penalty = min(2 * self.penalty, PENALTY)

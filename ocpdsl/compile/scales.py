@@ -19,6 +19,7 @@ _OVERSTATED = 100
 class Scales:
     hinted: np.ndarray  # as `points`, before hints that overstate the plan are cut down
     points: np.ndarray  # for each phase, the size of each entry of a point; time has the phase's duration
+    steps: np.ndarray  # as `points`, but less for a state that hardly moves from a large value
     conditions: np.ndarray
     tolerances: np.ndarray
     sizes: np.ndarray  # of each condition's set or constant, or else its scale
@@ -98,7 +99,17 @@ def measure(compiled: Compiled, plan: Plan, expectation: np.ndarray) -> Scales:
     given = [one.tolerance or np.nan for one in compiled.conditions]
     given += [row.tolerance or np.nan for row in compiled.boundary.rows]
     tolerances = np.where(np.isnan(given), RELATIVE_TOLERANCE * np.concatenate([exactness, row_sizes]), given)
-    return Scales(hinted, points, scale, tolerances[: len(size)], size, rows, tolerances[len(size) :])
+    steps = np.minimum(points, step_limits(compiled, plan))
+    return Scales(hinted, points, steps, scale, tolerances[: len(size)], size, rows, tolerances[len(size) :])
+
+
+def step_limits(compiled: Compiled, plan: Plan) -> np.ndarray:
+    """The largest useful scale for a step of each entry, where its range over the flight is a tiny one."""
+    states, limits = np.vstack(plan.states), np.full(compiled.layout.size, np.inf)
+    ranges, peaks = np.ptp(states, axis=0), np.abs(states).max(0)
+    is_offset = (1e-7 * peaks < ranges) & (ranges < 1e-3 * peaks)
+    limits[compiled.layout.x] = np.where(is_offset, 30 * ranges, np.inf)
+    return limits
 
 
 def _without_noise(compiled: Compiled, plan: Plan, is_real: np.ndarray) -> Plan:

@@ -49,15 +49,20 @@ def check_feedback(compiled: Compiled, plan: Plan, expectation: np.ndarray) -> N
     )
 
 
+def has_linear_dynamics(compiled: Compiled) -> bool:
+    def find() -> bool:
+        maps = [one for stage in compiled.stages for one in (stage.rate, stage.jump) if one is not None]
+        point = ca.SX.sym("point", compiled.layout.size)
+        return all(graph.is_affine(function(point), point[1 : compiled.layout.v.stop]) for function in maps)
+
+    return compiled.derived("linear dynamics", find)
+
+
 def is_convex(compiled: Compiled) -> bool:
     """Whether the problem is convex on any mesh: linear dynamics at fixed times, and convex conditions."""
-    maps = [
-        function for stage in compiled.stages for function in (stage.rate, stage.jump) if function is not None
-    ]
-    point = ca.SX.sym("point", compiled.layout.size)
     return (
         not compiled.timeline.gaps
-        and all(graph.is_affine(function(point), point[1 : compiled.layout.v.stop]) for function in maps)
+        and has_linear_dynamics(compiled)
         and all(
             one.affine and one.probability is None and all(isinstance(part.shape, Sum) for part in one.parts)
             for one in compiled.conditions

@@ -1,13 +1,19 @@
-"""Other places to start from: an earlier result, or a random variation."""
+"""Other places to start from: an earlier result, a flight, or a random variation."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from ocpdsl.compile import guess
+from ocpdsl.analysis.flight import Flight, FlightError
+from ocpdsl.compile import guess, scales
 from ocpdsl.compile.compiled import Compiled, HoldKind, Stage
 from ocpdsl.model.errors import ModelError
 from ocpdsl.records import Plan, Result
+from ocpdsl.shooting.mesh import Mesh
+from ocpdsl.shooting.shot import Shot
+from ocpdsl.shooting.tape import Accuracy, IntegrationFailure
+
+_MOST_STEPS = 200  # of the integrator in one interval of a good guess
 
 
 def from_result(compiled: Compiled, parameters: np.ndarray, result: Result) -> Plan:
@@ -106,6 +112,36 @@ def _coarser(stage: Stage, times: np.ndarray) -> np.ndarray:
     return np.unique(np.append(np.arange(0, len(times), 1 + refined), len(times) - 1))
 
 
+def best_unguided(compiled: Compiled, line: Plan, expectation: np.ndarray) -> Plan:
+    """The straight line, unless it is singular, or it has no goal and a flight stays about as large."""
+    if _is_hard_to_fly(compiled, line, expectation):
+        return flown(compiled, line, expectation) or line
+    has_goal = not np.isnan(compiled.boundary_values(line.parameters)[1]).all()
+    if has_goal or (flight := flown(compiled, line, expectation)) is None:
+        return line
+    is_tame = (np.abs(np.vstack(flight.states)) <= 3 * expectation.max(0)[compiled.layout.x]).all()
+    return flight if is_tame else line
+
+
+def flown(compiled: Compiled, plan: Plan, expectation: np.ndarray) -> Plan | None:
+    """The plan's controls, with the states that they lead to from its start, if they can be flown."""
+    try:
+        flight = Flight(compiled, plan, scales.point_sizes(compiled, plan, expectation))
+    except FlightError:
+        return None
+    return replace(plan, states=tuple(nodes[0] for nodes in flight.nodes))
+
+
+def _is_hard_to_fly(compiled: Compiled, plan: Plan, expectation: np.ndarray) -> bool:
+    """Whether some interval meets a singularity, as a straight line through the centre of an orbit does."""
+    mesh, effort = Mesh(compiled, plan), Accuracy(most_steps=_MOST_STEPS, is_trial=True)
+    try:
+        Shot(mesh, mesh.pack(plan), scales.measure(compiled, plan, expectation), effort)
+    except IntegrationFailure:
+        return True
+    return False
+
+
 def scattered(
     compiled: Compiled, plan: Plan, expectation: np.ndarray, seed: list[int], size: float = 0.5
 ) -> Plan:
@@ -126,7 +162,9 @@ def scattered(
             floor = 0.5 if relative.shape[1] == 1 else 0.3 * np.abs(relative).max() or 0.5
             local[:, state.part] = np.maximum(np.abs(relative).max(1, keepdims=True), floor)
         states.append(rows + shift[:, layout.x] * local * sizes[layout.x])
-        controls.append(held + 0.5 * shift[: len(held), layout.u] * sizes[layout.u])
+        moved = held + 0.5 * shift[: len(held), layout.u] * sizes[layout.u]
+        # Controls bounce off their bounds, where a logarithm or a root may be undefined.
+        controls.append(2 * np.clip(moved, compiled.low[layout.u], compiled.high[layout.u]) - moved)
     variables = plan.variables + size * expectation[0, layout.v] * random.standard_normal(layout.variables)
     # Free times stretch together, more often to longer, since more time rarely makes a plan harder.
     longer = stretched(compiled, plan, np.exp(size * (0.5 + 0.7 * random.standard_normal())))

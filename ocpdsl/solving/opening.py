@@ -1,5 +1,6 @@
 """Find a first converged plan, by another route where the direct one fails."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -13,7 +14,7 @@ from ocpdsl.solving.attempts import Attempt, Solver
 _GENTLE_PENALTY = 0.03
 _RETRIES = 4
 _STRETCHES = (1.5, 6, 24)  # of the guessed durations
-_FINAL = ("converged", "limit")
+_FINAL, _FAILED = ("converged", "limit"), ("infeasible", "stalled")
 
 
 def first(solver: Solver, plan: Plan, is_solution: bool, start: int) -> Attempt:
@@ -21,6 +22,8 @@ def first(solver: Solver, plan: Plan, is_solution: bool, start: int) -> Attempt:
     compiled, options, demands, earlier = solver.compiled, solver.options, solver.demands, None
     diagnosis.check_feedback(compiled, plan, solver.expectation)
     is_guided = is_solution or any(state.guess is not None for state in compiled.having("state"))
+    if not is_guided and options.algorithm is None and not diagnosis.has_linear_dynamics(compiled):
+        plan = guesses.best_unguided(compiled, plan, solver.expectation)
     if solver.has_drifts and compiled.stochastics and not is_guided and options.algorithm is None:
         # The spread about a straight line says nothing, so first find a plan that can be flown. Then a low
         # penalty gives the cost a say in which way the spread of the drifts passes their sets.
@@ -49,7 +52,7 @@ def _unhurried(solver: Solver, attempt: Attempt, plan: Plan) -> Attempt:
     compiled, end = solver.compiled, plan.times[-1][-1]
     for factor in _STRETCHES:
         longer = guesses.stretched(compiled, plan, factor)
-        if attempt.status not in ("infeasible", "stalled") or longer.times[-1][-1] <= end:
+        if attempt.status not in _FAILED or longer.times[-1][-1] <= end:
             break
         end, shaken = longer.times[-1][-1], guesses.scattered(compiled, longer, solver.expectation, [0], 0.03)
         attempt = solver.attempt(shaken, demands=replace(solver.demands, keeps_time=True, rough=True))
@@ -68,17 +71,27 @@ def _led_by_cuts(solver: Solver, plan: Plan, is_solution: bool) -> Attempt:
 
 
 def _retried(solver: Solver, attempt: Attempt, plan: Plan) -> Attempt:
-    """The mesh may be too coarse for the conditions, or the guess may sit on a saddle or singularity."""
-    retries = int(solver.is_refinable) if diagnosis.is_convex(solver.compiled) else _RETRIES
-    for retry in range(retries):
-        if attempt.status not in ("infeasible", "stalled"):
-            break
-        pieces, size = (2, 0.5) if retry else (4, 0.03)
-        finer = solver.split(plan, refine.uniform(plan, pieces))
-        again = solver.attempt(guesses.scattered(solver.compiled, finer, solver.expectation, [retry], size))
+    for other in _other_guesses(solver, plan) if attempt.status in _FAILED else ():
+        again = solver.attempt(other)
         if again.status in _FINAL or (again.outcome and not attempt.outcome):
             attempt = again
+        if attempt.status not in _FAILED:
+            break
     return attempt
+
+
+def _other_guesses(solver: Solver, plan: Plan) -> Iterator[Plan]:
+    """The mesh may be too coarse, or the guess may sit on a saddle or be far from what the dynamics allow."""
+    compiled, expectation = solver.compiled, solver.expectation
+    is_convex = diagnosis.is_convex(compiled)
+    if solver.is_refinable or not is_convex:
+        finer = solver.split(plan, refine.uniform(plan, 4))
+        yield guesses.scattered(compiled, finer, expectation, [0], 0.03)
+    if not is_convex:
+        finer = solver.split(plan, refine.uniform(plan, 2))
+        if (flown := guesses.flown(compiled, finer, expectation)) is not None:
+            yield flown
+        yield from (guesses.scattered(compiled, finer, expectation, [retry]) for retry in range(1, _RETRIES))
 
 
 def _untangled(solver: Solver, plan: Plan) -> Attempt:
