@@ -127,7 +127,7 @@ def _check(
         -float(worst.violation[at] if bound <= tolerance or worst.violation[at] > tolerance else bound) + 0.0,
         float(tolerance),
         bool(bound <= tolerance),
-        float(losses[at]),
+        float(np.clip(losses[at], *flight.plan.times[condition.phase][[0, -1]])),  # but for rounding
         float(worst.time[at]) if condition.drift else None,
         condition.probability,
         condition.equality,

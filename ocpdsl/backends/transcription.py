@@ -114,7 +114,7 @@ class Transcription:
 
     def is_stuck_in_a_set(self, patience: int) -> bool:
         """Under a low first penalty, drifts are meant to take their time."""
-        return self._tangled_for > patience and self.demands.penalty >= PENALTY
+        return self._tangled_for > patience * (1 if self.demands.penalty >= PENALTY else 4)
 
     def is_unbounded(self, point: Point) -> bool:
         return bool((np.abs(point.decisions) > 1e10 * self.mesh.spread(self.expectation)).any())
