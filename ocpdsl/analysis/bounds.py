@@ -178,8 +178,10 @@ class Judge:
     def _is_instant(self, cells: Cells, level: int) -> np.ndarray:
         """A cell as short as rounding can tell is an instant, and its nodes say all there is."""
         points = cells.values[..., self.columns.point]
-        sizes = self.flight.scales[self.condition.phase, self.columns.point] + np.abs(points).max(axis=_AXES)
-        instant = (np.ptp(points, axis=_AXES) <= 1e-12 * sizes).all(1)
+        first, last = points[:, 0, 0], points[:, -1, -1]
+        rounding = 1e-12 * (self.flight.scales[self.condition.phase, self.columns.point] + np.abs(first))
+        instant = (np.abs(last - first) <= rounding).all(1)  # which rules out most cells cheaply
+        instant[instant] = (np.ptp(points[instant], axis=_AXES) <= rounding[instant]).all(1)
         if level > 36:
             instant |= np.ptp(points[..., 0], axis=_AXES) <= 1e-13 * np.abs(points[:, 0, 0, 0])
         return instant

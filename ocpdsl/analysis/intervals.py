@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import casadi as ca
@@ -9,6 +10,7 @@ import numpy as np
 
 from ocpdsl.compile import graph
 from ocpdsl.compile.graph import Instruction
+from ocpdsl.compile.kernel import Kernel
 
 Range = tuple[Any, Any]
 
@@ -38,7 +40,9 @@ _TABLE_SAMPLES = 17
 class Enclosure:
     def __init__(self, function: ca.Function) -> None:
         self._steps = graph.instructions(function)
-        self.is_sampled = any(step.operation == ca.OP_CALL for step in self._steps)
+        calls = [step for step in self._steps if step.operation == ca.OP_CALL]
+        self._tables = {id(step): _flattened(step.payload) for step in calls}
+        self.is_sampled = bool(calls)
 
     def __call__(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The least and the most of each output on each box, and whether the function may jump in the box."""
@@ -46,7 +50,7 @@ class Enclosure:
 
         def apply(step: Instruction, inputs: list[Range]) -> list[Range]:
             if step.operation == ca.OP_CALL:
-                return _sampled(step.payload, inputs, len(low))
+                return _sampled(self._tables[id(step)], inputs, len(low))
             least, most = _range(step, *inputs)
             if step.operation in _SWITCHES:
                 jumps[:] |= least != most
@@ -72,7 +76,7 @@ def _range(step: Instruction, a: Range = (0, 0), b: Range = (0, 0)) -> Range:
 
 
 def _hull(*values: Any) -> Range:
-    return np.fmin.reduce(np.broadcast_arrays(*values)), np.fmax.reduce(np.broadcast_arrays(*values))
+    return reduce(np.fmin, values), reduce(np.fmax, values)
 
 
 def _product(a: Range, b: Range) -> Range:
@@ -197,7 +201,7 @@ _WRAPS = {
 _SWITCHES = graph.STEPS - _WRAPS.keys()
 
 
-def _sampled(function: ca.Function, inputs: list[Range], count: int) -> list[Range]:
+def _sampled(table: Kernel, inputs: list[Range], count: int) -> list[Range]:
     """A lookup table's graph is hidden, so its range is sampled along the box's diagonals, and padded."""
     low, high = (np.nan_to_num([np.broadcast_to(one[side], count) for one in inputs]) for side in (0, 1))
     varying = np.flatnonzero((high > low).any(1))[1:4]
@@ -205,14 +209,16 @@ def _sampled(function: ca.Function, inputs: list[Range], count: int) -> list[Ran
     for diagonal, flips in enumerate(itertools.product((False, True), repeat=len(varying))):
         shares[diagonal, varying[list(flips)]] = shares[0, 0, ::-1]
     points = low[:, :, None] + (high - low)[:, :, None] * np.concatenate(shares, axis=1)[:, None]
-    blocks = np.split(
-        points.reshape(len(inputs), -1), np.cumsum([function.nnz_in(n) for n in range(function.n_in())])[:-1]
-    )
-    mapped = function.map(points[0].size)
-    arguments = [ca.DM(mapped.sparsity_in(n), block.T.ravel()) for n, block in enumerate(blocks)]
-    values = np.vstack(
-        [np.reshape(one.nonzeros(), (points[0].size, -1)).T for one in mapped.call(arguments) if one.nnz()]
-    )
+    values = table(points.reshape(len(inputs), -1).T).T
     values = values.reshape(len(values), count, -1)
     padding = 0.1 * np.ptp(values, axis=2)
     return list(zip(values.min(2) - padding, values.max(2) + padding, strict=True))
+
+
+def _flattened(function: ca.Function) -> Kernel:
+    """From the nonzeros of all its inputs to those of all its outputs."""
+    row = ca.MX.sym("row", function.nnz_in())
+    parts = ca.vertsplit(row, np.cumsum([0, *map(function.nnz_in, range(function.n_in()))]).tolist())
+    results = function.call([ca.sparsity_cast(part, function.sparsity_in(n)) for n, part in enumerate(parts)])
+    nonzeros = (ca.sparsity_cast(one, ca.Sparsity.dense(one.nnz(), 1)) for one in results)
+    return Kernel(ca.Function("table", [row], [ca.vertcat(*nonzeros)]), native=False)
