@@ -46,7 +46,8 @@ class Tuning:
         if length < 1:
             self.weight = max(self.weight, 1e-4) * 2 / max(length, 0.05)
         elif settled:  # only feasibility is left, and short steps reach it fastest
-            self.weight = max(self.weight, min(max(10 * self.weight, 1e-2), 1.0))
+            heavier = min(max(10 * self.weight, 1e-2), 1.0) if self.weight < 1 else min(2 * self.weight, 1e3)
+            self.weight = max(self.weight, heavier)
         elif abs(ratio - 1) < 0.02 and not program.provisional.any():
             self.weight *= 0.03
         else:
