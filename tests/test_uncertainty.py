@@ -394,3 +394,14 @@ def test_a_first_order_margin_that_falls_short_is_made_up(method):
     assert 2e-4 < norm.sf(-solution["x"][-1] / 0.1) < 1.5e-3
     printed = str(solution.monte_carlo(100))
     assert len(printed.splitlines()) == 2 and "'limit' violated by" in printed
+
+
+def test_a_chance_condition_may_list_a_nonlinear_part_that_is_certain():
+    problem = ocp.Problem()
+    x, u, rate = problem.state("x", initial=0), problem.control("u"), problem.variable("rate", guess=0.5)
+    problem.dynamics({x: u})
+    problem.phase("move", duration=1, intervals=2)
+    problem.uncertainty(initial={x: ocp.Gaussian(0.1)})
+    problem.require([x <= 1, ca.exp(rate * problem.time) <= 2], probability=0.9)
+    problem.minimize(ocp.integral(u**2) - rate)
+    assert solved(problem).cost == pytest.approx(-math.log(2), rel=1e-4)

@@ -29,6 +29,8 @@ def sampled_excess(flight: Flight, condition: Condition, path: Cells, tolerance:
     assert condition.probability is not None
     layout, form, allowed = flight.layout, condition.stated, 1 - condition.probability
     used = np.flatnonzero(condition.uses[1 : layout.u.stop])
+    if not len(used):  # nothing in it is uncertain
+        return None
     nodes = path.values.reshape(-1, path.values.shape[-1])
     nodes = nodes[np.linspace(0, len(nodes) - 1, min(len(nodes), _MOST_INSTANTS)).astype(int)]
     factors = square_root(_covariances(flight, nodes)[:, used][:, :, used])
