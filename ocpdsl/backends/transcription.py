@@ -165,6 +165,6 @@ class Transcription:
     def _scales_are_stale(self, point: Point) -> bool:
         plan, scales = self.mesh.unpack(self.decisions), self.scales
         ratio = scaling.point_sizes(self.compiled, plan, self.expectation) / scales.hinted
-        steps = np.minimum(scales.points, scaling.step_limits(self.compiled, plan)) / scales.steps
+        steps = scaling.step_sizes(self.compiled, plan, scales.points) / scales.steps
         drifted = not abs(point.cost - self._measured_cost) < 2 * self.scales.rows[0]
         return bool(drifted or ratio.max() > 2 or ratio.min() < 0.4 or np.abs(np.log10(steps)).max() > 1)

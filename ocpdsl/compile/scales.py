@@ -99,17 +99,17 @@ def measure(compiled: Compiled, plan: Plan, expectation: np.ndarray) -> Scales:
     given = [one.tolerance or np.nan for one in compiled.conditions]
     given += [row.tolerance or np.nan for row in compiled.boundary.rows]
     tolerances = np.where(np.isnan(given), RELATIVE_TOLERANCE * np.concatenate([exactness, row_sizes]), given)
-    steps = np.minimum(points, step_limits(compiled, plan))
+    steps = step_sizes(compiled, plan, points)
     return Scales(hinted, points, steps, scale, tolerances[: len(size)], size, rows, tolerances[len(size) :])
 
 
-def step_limits(compiled: Compiled, plan: Plan) -> np.ndarray:
-    """The largest useful scale for a step of each entry, where its range over the flight is a tiny one."""
+def step_sizes(compiled: Compiled, plan: Plan, points: np.ndarray) -> np.ndarray:
+    """The sizes, cut down for a state whose range over the flight is a tiny share of its value."""
     states, limits = np.vstack(plan.states), np.full(compiled.layout.size, np.inf)
     ranges, peaks = np.ptp(states, axis=0), np.abs(states).max(0)
     is_offset = (1e-7 * peaks < ranges) & (ranges < 1e-3 * peaks)
     limits[compiled.layout.x] = np.where(is_offset, 30 * ranges, np.inf)
-    return limits
+    return np.minimum(points, limits)
 
 
 def _without_noise(compiled: Compiled, plan: Plan, is_real: np.ndarray) -> Plan:

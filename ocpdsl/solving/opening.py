@@ -71,12 +71,11 @@ def _led_by_cuts(solver: Solver, plan: Plan, is_solution: bool) -> Attempt:
 
 
 def _retried(solver: Solver, attempt: Attempt, plan: Plan) -> Attempt:
-    for other in _other_guesses(solver, plan) if attempt.status in _FAILED else ():
+    guessed = _other_guesses(solver, plan)
+    while attempt.status in _FAILED and (other := next(guessed, None)) is not None:
         again = solver.attempt(other)
         if again.status in _FINAL or (again.outcome and not attempt.outcome):
             attempt = again
-        if attempt.status not in _FAILED:
-            break
     return attempt
 
 
@@ -99,10 +98,9 @@ def _untangled(solver: Solver, plan: Plan) -> Attempt:
     varied = partial(guesses.scattered, solver.compiled, plan, solver.expectation)
     attempt = _horizon_grown(solver, varied([0], 0.01))
     for retry in range(1, _RETRIES):
-        if attempt.status not in _FINAL:
-            attempt = solver.attempt(
-                varied([retry]), demands=replace(solver.demands, penalty=_GENTLE_PENALTY)
-            )
+        if attempt.status in _FINAL:
+            break
+        attempt = solver.attempt(varied([retry]), demands=replace(solver.demands, penalty=_GENTLE_PENALTY))
     return attempt
 
 

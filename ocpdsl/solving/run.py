@@ -44,12 +44,7 @@ class Run:
             if repaired.status != "converged":
                 break
             attempt, inspection = repaired, self._inspect(repaired)
-        if solver.demands.backoffs.any() and (rise := attempt.point.cost - first.point.cost) > 1e-3 * abs(
-            first.point.cost
-        ):
-            note = f"A back-off, for what only verification could see, added {rise:.2g} to the cost."
-            attempt = replace(attempt, message=f"{attempt.message} {note}".strip())
-        return attempt, inspection
+        return _with_price(attempt, first) if solver.demands.backoffs.any() else attempt, inspection
 
     def _inspect(self, attempt: Attempt) -> Inspection:
         began = time.perf_counter()
@@ -86,3 +81,12 @@ class Run:
             samples=8 * demands.samples,
             backoffs=backoffs,
         )
+
+
+def _with_price(backed_off: Attempt, first: Attempt) -> Attempt:
+    """Say what a back-off cost, unless that is negligible."""
+    rise = backed_off.point.cost - first.point.cost
+    if not rise > 1e-3 * abs(first.point.cost):
+        return backed_off
+    note = f"A back-off, for what only verification could see, added {rise:.2g} to the cost."
+    return replace(backed_off, message=f"{backed_off.message} {note}".strip())
