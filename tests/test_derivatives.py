@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 import ocpdsl as ocp
-from ocpdsl.backends.monitor import Monitor
-from ocpdsl.backends.program import assembled
-from ocpdsl.backends.transcription import Transcription
 from ocpdsl.shooting.shot import Shot, Sites
 from ocpdsl.shooting.tape import Accuracy
 from ocpdsl.solving.options import checked
 from ocpdsl.solving.run import Run
+from ocpdsl.transcription.monitor import Monitor
+from ocpdsl.transcription.program import assembled
+from ocpdsl.transcription.transcription import Transcription
 
 STEP = 1e-5
 FIXED_STEPS = 1e9  # a tolerance that accepts any step, so that differences see one smooth map

@@ -10,8 +10,8 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from ocpdsl.compile import kernel, native
-from ocpdsl.compile.kernel import Kernel, MatrixKernel
+from ocpdsl.kernels import kernel, native
+from ocpdsl.kernels.kernel import Kernel, MatrixKernel
 from ocpdsl.specs import load_problem
 
 COMPILER = shutil.which("cc")
@@ -21,7 +21,7 @@ ROWS = np.random.default_rng(0).uniform(0.5, 2, (300, 3))  # more than one batch
 # Waits for a line of input once it is ready, so that several copies can start their compilers together.
 PROCESS = """
 import casadi as ca, numpy as np
-from ocpdsl.compile.kernel import Kernel
+from ocpdsl.kernels.kernel import Kernel
 x = ca.SX.sym("x", 3)
 kernel = Kernel(ca.Function("hot", [x], [ca.vertcat(2.0 * ca.sin(x[0]) + x[1] * x[2], ca.sqrt(x[1]) / x[2])]))
 print(flush=True)

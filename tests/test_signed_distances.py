@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from ocpdsl.compile import polytopes, shapes
-from ocpdsl.compile.shapes import Kind, violation
+from ocpdsl.geometry import polytopes, shapes
+from ocpdsl.geometry.shapes import Kind, violation
 
 
 def polytope(faces, dimension):

@@ -10,7 +10,7 @@ from scipy.linalg import expm
 from scipy.stats import binomtest, chi2, norm
 
 import ocpdsl as ocp
-from ocpdsl.safety.covariance import Covariance
+from ocpdsl.dispersion.covariance import Covariance
 from ocpdsl.shooting.mesh import Mesh
 from ocpdsl.shooting.shot import Shot
 from ocpdsl.shooting.tape import Accuracy

@@ -14,10 +14,11 @@ import pytest
 from scipy.stats import chi2, norm
 
 import ocpdsl as ocp
-from ocpdsl.analysis.intervals import Enclosure
-from ocpdsl.analysis.verify import inspect
-from ocpdsl.compile import guess, scales
+from ocpdsl.compile import guess
 from ocpdsl.records import Plan
+from ocpdsl.scaling import scales
+from ocpdsl.verification.intervals import Enclosure
+from ocpdsl.verification.verify import inspect
 
 pytestmark = pytest.mark.filterwarnings("ignore::ocpdsl.SolveWarning")
 

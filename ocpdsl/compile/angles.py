@@ -9,8 +9,8 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from ocpdsl.compile import graph
 from ocpdsl.compile.compiled import Compiled
+from ocpdsl.kernels import graph
 from ocpdsl.records import Plan
 
 _WAVES = {ca.OP_SIN, ca.OP_COS}

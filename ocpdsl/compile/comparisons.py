@@ -6,9 +6,11 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ocpdsl.compile import convex, graph, shapes
+from ocpdsl.compile import convex
 from ocpdsl.compile.compiled import Form
 from ocpdsl.compile.translate import Translator
+from ocpdsl.geometry import shapes
+from ocpdsl.kernels import graph
 from ocpdsl.model import sets
 from ocpdsl.model.conditions import Requirement
 from ocpdsl.model.errors import ModelError

@@ -12,10 +12,10 @@ from typing import Any, Literal, TypeVar
 import casadi as ca
 import numpy as np
 
-from ocpdsl.compile import graph
-from ocpdsl.compile.kernel import Kernel
-from ocpdsl.compile.shapes import Kind, Shape
-from ocpdsl.compile.smooth import Smooth
+from ocpdsl.geometry.shapes import Kind, Shape
+from ocpdsl.kernels import graph
+from ocpdsl.kernels.kernel import Kernel
+from ocpdsl.kernels.smooth import Smooth
 
 _Built = TypeVar("_Built")
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import casadi as ca
 
-from ocpdsl.compile.shapes import Kind
+from ocpdsl.geometry.shapes import Kind
 
 _KINKS = (ca.OP_SQRT, ca.OP_FABS, ca.OP_HYPOT, ca.OP_FMAX, ca.OP_FMIN)
 _BUDGET = 20_000  # nodes opened in one sum; a shared subexpression is opened once for each use

@@ -6,8 +6,9 @@ from statistics import NormalDist
 import casadi as ca
 import numpy as np
 
-from ocpdsl.compile import graph, shapes
 from ocpdsl.compile.compiled import Condition, Form, Layout
+from ocpdsl.geometry import shapes
+from ocpdsl.kernels import graph
 
 
 def radius(probability: float, dimensions: int) -> float:

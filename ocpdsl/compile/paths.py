@@ -6,10 +6,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ocpdsl.compile import comparisons, graph, margins, shapes
+from ocpdsl.compile import comparisons, margins
 from ocpdsl.compile.comparisons import Comparison
 from ocpdsl.compile.compiled import Condition, Drift, Form, Region
 from ocpdsl.compile.translate import Translator
+from ocpdsl.geometry import shapes
+from ocpdsl.kernels import graph
 from ocpdsl.model import sets
 from ocpdsl.model.conditions import Requirement, SetCondition
 from ocpdsl.model.errors import ModelError

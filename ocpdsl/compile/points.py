@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ocpdsl.compile import comparisons, convex, graph
+from ocpdsl.compile import comparisons, convex
 from ocpdsl.compile.comparisons import Comparison
 from ocpdsl.compile.compiled import Boundary, PointRow
-from ocpdsl.compile.shapes import Kind
 from ocpdsl.compile.translate import Translator
+from ocpdsl.geometry.shapes import Kind
+from ocpdsl.kernels import graph
 from ocpdsl.model.conditions import Requirement, SetCondition
 from ocpdsl.model.symbols import Symbol, symbols_in
 

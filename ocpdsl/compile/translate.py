@@ -5,8 +5,8 @@ from collections.abc import Callable
 import casadi as ca
 import numpy as np
 
-from ocpdsl.compile import graph
 from ocpdsl.compile.compiled import Layout
+from ocpdsl.kernels import graph
 from ocpdsl.model.scope import Spec
 from ocpdsl.model.symbols import Role, Symbol, symbols_in
 

@@ -1,1 +1,1 @@
-"""What the solvers need to keep a plan safe: gains, covariances, worst instants and cuts."""
+"""The worst instants of each condition, and the cuts at them."""

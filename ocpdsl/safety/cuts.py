@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ocpdsl.compile.compiled import Condition
-from ocpdsl.compile.scales import Scales
-from ocpdsl.compile.shapes import Obstacle, Plane, Shape, violation
-from ocpdsl.safety.covariance import Covariance
+from ocpdsl.compile.sizes import Scales
+from ocpdsl.dispersion.covariance import Covariance
+from ocpdsl.geometry.shapes import Obstacle, Plane, Shape, violation
 from ocpdsl.safety.drift_survey import search_drifts
 from ocpdsl.safety.path_survey import PathSurvey
 from ocpdsl.safety.search import Found, Target

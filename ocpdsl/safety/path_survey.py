@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ocpdsl.compile.shapes import Obstacle
+from ocpdsl.geometry.shapes import Obstacle
 from ocpdsl.safety import peaks
 from ocpdsl.safety.peaks import Peaks
 from ocpdsl.safety.search import Found, Target, headings, integrand, interval_shares, relevant

@@ -5,9 +5,9 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from ocpdsl.compile.compiled import Condition
-from ocpdsl.compile.shapes import Obstacle, Plane, Shape, violation
+from ocpdsl.dispersion.covariance import Covariance
+from ocpdsl.geometry.shapes import Obstacle, Plane, Shape, violation
 from ocpdsl.safety import peaks
-from ocpdsl.safety.covariance import Covariance
 from ocpdsl.safety.peaks import Peaks
 from ocpdsl.safety.spans import Spans
 from ocpdsl.shooting.shot import Leg, Reading, Sites

@@ -10,9 +10,10 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from ocpdsl.compile import angles, graph, guess
+from ocpdsl.compile import angles, guess
 from ocpdsl.compile.compiled import Compiled, HoldKind, Stage
-from ocpdsl.compile.smooth import Smooth
+from ocpdsl.kernels import graph
+from ocpdsl.kernels.smooth import Smooth
 from ocpdsl.records import Plan
 from ocpdsl.shooting.stepper import END, FRACTIONS, KICK, ON, START, frame_of, stepper_of
 

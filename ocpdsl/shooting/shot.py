@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ocpdsl.compile.compiled import Compiled
-from ocpdsl.compile.scales import Scales
+from ocpdsl.compile.sizes import Scales
 from ocpdsl.shooting.derivatives import lifted
 from ocpdsl.shooting.mesh import Grid, Mesh
 from ocpdsl.shooting.stepper import END, KICK, ON, START, Stepper, stepper_of

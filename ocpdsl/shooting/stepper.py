@@ -15,10 +15,11 @@ from functools import cached_property, partial
 import casadi as ca
 import numpy as np
 
-from ocpdsl.compile import convex, graph
+from ocpdsl.compile import convex
 from ocpdsl.compile.compiled import Compiled, HoldKind, Stage
-from ocpdsl.compile.kernel import Kernel, MatrixKernel
-from ocpdsl.compile.smooth import Smooth
+from ocpdsl.kernels import graph
+from ocpdsl.kernels.kernel import Kernel, MatrixKernel
+from ocpdsl.kernels.smooth import Smooth
 
 # Dormand and Prince's 5(4) pair. The last row of COUPLING is the fifth-order solution.
 NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])

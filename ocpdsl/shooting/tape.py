@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocpdsl.compile.compiled import Noise
-from ocpdsl.compile.smooth import Smooth
+from ocpdsl.kernels.smooth import Smooth
 from ocpdsl.shooting.derivatives import Batch, Layer, Linearisation, extended, lifted, nudged
 from ocpdsl.shooting.stepper import Frame, Stepper
 

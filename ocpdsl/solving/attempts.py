@@ -5,20 +5,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ocpdsl.analysis.verify import Shortfall
-from ocpdsl.backends import prox_linear, refine, scp
-from ocpdsl.backends.monitor import Monitor, Outcome
-from ocpdsl.backends.program import Point
-from ocpdsl.backends.rows import Demands
-from ocpdsl.backends.transcription import Transcription, Unevaluable
 from ocpdsl.compile import angles, guess
 from ocpdsl.compile.compiled import Compiled
 from ocpdsl.records import Plan
+from ocpdsl.scp import loop as scp
+from ocpdsl.scp import published as prox_linear
 from ocpdsl.shooting.shot import Sites
 from ocpdsl.shooting.stepper import stepper_of
 from ocpdsl.shooting.tape import Accuracy, IntegrationFailure
 from ocpdsl.solving import diagnosis
 from ocpdsl.solving.options import Options
+from ocpdsl.transcription import refine
+from ocpdsl.transcription.monitor import Monitor, Outcome
+from ocpdsl.transcription.program import Point
+from ocpdsl.transcription.rows import Demands
+from ocpdsl.transcription.transcription import Transcription, Unevaluable
+from ocpdsl.verification.verify import Shortfall
 
 _FIRST_EPSILON = 1e-6
 _MOST_CROWDED = 500  # intervals, beyond which the integrator's effort no longer splits them
@@ -127,7 +129,7 @@ class Solver:
             return prox_linear.solve(self.options.algorithm, transcription, self.monitor)
         if self.options.method == "scp":
             return scp.solve(transcription, self.monitor)
-        from ocpdsl.backends import nlp
+        from ocpdsl.nlp import rounds as nlp
 
         return nlp.solve(transcription, self.monitor)
 

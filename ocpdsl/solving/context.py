@@ -6,18 +6,20 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ocpdsl.analysis import chebyshev, records
-from ocpdsl.analysis.flight import Flight, careful_flight
-from ocpdsl.analysis.verify import Inspection, inspect
-from ocpdsl.compile import guess, scales
+from ocpdsl.compile import guess
 from ocpdsl.compile.compiled import Compiled, HoldKind
-from ocpdsl.compile.kernel import Kernel
 from ocpdsl.compile.points import instant_of
+from ocpdsl.compile.sizes import Scales
 from ocpdsl.compile.translate import Translator
+from ocpdsl.kernels.kernel import Kernel
 from ocpdsl.model import values
 from ocpdsl.model.errors import ModelError
 from ocpdsl.model.symbols import Symbol, symbols_in
 from ocpdsl.records import Plan
+from ocpdsl.scaling import scales
+from ocpdsl.verification import chebyshev, readings
+from ocpdsl.verification.flight import Flight, careful_flight
+from ocpdsl.verification.verify import Inspection, inspect
 
 _PANELS = 16  # of Gauss quadrature in each segment, for an integral that the problem did not carry
 
@@ -27,7 +29,7 @@ class Context:
         self.compiled, self.translate, self.plan, self._restarted = compiled, translate, plan, restarted
 
     @cached_property
-    def scales(self) -> scales.Scales:
+    def scales(self) -> Scales:
         expectation = scales.expected(self.compiled, guess.first(self.compiled, self.plan.parameters))
         return scales.measure(self.compiled, self.plan, expectation)
 
@@ -60,7 +62,7 @@ class Context:
         stand_ins = {
             symbol: ca.SX(self._stand_in(symbol)) for symbol in symbols if symbol.operand is not None
         }
-        return self._kernel(expression, stand_ins)(self.flight.full(records.at_times(self.flight, times)))
+        return self._kernel(expression, stand_ins)(self.flight.full(readings.at_times(self.flight, times)))
 
     def _kernel(self, expression: ca.MX, stand_ins: dict[Symbol, ca.SX] | None = None) -> Kernel:
         return Kernel(self.translate.function("value", self.translate(expression, stand_ins)), native=False)

@@ -4,21 +4,22 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from ocpdsl.backends.monitor import Outcome
-from ocpdsl.backends.program import Rank
-from ocpdsl.backends.subproblem import Subproblem
-from ocpdsl.backends.transcription import Transcription, Unevaluable
-from ocpdsl.compile import graph, scales
 from ocpdsl.compile.compiled import Compiled
-from ocpdsl.compile.shapes import Sum
+from ocpdsl.dispersion import feedback
+from ocpdsl.dispersion.covariance import Covariance
+from ocpdsl.geometry.shapes import Sum
+from ocpdsl.kernels import graph
 from ocpdsl.model.errors import ModelError
 from ocpdsl.records import Conflict, Plan, Verification
-from ocpdsl.safety import feedback
-from ocpdsl.safety.covariance import Covariance
+from ocpdsl.scaling import scales
+from ocpdsl.scp.subproblem import Subproblem
 from ocpdsl.shooting.mesh import Mesh
 from ocpdsl.shooting.shot import Shot
 from ocpdsl.shooting.tape import Accuracy, IntegrationFailure
 from ocpdsl.solving import guesses
+from ocpdsl.transcription.monitor import Outcome
+from ocpdsl.transcription.program import Rank
+from ocpdsl.transcription.transcription import Transcription, Unevaluable
 
 _NAMED = 4  # opponents of a conflict
 

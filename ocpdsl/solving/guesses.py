@@ -4,14 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocpdsl.analysis.flight import Flight, FlightError
-from ocpdsl.compile import guess, scales
+from ocpdsl.compile import guess
 from ocpdsl.compile.compiled import Compiled, HoldKind, Stage
 from ocpdsl.model.errors import ModelError
 from ocpdsl.records import Plan, Result
+from ocpdsl.scaling import scales
 from ocpdsl.shooting.mesh import Mesh
 from ocpdsl.shooting.shot import Shot
 from ocpdsl.shooting.tape import Accuracy, IntegrationFailure
+from ocpdsl.verification.flight import Flight, FlightError
 
 _MOST_STEPS = 200  # of the integrator in one interval of a good guess
 

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from ocpdsl.backends import refine
 from ocpdsl.solving.attempts import Attempt, Solver
+from ocpdsl.transcription import refine
 
 _TOLERANCE = 5e-5  # the relative change of cost that ends refinement
 _MOST_INTERVALS = 2000  # that are still split

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
-from ocpdsl.backends import refine
-from ocpdsl.backends.transcription import TANGLED, Transcription
 from ocpdsl.compile import angles
 from ocpdsl.records import Plan
 from ocpdsl.solving import diagnosis, guesses
 from ocpdsl.solving.attempts import Attempt, Solver
+from ocpdsl.transcription import refine
+from ocpdsl.transcription.transcription import TANGLED, Transcription
 
 _GENTLE_PENALTY = 0.03
 _RETRIES = 4

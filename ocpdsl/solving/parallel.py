@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from ocpdsl.analysis.flight import Flight
-from ocpdsl.analysis.monte_carlo import fly_batch
-from ocpdsl.analysis.tally import tally
 from ocpdsl.compile.compiled import Compiled
-from ocpdsl.compile.scales import Scales
+from ocpdsl.compile.sizes import Scales
 from ocpdsl.records import Iteration, MonteCarlo, Plan, Result, Start
 from ocpdsl.solving import workers
 from ocpdsl.solving.options import Options
 from ocpdsl.solving.result import interruptible, solve_start
+from ocpdsl.verification.flight import Flight
+from ocpdsl.verification.monte_carlo import fly_batch
+from ocpdsl.verification.tally import tally
 
 _BATCH = 250  # samples
 _BATCH_VALUES = 100_000  # samples times segments times states, which bounds a batch's memory

@@ -11,15 +11,15 @@ from importlib import metadata
 
 import numpy as np
 
-from ocpdsl.analysis import records
-from ocpdsl.analysis.verify import Inspection
-from ocpdsl.backends.monitor import Monitor
 from ocpdsl.compile.compiled import Compiled
 from ocpdsl.records import Conflict, Iteration, Plan, Result
 from ocpdsl.solving import diagnosis
 from ocpdsl.solving.attempts import Attempt
 from ocpdsl.solving.options import Options
 from ocpdsl.solving.run import Run
+from ocpdsl.transcription.monitor import Monitor
+from ocpdsl.verification import readings
+from ocpdsl.verification.verify import Inspection
 
 
 def solve_start(
@@ -37,7 +37,7 @@ def solve_start(
         seconds = time.perf_counter() - monitor.began
         status, message, conflicts = _verdict(attempt, inspection, monitor)
         plan, flight, verification = attempt.plan, inspection.flight, inspection.verification
-        flown, sigmas = records.dense(flight) if flight else (None, None)
+        flown, sigmas = readings.dense(flight) if flight else (None, None)
         objective = compiled.sign * attempt.point.cost if attempt.outcome else np.nan
         return Result(
             name=compiled.name,
@@ -47,17 +47,17 @@ def solve_start(
             cost_name=compiled.boundary.rows[0].name,
             cost_unit=compiled.cost_unit,
             time_unit=compiled.time_unit,
-            times=records.at_nodes(compiled, plan.times, plan),
+            times=readings.at_nodes(compiled, plan.times, plan),
             phases={
                 stage.name: (float(own[0]), float(own[-1]))
                 for stage, own in zip(compiled.stages, plan.times, strict=True)
             },
-            series=records.series(compiled, plan, flown, sigmas),
+            series=readings.series(compiled, plan, flown, sigmas),
             flown_times=np.zeros(0) if flown is None else flown[:, 0],
-            burns=records.burns(compiled, plan, flight),
-            zones=records.zones(flight, verification.checks) if flight else (),
+            burns=readings.burns(compiled, plan, flight),
+            zones=readings.zones(flight, verification.checks) if flight else (),
             plan=plan,
-            covariances=records.at_nodes(compiled, flight.covariances, plan)
+            covariances=readings.at_nodes(compiled, flight.covariances, plan)
             if flight and flight.has_spread
             else None,
             verification=verification,

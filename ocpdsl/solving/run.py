@@ -5,16 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocpdsl.analysis.verify import Inspection, inspect
-from ocpdsl.backends.monitor import Monitor
-from ocpdsl.backends.rows import Demands
-from ocpdsl.compile import guess, scales
+from ocpdsl.compile import guess
 from ocpdsl.compile.compiled import Compiled
 from ocpdsl.records import Plan
+from ocpdsl.scaling import scales
 from ocpdsl.shooting.tape import Accuracy
 from ocpdsl.solving import meshes, opening
 from ocpdsl.solving.attempts import Attempt, Solver
 from ocpdsl.solving.options import Options
+from ocpdsl.transcription.monitor import Monitor
+from ocpdsl.transcription.rows import Demands
+from ocpdsl.verification.verify import Inspection, inspect
 
 _REPAIRS = 6
 

@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
 from typing import Any
 
-from ocpdsl.compile import native
+from ocpdsl.kernels import native
 
 _IN_FLIGHT = 256  # jobs handed to a user's executor at once, which bounds the memory
 _worker = threading.local()

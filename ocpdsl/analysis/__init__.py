@@ -1,1 +1,0 @@
-"""Verification and Monte Carlo. They share no integration, interpolation or search code with the solvers."""

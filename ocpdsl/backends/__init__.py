@@ -1,1 +1,0 @@
-"""The solvers. Each takes a `Transcription` and a `Monitor`, and returns an `Outcome`."""

@@ -1,0 +1,1 @@
+"""The linearised closed loop about a plan: gains and covariances."""

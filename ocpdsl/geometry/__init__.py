@@ -1,0 +1,1 @@
+"""Distances, projections and bounds for sets."""

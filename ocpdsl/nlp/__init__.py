@@ -1,0 +1,1 @@
+"""The direct NLP, solved by IPOPT."""

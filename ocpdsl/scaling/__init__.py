@@ -1,0 +1,1 @@
+"""The origin and size of each quantity, and the tolerances that follow."""

@@ -1,0 +1,1 @@
+"""Sequential convex programming, and the paper's prox-linear iteration."""

@@ -1,0 +1,71 @@
+"""What a backend reports to, and what it returns."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocpdsl.records import Iteration
+from ocpdsl.transcription.program import Point
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: str  # a solution's status, or "crowded": the mesh should be split before going on
+    message: str
+    point: Point
+    multipliers: np.ndarray | None = None  # of the point's rows
+    pressure: np.ndarray | None = None  # and of the bounds on its decisions
+
+
+class Monitor:
+    """Keeps the history and the best iterate, and says when to stop."""
+
+    def __init__(
+        self, time_limit: float | None, max_iterations: int, progress: Callable[[Iteration], object] | None
+    ) -> None:
+        self.began, self.history = time.perf_counter(), list[Iteration]()
+        self.interrupted = False
+        self.best: Point | None = None
+        self.previous: np.ndarray | None = None  # the decisions before the latest
+        self._latest: np.ndarray | None = None
+        self._time_limit = math.inf if time_limit is None else time_limit
+        self._max_iterations, self._progress = max_iterations, progress
+
+    @property
+    def reason_to_stop(self) -> str | None:
+        if self.interrupted:
+            return "it was interrupted"
+        if time.perf_counter() - self.began > self._time_limit:
+            return f"the time limit of {self._time_limit:g} s ran out"
+        if len(self.history) >= self._max_iterations:
+            return f"the limit of {self._max_iterations} iterations was reached"
+        return None
+
+    def record(self, point: Point, step: float) -> None:
+        if self.best is None or _merit(point) <= _merit(self.best):
+            self.best = point
+        self.previous, self._latest = self._latest, point.decisions
+        mesh, cuts = point.program.mesh, sum(map(len, point.program.sites))
+        seconds = time.perf_counter() - self.began
+        cost, violation = mesh.compiled.sign * point.cost, float(point.violations.max())
+        self.history.append(Iteration(cost, violation, step, mesh.intervals, cuts, seconds))
+        if self._progress is not None:
+            try:
+                self._progress(self.history[-1])
+            except KeyboardInterrupt:
+                self.interrupted = True
+
+    def stopped(self, point: Point) -> Outcome:
+        return Outcome(
+            "limit",
+            f"Stopped early because {self.reason_to_stop}. This is the best iterate.",
+            self.best or point,
+        )
+
+
+def _merit(point: Point) -> tuple[float, float]:
+    """Feasible points compare by cost, and others by how far they are from it."""
+    return (0.0 if point.excess <= 1 else float(point.violations.max())), point.cost

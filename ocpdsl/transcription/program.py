@@ -1,0 +1,314 @@
+"""The finite problem that both backends solve, with its exact derivatives.
+
+    minimise row 0,  subject to  row <= 0  or  row == 0,  and bounds on the decisions,
+
+where a row is a smooth entry plus some terms, and a term is a norm or a maximum of further smooth
+entries. All entries are one sparse linear map of the raw values: decisions, boundary functions, interval
+ends and readouts. Everything here is scaled, and only free decisions appear in derivatives.
+"""
+
+import enum
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ocpdsl.compile.sizes import Scales
+from ocpdsl.geometry.shapes import Kind
+from ocpdsl.shooting.mesh import Mesh
+from ocpdsl.shooting.shot import Reading, Shot, Sites
+from ocpdsl.shooting.tape import Accuracy
+
+Blocks = list[tuple[np.ndarray, np.ndarray]]  # (free indices or -1, matrices), each stacked
+
+PENALTY, LARGEST_PENALTY = 10.0, 1e5  # on a scaled violation: the usual level, and the last resort
+
+
+class Rank(enum.IntEnum):
+    """Which rows give way first when not all can hold. The value multiplies the penalty."""
+
+    PATH = 1
+    POINT = 10
+    DYNAMICS = 100
+    HARD = 10_000
+
+
+@dataclass(frozen=True)
+class Group:
+    """Rows that the user knows under one name."""
+
+    name: str
+    phase: int | None
+    rows: np.ndarray
+    times: np.ndarray
+
+
+@dataclass(frozen=True)
+class Terms:
+    rows: np.ndarray
+    kinds: np.ndarray  # the values of `Kind`
+    sizes: np.ndarray
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """The term of each argument."""
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        return np.cumsum(self.sizes) - self.sizes
+
+    def of_kind(self, kind: Kind) -> np.ndarray:
+        return self.kinds == kind.value
+
+    def values(self, arguments: np.ndarray) -> np.ndarray:
+        if not len(arguments):
+            return np.zeros(0)
+        lengths = np.sqrt(np.add.reduceat(self._counted(arguments) ** 2, self.starts))
+        return np.where(self.of_kind(Kind.MAX), np.maximum.reduceat(arguments, self.starts), lengths)
+
+    def slopes(self, arguments: np.ndarray) -> np.ndarray:
+        """A subgradient: zero at the tip of a norm."""
+        values = self.values(arguments)[self.owners]
+        ties = arguments >= values
+        shared = ties / np.maximum(np.bincount(self.owners, ties), 1)[self.owners]
+        return np.where(
+            self.of_kind(Kind.MAX)[self.owners],
+            shared,
+            self._counted(arguments) / np.where(values > 0, values, 1),
+        )
+
+    def _counted(self, arguments: np.ndarray) -> np.ndarray:
+        return np.where(self.of_kind(Kind.EXCESS)[self.owners], np.maximum(arguments, 0), arguments)
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    mesh: Mesh
+    scales: Scales
+    accuracy: Accuracy
+    sites: list[Sites]  # of each phase
+    matrix: sparse.csr_array  # from raw values to entries: the rows' smooth parts, then the terms' arguments
+    offset: np.ndarray
+    terms: Terms
+    row_scales: np.ndarray
+    allowances: np.ndarray  # a row within this counts as met
+    equalities: np.ndarray
+    ranks: np.ndarray
+    provisional: np.ndarray  # rows that hold a plane or a margin which the next refresh will replace
+    bundles: (
+        np.ndarray
+    )  # one number for the cuts of a condition in an interval: only their worst is penalised
+    groups: list[Group]
+
+    @property
+    def rows(self) -> int:
+        return len(self.row_scales)
+
+    @cached_property
+    def decision_scales(self) -> np.ndarray:
+        return self.mesh.spread(self.scales.steps)[self.mesh.free]
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """Each decision's place among the free ones, or -1."""
+        columns = np.full(self.mesh.size, -1)
+        columns[self.mesh.free] = np.arange(len(self.mesh.free))
+        return columns
+
+    @cached_property
+    def gather(self) -> sparse.csr_array:
+        """Sums the terms into their rows."""
+        count = len(self.terms.rows)
+        return sparse.csr_array(
+            (np.ones(count), (self.terms.rows, np.arange(count))), shape=(self.rows, count)
+        )
+
+    def moved(self, decisions: np.ndarray, step: np.ndarray) -> np.ndarray:
+        result = decisions.copy()
+        result[self.mesh.free] += step * self.decision_scales
+        return np.clip(result, self.mesh.low, self.mesh.high)
+
+    def evaluate(self, decisions: np.ndarray, most_steps: int | None = None) -> "Point":
+        accuracy = (
+            self.accuracy
+            if most_steps is None
+            else replace(self.accuracy, most_steps=most_steps, is_trial=True)
+        )
+        shot = Shot(self.mesh, decisions, self.scales, accuracy)
+        return Point(self, shot, [leg.read(sites) for leg, sites in zip(shot.legs, self.sites, strict=True)])
+
+    def row_values(self, entries: np.ndarray) -> np.ndarray:
+        return entries[: self.rows] + np.bincount(
+            self.terms.rows, self.terms.values(entries[self.rows :]), self.rows
+        )
+
+    def violations(self, rows: np.ndarray) -> np.ndarray:
+        violations = np.where(self.equalities, np.abs(rows), np.maximum(rows, 0))
+        violations[0] = 0
+        return violations
+
+    def by_bundle(self, values: np.ndarray) -> np.ndarray:
+        """The largest in each bundle, of values that are not negative."""
+        largest = np.zeros(self.bundles.max() + 1)
+        np.maximum.at(largest, self.bundles, values)
+        return largest
+
+    def penalties(self, level: float) -> np.ndarray:
+        """Path rows stop rising early, so that a plan which cannot be met keeps its ends and its dynamics."""
+        return np.where(self.ranks == Rank.PATH, min(level, 3e3), max(level, PENALTY) * self.ranks)
+
+    def total(self, violations: np.ndarray) -> float:
+        """The violation beyond the allowances, weighed by rank."""
+        return float(self.by_bundle(self.ranks * np.maximum(violations - self.allowances, 0)).sum())
+
+    def chain(self, entries: np.ndarray) -> sparse.csr_array:
+        """The derivative of the rows by the entries."""
+        terms, count = self.terms, len(entries)
+        slopes = np.concatenate([np.ones(self.rows), terms.slopes(entries[self.rows :])])
+        rows = np.concatenate([np.arange(self.rows), terms.rows[terms.owners]])
+        return sparse.csr_array((slopes, (rows, np.arange(count))), shape=(self.rows, count))
+
+
+class Point:
+    """A program at one value of the decisions."""
+
+    def __init__(self, program: Program, shot: Shot, readings: list[Reading]) -> None:
+        self.program, self.shot, self.readings, self.decisions = program, shot, readings, shot.decisions
+        raw = [shot.decisions, shot.mesh.boundary.values(shot.ends)[0]]
+        for leg, reading in zip(shot.legs, readings, strict=True):
+            raw += [leg.tape.values[leg.ends].ravel(), reading.values.ravel()]
+        self._splits = np.cumsum([len(part) for part in raw])[:-1]
+        self.entries = program.matrix @ np.concatenate(raw) + program.offset
+        self.rows = program.row_values(self.entries)
+        self.violations = program.violations(self.rows)
+
+    @property
+    def cost(self) -> float:
+        """Unscaled, and signed to be minimised."""
+        return float(self.rows[0] * self.program.row_scales[0])
+
+    @property
+    def excess(self) -> float:
+        """The worst violation, in multiples of its allowance. The point is feasible up to 1."""
+        return float(np.max(self.violations / self.program.allowances))
+
+    @property
+    def steps(self) -> int:
+        """The most integrator steps that a path and its drifts took."""
+        return max(reading.tape.depth for reading in self.readings)
+
+    def room(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the most step that the bounds allow."""
+        mesh, scales = self.program.mesh, self.program.decision_scales
+        return (mesh.low - self.decisions)[mesh.free] / scales, (mesh.high - self.decisions)[
+            mesh.free
+        ] / scales
+
+    @cached_property
+    def jacobian(self) -> sparse.csr_array:
+        """Of the entries."""
+        return self.program.matrix @ self._raw_jacobian(structural=False)
+
+    def pattern(self) -> sparse.csr_array:
+        """Positive wherever the Jacobian can be nonzero."""
+        return abs(self.program.matrix) @ self._raw_jacobian(structural=True)
+
+    def hessian(self, weights: np.ndarray) -> Blocks:
+        """Of weights . entries: a block for each interval, and one for the boundary."""
+        # Interior points leave a trace of weight on every idle cut, whose drift is dear to differentiate.
+        rows = self.program.rows
+        idle = self.program.provisional & (
+            np.abs(weights[:rows]) < 1e-4 * np.abs(weights[:rows][self.program.provisional]).max(initial=0)
+        )
+        weights = np.concatenate([np.where(idle, 0, weights[:rows]), weights[rows:]])
+        mesh, parts = self.program.mesh, np.split(self.program.matrix.T @ weights, self._splits)
+        blocks = []
+        for leg, reading, ends, outputs in zip(
+            self.shot.legs, self.readings, parts[2::2], parts[3::2], strict=True
+        ):
+            tape, outputs, readout = (
+                reading.tape,
+                outputs.reshape(reading.values.shape),
+                leg.grid.readout.function,
+            )
+            felt = np.flatnonzero(outputs.any(1))
+            pulls = np.einsum(
+                "po,poi->pi", outputs[felt], _finite(reading.partials[felt, :, : tape.frame.size])
+            )
+            seeds = np.zeros((tape.count, tape.frame.size))
+            seeds[leg.ends] = ends.reshape(len(leg.ends), -1)
+            np.add.at(seeds, reading.nodes[felt], pulls)
+            matrices = tape.hessians(seeds)
+            if len(felt) and not readout.is_affine:
+                moves, own = reading.moves[felt], _finite(readout.hessians(reading.rows[felt], outputs[felt]))
+                matrices += tape.by_interval(moves.swapaxes(1, 2) @ own @ moves, reading.nodes[felt])
+            blocks.append((leg.grid.local, matrices))
+        if not mesh.boundary.is_affine:
+            curvature = mesh.boundary.curvature
+            used, places = np.unique(curvature.rows, return_inverse=True)
+            matrix = np.zeros((1, len(used), len(used)))
+            matrix[0, places, np.searchsorted(used, curvature.columns)] = curvature.entries(
+                np.hstack([self.shot.ends, parts[1][None]])
+            )[0]
+            blocks.append((mesh.ends[used][None], matrix))
+        scales = np.append(self.program.decision_scales, 0.0)
+        scaled = [(self.program.columns[indices], matrices) for indices, matrices in blocks]
+        return [
+            (at, _finite(matrices) * scales[at][:, :, None] * scales[at][:, None, :])
+            for at, matrices in scaled
+        ]
+
+    def _raw_jacobian(self, structural: bool) -> sparse.csr_array:
+        program, mesh = self.program, self.program.mesh
+        needed = np.zeros(program.matrix.shape[1], dtype=bool)
+        needed[program.matrix.indices] = True
+        boundary, starts = mesh.boundary.jacobians, self._splits
+        rows = [np.arange(mesh.size), starts[0] + boundary.rows]
+        columns = [np.arange(mesh.size), mesh.ends[boundary.columns]]
+        values = [np.ones(mesh.size), boundary.entries(self.shot.ends)[0]]
+        for leg, reading, ends, outputs in zip(
+            self.shot.legs, self.readings, starts[1::2], starts[2::2], strict=True
+        ):
+            local, width = leg.grid.local, leg.grid.frame.varying
+            site, output = np.nonzero(
+                needed[outputs : outputs + reading.values.size].reshape(reading.values.shape)
+            )
+            rows += [
+                np.repeat(np.arange(ends, outputs), width),
+                np.repeat(outputs + site * reading.values.shape[1] + output, width),
+            ]
+            columns += [
+                np.repeat(local, leg.grid.frame.size, axis=0).ravel(),
+                local[reading.intervals[site]].ravel(),
+            ]
+            values.append(reading.tape.linearisation().sensitivities[leg.ends].ravel())
+            values.append((_finite(reading.partials[site, output, None]) @ reading.moves[site]).ravel())
+        row, column, value = (
+            np.concatenate(rows),
+            program.columns[np.concatenate(columns)],
+            np.concatenate(values),
+        )
+        kept = (column >= 0) & (structural | (value != 0))
+        value = (
+            np.ones(kept.sum())
+            if structural
+            else _finite(value[kept]) * program.decision_scales[column[kept]]
+        )
+        return sparse.csr_array((value, (row[kept], column[kept])), shape=(len(needed), len(mesh.free)))
+
+
+def assembled(blocks: Blocks, size: int) -> sparse.csc_array:
+    """The sum of the blocks."""
+    parts = []
+    for indices, matrices in blocks:
+        block, row, column = np.nonzero(matrices)
+        parts.append((indices[block, row], indices[block, column], matrices[block, row, column]))
+    rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+    return sparse.csc_array((values, (rows, columns)), shape=(size, size))
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    """A derivative that does not exist at this very point, such as an angle's at the origin, reads zero."""
+    return values if np.isfinite(values).all() else np.where(np.isfinite(values), values, 0.0)

@@ -1,0 +1,170 @@
+"""One mesh's problem as it evolves: scales, covariance and cuts follow the iterate between solver steps."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ocpdsl.compile.compiled import Compiled
+from ocpdsl.dispersion.covariance import Covariance
+from ocpdsl.records import Plan
+from ocpdsl.safety.cuts import CutPool
+from ocpdsl.scaling import scales as scaling
+from ocpdsl.shooting.mesh import Mesh
+from ocpdsl.shooting.shot import Shot
+from ocpdsl.transcription.program import PENALTY, Point, Rank
+from ocpdsl.transcription.rows import Demands, RowWriter
+
+_SETTLING = 15  # refreshes in which the published iteration's scales may still change
+TANGLED = 0.6  # the depth of a drift in its set, as a share of the set's size, at which it has lost its way
+_CROWDED = 200  # integrator steps in one piece, beyond which its interval should be split
+
+
+class Unevaluable(Exception):
+    def __init__(self, name: str, time: float) -> None:
+        self.name, self.time = name, time
+
+
+class Transcription:
+    def __init__(
+        self, compiled: Compiled, plan: Plan, expectation: np.ndarray, path: str, demands: Demands, warm: bool
+    ) -> None:
+        self.compiled, self.expectation, self.demands, self.warm = compiled, expectation, demands, warm
+        self.mesh = Mesh(compiled, plan)
+        self.decisions = self.mesh.pack(plan)
+        if demands.keeps_time:
+            self.mesh.low[self.mesh.anchors[-1]] = self.decisions[self.mesh.anchors[-1]]
+        self.pool = CutPool(path, demands.samples)
+        self.may_refine = False
+        self._tangled_for = 0  # refreshes
+        self.tangle = 0.0  # how deep a nominal drift runs into its set, as a share of the set's size
+        self.as_published = False  # scales soon stay as they are, and integrals of violation are linearised
+        self.costates: list[np.ndarray] | None = None  # unscaled multipliers of each phase's dynamics
+        self._settled: np.ndarray | None = None  # and of the boundary rows
+        self._grace = 0 if warm else 2  # refreshes before a guess's zeros are believed
+        self.scales = scaling.measure(compiled, plan, expectation * (1 if warm else 10))
+        for grid, sizes in zip(self.mesh.grids, self.scales.points, strict=True):
+            grid.horizon = demands.horizon
+            grid.roundings[:] = demands.rounding * sizes[compiled.layout.u]
+        self._measured_cost = np.nan
+        self._writer: RowWriter | None = None
+
+    def optimality(self, point: Point) -> float:
+        """The relative change of cost that counts as none. Provisional rows shift it at each refresh."""
+        if self.demands.rough:
+            return 3e-3
+        if not point.program.provisional.any():
+            return 2e-7
+        return 1e-5 if any(condition.drift for condition in self.compiled.conditions) else 1e-6
+
+    def refresh(self, point: Point | None = None) -> Point:
+        """The program about a point, or about the stored decisions, with new cuts and margins."""
+        if point is not None:
+            self.decisions = point.decisions
+        self._grace -= 1
+        if (
+            point is not None
+            and self._grace < 0
+            and (not self.as_published or self._grace > -_SETTLING)
+            and self._scales_are_stale(point)
+        ):
+            self.scales = scaling.measure(self.compiled, self.mesh.unpack(self.decisions), self.expectation)
+            self._measured_cost = point.cost
+        shot = (
+            Shot(self.mesh, self.decisions, self.scales, self.demands.accuracy)
+            if point is None
+            else point.shot
+        )
+        chance = any(condition.probability is not None for condition in self.compiled.conditions)
+        covariance = self.covariance(shot) if chance else None
+        cuts = self.pool.refresh(shot, covariance, self.scales, self.demands.horizon > 0)
+        self._writer = RowWriter(shot, cuts, self.scales, self.demands, self.as_published)
+        point, self.tangle = self._writer.point(), self._writer.tangle()
+        self._tangled_for = self._tangled_for + 1 if self.tangle > TANGLED else 0
+        for group in () if np.isfinite(point.rows).all() else point.program.groups:
+            if (broken := ~np.isfinite(point.rows[group.rows])).any():
+                raise Unevaluable(group.name, group.times[broken.argmax()])
+        return point
+
+    def covariance(self, shot: Shot) -> Covariance | None:
+        return None if self.compiled.stochastics is None else Covariance(shot, self.compiled.stochastics)
+
+    def plan(self, point: Point) -> Plan:
+        covariance = self.covariance(point.shot)
+        return replace(self.mesh.unpack(point.decisions), gains=covariance.gains if covariance else None)
+
+    def is_crowded(self, point: Point) -> bool:
+        return self.may_refine and any(
+            leg.grid.stage.refinable and leg.steps.max() > _CROWDED for leg in point.shot.legs
+        )
+
+    def advance(self, point: Point, trial: Point) -> tuple[Point, float]:
+        """Refresh at a trial, or part of the way there, and say how far. A step that sends drifts deep into
+        a set would leave no hint of the way back, so it is cut short."""
+        before, cuts, share = self.tangle, self.pool.cuts, 1.0
+        refreshed = self.refresh(trial)
+        while before < TANGLED < self.tangle and share > 0.02:
+            share, self.pool.cuts = share * 0.4, cuts
+            refreshed = self.refresh(
+                point.program.evaluate(point.decisions + share * (trial.decisions - point.decisions))
+            )
+        return refreshed, share
+
+    def is_feasible(self, point: Point) -> bool:
+        return bool(point.violations.max() < 1e-3) if self.demands.rough else point.excess <= 1
+
+    def is_stuck_in_a_set(self, patience: int) -> bool:
+        """Under a low first penalty, drifts are meant to take their time."""
+        return self._tangled_for > patience * (1 if self.demands.penalty >= PENALTY else 4)
+
+    def is_unbounded(self, point: Point) -> bool:
+        return bool((np.abs(point.decisions) > 1e10 * self.mesh.spread(self.expectation)).any())
+
+    def multipliers(self, point: Point) -> np.ndarray:
+        """The last known multipliers, for the rows of the latest refresh."""
+        assert self._writer is not None
+        program, raw = point.program, np.zeros(point.program.rows)
+        if self._settled is not None:
+            raw[: len(self._settled)] = self._settled
+        for rows, costates in zip(self.dynamics_rows(point), self.costates or (), strict=False):
+            raw[rows] = costates.ravel()
+        for cuts, rows in zip(self._writer.cuts, self._writer.cut_rows, strict=True):
+            raw[rows] = cuts.multipliers
+        scaled = raw * program.row_scales / program.row_scales[0]
+        scaled[0] = 1.0
+        return scaled
+
+    def remember(self, point: Point, multipliers: np.ndarray, active: np.ndarray) -> None:
+        assert self._writer is not None
+        raw = multipliers * point.program.row_scales[0] / point.program.row_scales
+        dynamics = self.dynamics_rows(point)
+        self._settled = raw[: dynamics[0][0]]
+        self.costates = [raw[rows].reshape(-1, self.compiled.layout.states) for rows in dynamics]
+        for cuts, rows in zip(self._writer.cuts, self._writer.cut_rows, strict=True):
+            sizes = np.abs(multipliers[rows]) * active[rows]
+            self.pool.remember(cuts, raw[rows], sizes > 1e-3 * sizes.max())
+
+    def inherit(self, coarse: "Transcription") -> None:
+        """Start from the multipliers of a coarser mesh."""
+        if coarse.costates is None:
+            return
+        self._settled, self.costates = coarse._settled, []
+        if coarse.mesh.size == self.mesh.size and coarse.demands.horizon == self.demands.horizon:
+            self.pool.cuts = coarse.pool.cuts
+        for old, new, costates in zip(coarse.mesh.grids, self.mesh.grids, coarse.costates, strict=True):
+            if old.count != new.count:
+                costates = np.column_stack(
+                    [np.interp(new.shares[:, 1], old.shares[:, 1], column) for column in costates.T]
+                )
+            self.costates.append(costates)
+
+    def dynamics_rows(self, point: Point) -> list[np.ndarray]:
+        ranks = point.program.ranks
+        groups = [group.rows for group in point.program.groups if ranks[group.rows[0]] == Rank.DYNAMICS]
+        return groups[-len(self.mesh.grids) :]
+
+    def _scales_are_stale(self, point: Point) -> bool:
+        plan, scales = self.mesh.unpack(self.decisions), self.scales
+        ratio = scaling.point_sizes(self.compiled, plan, self.expectation) / scales.hinted
+        steps = scaling.step_sizes(self.compiled, plan, scales.points) / scales.steps
+        drifted = not abs(point.cost - self._measured_cost) < 2 * self.scales.rows[0]
+        return bool(drifted or ratio.max() > 2 or ratio.min() < 0.4 or np.abs(np.log10(steps)).max() > 1)
