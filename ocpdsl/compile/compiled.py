@@ -71,6 +71,7 @@ class Quantity:
     # Its start and end, or with `sampled` its values at the first mesh's nodes, phase after phase.
     guess: np.ndarray | None
     sampled: bool
+    labels: tuple[str, ...] | None  # the user's names for its components
 
 
 @dataclass(frozen=True, eq=False)
@@ -253,8 +254,11 @@ class Compiled:
     def label(self, role: str, component: int) -> str:
         """The user's name for one component of a group."""
         quantity = next(one for one in self.having(role) if component < one.part.stop)
-        whole = quantity.part.stop - quantity.part.start == 1
-        return quantity.name if whole else f"{quantity.name}[{component - quantity.part.start}]"
+        index, whole = component - quantity.part.start, quantity.part.stop - quantity.part.start == 1
+        if quantity.labels is not None:
+            # Position and velocity often share their labels.
+            return quantity.labels[index] if whole else f"{quantity.name}[{quantity.labels[index]}]"
+        return quantity.name if whole else f"{quantity.name}[{index}]"
 
     def derived(self, key: Hashable, build: Callable[[], _Built]) -> _Built:
         """Build something from this problem once, however many solves use it."""

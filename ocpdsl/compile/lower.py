@@ -165,7 +165,8 @@ def _quantity(symbol: Symbol, part: slice, node_times: np.ndarray) -> Quantity:
             )
         except ModelError as error:
             raise ModelError(error.args[0], symbol.where) from None
-    return Quantity(symbol.name, symbol.role, part, symbol.unit, symbol.where, guess, callable(symbol.guess))
+    sampled = callable(symbol.guess)
+    return Quantity(symbol.name, symbol.role, part, symbol.unit, symbol.where, guess, sampled, symbol.labels)
 
 
 def _by_entry(translate: Translator, attribute: str, default: float) -> np.ndarray:

@@ -165,7 +165,7 @@ class PathCompiler:
         if isinstance(one, sets.Box):
             geometry["half_edge"] = np.broadcast_to(one.half_edge, size).copy()
         known = {
-            entry.element_hash(): symbol.name if symbol.size == 1 else f"{symbol.name}[{component}]"
+            entry.element_hash(): symbol.label(component)
             for symbol, entries in self.translate.scalars.items()
             for component, entry in enumerate(entries.nonzeros())
         }

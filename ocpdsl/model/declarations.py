@@ -88,3 +88,18 @@ def scale(given: Any, size: int, what: str) -> np.ndarray | None:
     if (sizes <= 0).any():
         raise ModelError(f"{what} must be positive, but is {sizes.tolist()}. Give a typical size.")
     return sizes
+
+
+def labels(given: Any, size: int, what: str) -> tuple[str, ...] | None:
+    if given is None:
+        return None
+    names = [given] if isinstance(given, str) else given
+    if not isinstance(names, list | tuple | np.ndarray) or not all(
+        isinstance(name, str) and name.strip() for name in names
+    ):
+        raise ModelError(f"{what} must be a list of non-empty texts, but are {given!r}. Name each component.")
+    if len(names) != size:
+        raise ModelError(f"{what} are {len(names)}, but must be {size}. Give one for each component.")
+    if len(set(names)) < size:
+        raise ModelError(f"{what} repeat a name: {list(names)}. Give each component its own.")
+    return tuple(map(str, names))

@@ -1,6 +1,6 @@
 """The calls that state a problem."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import casadi as ca
@@ -42,9 +42,11 @@ class Statement(Scope):
         guess: Any = None,
         scale: Any = None,
         unit: str | None = None,
+        labels: Sequence[str] | None = None,
     ) -> ca.MX:
         """Declare a state. None, whole or as an entry, leaves a value free."""
-        return self._declare("state", name, size, bounds, guess, scale, unit, initial=initial, final=final)
+        ends = {"initial": initial, "final": final}
+        return self._declare("state", name, size, bounds, guess, scale, unit, labels, **ends)
 
     def control(
         self,
@@ -55,9 +57,10 @@ class Statement(Scope):
         guess: Any = None,
         scale: Any = None,
         unit: str | None = None,
+        labels: Sequence[str] | None = None,
     ) -> ca.MX:
         """Declare a control. Its bounds apply to its decision values."""
-        return self._declare("control", name, size, bounds, guess, scale, unit)
+        return self._declare("control", name, size, bounds, guess, scale, unit, labels)
 
     def variable(
         self,
@@ -68,9 +71,10 @@ class Statement(Scope):
         guess: Any = None,
         scale: Any = None,
         unit: str | None = None,
+        labels: Sequence[str] | None = None,
     ) -> ca.MX:
         """Declare a constant that the solver chooses."""
-        return self._declare("variable", name, size, bounds, guess, scale, unit)
+        return self._declare("variable", name, size, bounds, guess, scale, unit, labels)
 
     def parameter(self, name: str, value: Any, *, unit: str | None = None) -> ca.MX:
         """Declare a constant that `solve(parameters=...)` can change with no recompilation."""
@@ -179,7 +183,16 @@ class Statement(Scope):
         spec.revision += 1
 
     def _declare(
-        self, role: Role, name: str, size: int, bounds: Any, guess: Any, scale: Any, unit: Any, **ends: Any
+        self,
+        role: Role,
+        name: str,
+        size: int,
+        bounds: Any,
+        guess: Any,
+        scale: Any,
+        unit: Any,
+        labels: Any,
+        **ends: Any,
     ) -> ca.MX:
         self._check_new(name)
         spec, what = self._spec, f"{role} '{name}'"
@@ -207,6 +220,7 @@ class Statement(Scope):
             high=high,
             guess=declarations.guess(guess, size, f"the guess of {what}"),
             scale=declarations.scale(scale, size, f"the scale of {what}"),
+            labels=declarations.labels(labels, size, f"the labels of {what}"),
         )
         for sign, component, bound in symbolic_bounds:
             entry = symbol.mx[component]

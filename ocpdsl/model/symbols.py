@@ -57,6 +57,7 @@ class Symbol:
     high: np.ndarray | None = None
     guess: Any = None  # None, a (2, size) array of start and end, or a function of time
     scale: np.ndarray | None = None
+    labels: tuple[str, ...] | None = None
     value: np.ndarray | None = None  # of a parameter
     operand: ca.MX | None = None  # of a stand-in
     scope: int | Literal["problem"] | None = None  # a phase's index; None takes the scope of its use
@@ -66,6 +67,11 @@ class Symbol:
         self.mx = ca.MX.sym(self.name, self.size)
         _BY_NODE[hash(self.mx)] = self
         (self.owner.symbols if self.owner else _OWNERLESS).append(self)
+
+    def label(self, component: int) -> str:
+        if self.labels is not None:
+            return self.labels[component]
+        return self.name if self.size == 1 else f"{self.name}[{component}]"
 
 
 _BY_NODE: weakref.WeakValueDictionary[int, Symbol] = weakref.WeakValueDictionary()
