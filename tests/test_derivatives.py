@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import ocpdsl as ocp
+from ocpdsl.safety.treatments import TREATMENTS
 from ocpdsl.shooting.shot import Shot, Sites
 from ocpdsl.shooting.tape import Accuracy
 from ocpdsl.solving.options import checked
@@ -31,7 +32,9 @@ def transcribed(problem, accuracy, path="adaptive", shake=0.1):
     compiled = problem._compiled()[0]
     run = Run(compiled, compiled.parameters, checked(path=path), Monitor(None, 1, None))
     demands = replace(run.solver.demands, accuracy=accuracy, rounding=0.01)
-    transcription = Transcription(compiled, run.guess, run.solver.expectation, path, demands, warm=False)
+    transcription = Transcription(
+        compiled, run.guess, run.solver.expectation, TREATMENTS[path], demands, warm=False
+    )
     free = np.setdiff1d(transcription.mesh.free, transcription.mesh.anchors)
     transcription.decisions[free] += shake * np.random.default_rng(0).standard_normal(len(free))
     return transcription

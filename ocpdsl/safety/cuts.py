@@ -12,6 +12,7 @@ from ocpdsl.safety.drift_survey import search_drifts
 from ocpdsl.safety.path_survey import PathSurvey
 from ocpdsl.safety.search import Found, Target
 from ocpdsl.safety.spans import Spans, edges_of, spans_of
+from ocpdsl.safety.treatments import Treatment
 from ocpdsl.shooting.mesh import Grid
 from ocpdsl.shooting.shot import Leg, Reading, Shot, Sites
 
@@ -30,7 +31,7 @@ class Cuts:
     multipliers: np.ndarray
     idle: np.ndarray
 
-    def tangle(self, reading: Reading, rows: np.ndarray, size: float) -> float:
+    def penetration(self, reading: Reading, rows: np.ndarray, size: float) -> float:
         """How deep a nominal drift runs into the set, as a share of its size."""
         if self.target.condition.drift is None:
             return 0.0
@@ -92,10 +93,12 @@ class Cuts:
 class CutPool:
     """The cuts of every condition, carried from one iterate to the next."""
 
-    def __init__(self, path: str, samples: int) -> None:
+    def __init__(
+        self, path: Treatment, samples: int, known: dict[tuple[int, int], Cuts], suggested: dict[int, Sites]
+    ) -> None:
         self.path, self.samples = path, samples
-        self.cuts: dict[tuple[int, int], Cuts] = {}
-        self.suggested: dict[int, Sites] = {}  # by condition: places that verification found wanting
+        self.cuts = known  # by condition and part
+        self.suggested = suggested  # by condition: places that verification found wanting
         self._places: dict[int, tuple[Spans, Sites]] = {}  # by condition, where they never move
 
     def refresh(self, shot: Shot, covariance: Covariance | None, scales: Scales, drifts: bool) -> list[Cuts]:
@@ -122,7 +125,7 @@ class CutPool:
         if index in self._places:
             return self._places[index]
         condition, grid = leg.compiled.conditions[index], leg.grid
-        spans = spans_of(condition, grid, decisions, self.path == "nodes")
+        spans = spans_of(condition, grid, decisions, not self.path.between_nodes)
         is_obstacle = isinstance(condition.stated.shape, Obstacle)
         places = spans, Sites.join([]) if is_obstacle else edges_of(condition, grid, spans)
         if np.isinf(condition.window).all() or not grid.frame.timed:
@@ -159,18 +162,14 @@ class CutPool:
         return surveys[key].search(target, integrate)
 
     def _is_integral(self, target: Target, grid: Grid) -> bool:
-        return (
-            self.path == "isoperimetric"
-            and target.condition.instant is None
-            and self._needs_search(target, grid)
-        )
+        return self.path.by_integral and target.condition.instant is None and self._needs_search(target, grid)
 
     def _needs_search(self, target: Target, grid: Grid) -> bool:
         """Not at nodes alone, not for an equality, and not for a convex function of held controls."""
         condition = target.condition
         only_controls = not condition.uses[: grid.frame.layout.u.start].any()
         settled = condition.equality or condition.instant is not None or (only_controls and condition.affine)
-        return isinstance(target.shape, Obstacle) or (self.path != "nodes" and not settled)
+        return isinstance(target.shape, Obstacle) or (self.path.between_nodes and not settled)
 
     def remember(self, cuts: Cuts, multipliers: np.ndarray, active: np.ndarray) -> None:
         key = next(key for key, one in self.cuts.items() if one.target is cuts.target)

@@ -7,7 +7,8 @@ from ocpdsl.scp.curvature import Guide, Model
 from ocpdsl.scp.stopping import Stopping
 from ocpdsl.scp.subproblem import Step, Subproblem
 from ocpdsl.scp.tuning import Tuning
-from ocpdsl.transcription.monitor import Monitor, Outcome
+from ocpdsl.transcription.backend import Outcome, Status
+from ocpdsl.transcription.monitor import Monitor
 from ocpdsl.transcription.program import Point
 from ocpdsl.transcription.progress import Progress
 from ocpdsl.transcription.transcription import Transcription
@@ -19,16 +20,16 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
     tuning = Tuning.first(point, transcription.costates is not None, transcription.demands.penalty)
     pinned, shift = None, 0.0
     while not monitor.reason_to_stop:
-        if transcription.is_crowded(point):
-            return Outcome("crowded", "", point)
+        if transcription.is_too_coarse(point):
+            return Outcome(Status.TOO_COARSE, "", point)
 
         model = Model(point, Guide(transcription.multipliers(point), pinned, shift))
         step, bend = _convex_step(point, model, metric, tuning)
         if step is None:
-            return Outcome("stalled", "The cone solver could not solve a subproblem.", point)
+            return Outcome(Status.STALLED, "The cone solver could not solve a subproblem.", point)
         transcription.remember(point, step.multipliers, step.active)
 
-        if (status := stopping.verdict(point, step, tuning)) == "converged":
+        if (status := stopping.verdict(point, step, tuning)) == Status.CONVERGED:
             return Outcome(status, "", _polished(transcription, point, step))
         if status is not None:
             return Outcome(status, "", point, step.multipliers, step.pressure)

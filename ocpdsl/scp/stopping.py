@@ -4,6 +4,7 @@ import numpy as np
 
 from ocpdsl.scp.subproblem import Step
 from ocpdsl.scp.tuning import LARGEST_WEIGHT, Tuning
+from ocpdsl.transcription.backend import Status
 from ocpdsl.transcription.program import LARGEST_PENALTY, Point
 from ocpdsl.transcription.transcription import Transcription
 
@@ -19,15 +20,15 @@ class Stopping:
         self._costs: list[float] = []
         self._violations: list[float] = []  # since the penalty reached its largest
 
-    def verdict(self, point: Point, step: Step, tuning: Tuning) -> str | None:
+    def verdict(self, point: Point, step: Step, tuning: Tuning) -> Status | None:
         self._note_cost(point, step, tuning)
         if self.is_settled and self.transcription.is_feasible(point):
-            return "converged"
+            return Status.CONVERGED
         if self._is_cornered(point, step, tuning) or self.transcription.is_stuck_in_a_set(7):
-            return "infeasible"
+            return Status.INFEASIBLE
         if tuning.weight >= LARGEST_WEIGHT:
-            return "infeasible" if tuning.elastic else "stalled"
-        return "unbounded" if self.transcription.is_unbounded(point) else None
+            return Status.INFEASIBLE if tuning.elastic else Status.STALLED
+        return Status.UNBOUNDED if self.transcription.is_unbounded(point) else None
 
     def _note_cost(self, point: Point, step: Step, tuning: Tuning) -> None:
         program, prices, mended = point.program, np.abs(step.multipliers), point.violations - step.violations

@@ -8,14 +8,12 @@ import numpy as np
 from ocpdsl.compile import angles, guess
 from ocpdsl.compile.compiled import Compiled
 from ocpdsl.records import Plan
-from ocpdsl.scp import loop as scp
-from ocpdsl.scp import published as prox_linear
-from ocpdsl.shooting.shot import Sites
 from ocpdsl.shooting.stepper import stepper_of
 from ocpdsl.shooting.tape import Accuracy, IntegrationFailure
 from ocpdsl.solving import diagnosis
 from ocpdsl.solving.options import Options
 from ocpdsl.transcription import refine
+from ocpdsl.transcription.backend import Status
 from ocpdsl.transcription.monitor import Monitor, Outcome
 from ocpdsl.transcription.program import Point
 from ocpdsl.transcription.rows import Demands
@@ -23,7 +21,6 @@ from ocpdsl.transcription.transcription import Transcription, Unevaluable
 from ocpdsl.verification.verify import Shortfall
 
 _FIRST_EPSILON = 1e-6
-_MOST_CROWDED = 500  # intervals, beyond which the integrator's effort no longer splits them
 # Kinks in the dynamics start well rounded, and are sharpened solve by solve.
 _ROUNDINGS = (1e-1, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6)
 _LAST_ROUNDING = 1e-6
@@ -55,8 +52,17 @@ class Solver:
         self.compiled, self.expectation, self.options, self.monitor = compiled, expectation, options, monitor
         backoffs = np.zeros(len(compiled.conditions) + len(compiled.boundary.rows))
         epsilon = options.epsilon or _FIRST_EPSILON
-        self.demands = Demands(Accuracy(), epsilon, backoffs, np.inf, rounding=_LAST_ROUNDING)
         self.is_refinable = any(stage.refinable for stage in compiled.stages)
+        published = options.algorithm is not None
+        self.demands = Demands(
+            Accuracy(),
+            epsilon,
+            backoffs,
+            np.inf,
+            rounding=_LAST_ROUNDING,
+            as_published=published,
+            may_refine=self.is_refinable and not published,
+        )
         self.has_drifts = any(condition.drift for condition in compiled.conditions)
 
     def attempt(
@@ -100,38 +106,30 @@ class Solver:
         warm: bool,
         shortfalls: Sequence[Shortfall],
     ) -> Attempt:
-        options = self.options
-        transcription = Transcription(self.compiled, plan, self.expectation, options.path, demands, warm)
-        has_room = transcription.mesh.intervals < _MOST_CROWDED
-        transcription.may_refine = self.is_refinable and has_room and options.algorithm is None
-        if earlier is not None:
-            transcription.inherit(earlier.transcription)
-        for shortfall in shortfalls if options.path == "adaptive" else ():
-            if len(shortfall.times):
-                transcription.pool.suggested[shortfall.index] = _sites(transcription, shortfall)
+        transcription = Transcription(
+            self.compiled,
+            plan,
+            self.expectation,
+            self.options.treatment,
+            demands,
+            warm,
+            earlier.transcription if earlier else None,
+            shortfalls,
+        )
         self.monitor.best = None
         try:
-            outcome = self._run_backend(transcription)
+            outcome = self.options.backend(transcription, self.monitor)
         except (IntegrationFailure, Unevaluable) as failure:
             message = diagnosis.breakdown(transcription, failure)
             if self.monitor.best is None:
                 return Attempt("stalled", message, plan, transcription, None)
-            outcome = Outcome("stalled", message, self.monitor.best)
+            outcome = Outcome(Status.STALLED, message, self.monitor.best)
         plan = transcription.plan(outcome.point)
         attempt = Attempt(outcome.status, outcome.message, plan, transcription, outcome)
-        if outcome.status != "crowded":
+        if outcome.status != Status.TOO_COARSE:
             return attempt
         finer = self.split(plan, refine.by_steps(outcome.point.shot), outcome.point)
         return self._solve(finer, attempt, demands, True, shortfalls)
-
-    def _run_backend(self, transcription: Transcription) -> Outcome:
-        if self.options.algorithm is not None:
-            return prox_linear.solve(self.options.algorithm, transcription, self.monitor)
-        if self.options.method == "scp":
-            return scp.solve(transcription, self.monitor)
-        from ocpdsl.nlp import rounds as nlp
-
-        return nlp.solve(transcription, self.monitor)
 
     def _is_near_kink(self, plan: Plan, share: float) -> bool:
         for phase, stage in enumerate(self.compiled.stages):
@@ -140,17 +138,3 @@ class Solver:
                 if (kinks(guess.node_points(self.compiled, plan, phase).T, nearby).full() < 1).any():
                     return True
         return False
-
-
-def _sites(transcription: Transcription, shortfall: Shortfall) -> Sites:
-    """The places on the mesh of the instants that verification names."""
-    condition = transcription.compiled.conditions[shortfall.index]
-    grid = transcription.mesh.grids[condition.phase]
-    pieces = np.flatnonzero(~grid.kicks)
-    start, end = (grid.times(transcription.decisions, pieces, progress) for progress in (0.0, 1.0))
-    which = np.clip(np.searchsorted(start, shortfall.times, side="right") - 1, 0, len(pieces) - 1)
-    progress = np.clip((shortfall.times - start[which]) / np.maximum(end - start, 1e-300)[which], 0, 1)
-    if condition.drift is None:
-        return Sites.at(pieces[which], progress)
-    along = np.clip((shortfall.drift_times - shortfall.times) / condition.drift.horizon, 0, 1)
-    return Sites.at(pieces[which], progress, np.nan, shortfall.index, progress, along)

@@ -6,10 +6,11 @@ from functools import partial
 
 from ocpdsl.compile import angles
 from ocpdsl.records import Plan
+from ocpdsl.safety.treatments import ADAPTIVE
 from ocpdsl.solving import diagnosis, guesses
 from ocpdsl.solving.attempts import Attempt, Solver
 from ocpdsl.transcription import refine
-from ocpdsl.transcription.transcription import TANGLED, Transcription
+from ocpdsl.transcription.transcription import DEEP, Transcription
 
 _GENTLE_PENALTY = 0.03
 _RETRIES = 4
@@ -35,9 +36,9 @@ def first(solver: Solver, plan: Plan, is_solution: bool, start: int) -> Attempt:
     attempt = solver.attempt(plan, earlier, warm=is_solution, demands=demands)
     if attempt.status in _FINAL or options.algorithm is not None:
         return attempt
-    if options.path == "isoperimetric":
+    if options.treatment.by_integral:
         again = _led_by_cuts(solver, plan, is_solution)
-    elif solver.has_drifts and attempt.outcome and attempt.transcription.tangle > TANGLED / 2:
+    elif solver.has_drifts and attempt.outcome and attempt.transcription.penetration > DEEP / 2:
         again = _untangled(solver, plan)
     else:
         again = _unhurried(solver, attempt, plan)
@@ -111,9 +112,9 @@ def _horizon_grown(solver: Solver, plan: Plan) -> Attempt:
     while attempt.status == "converged" and demands.horizon < 1:
         share = min(demands.horizon + stride, 1.0)
         longer = replace(demands, horizon=share, rough=share < 1)
-        probe = Transcription(compiled, attempt.plan, solver.expectation, "adaptive", longer, True)
+        probe = Transcription(compiled, attempt.plan, solver.expectation, ADAPTIVE, longer, True)
         probe.refresh()
-        if probe.tangle > TANGLED and stride > 0.02:
+        if probe.penetration > DEEP and stride > 0.02:
             stride /= 2
         else:
             demands, stride = longer, 2 * stride

@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,12 @@ from ocpdsl.compile.compiled import Compiled
 from ocpdsl.model import limits, values
 from ocpdsl.model.errors import ModelError
 from ocpdsl.model.prox_linear import ProxLinear
+from ocpdsl.safety.treatments import TREATMENTS, Treatment
+from ocpdsl.scp import loop, published
+from ocpdsl.transcription.backend import Backend
 
 METHODS = ("scp", "nlp")
-PATHS = ("adaptive", "isoperimetric", "nodes")
+PATHS = tuple(TREATMENTS)
 
 
 @dataclass(frozen=True)
@@ -27,9 +31,23 @@ class Options:
     epsilon: float | None
     algorithm: ProxLinear | None
 
+    @property
+    def treatment(self) -> Treatment:
+        return TREATMENTS[self.path]
+
+    @property
+    def backend(self) -> Backend:
+        if self.algorithm is not None:
+            return partial(published.solve, self.algorithm)
+        if self.method == "scp":
+            return loop.solve
+        from ocpdsl.nlp import rounds
+
+        return rounds.solve
+
     def settings(self) -> dict[str, Any]:
-        published = {"algorithm": "prox-linear", **asdict(self.algorithm)} if self.algorithm else {}
-        return asdict(self) | published
+        weights = {"algorithm": "prox-linear", **asdict(self.algorithm)} if self.algorithm else {}
+        return asdict(self) | weights
 
 
 def checked(

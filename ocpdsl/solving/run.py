@@ -58,10 +58,12 @@ class Run:
         """Demands that make up for what verification found, if the chosen method is meant to meet them."""
         demands, options, conditions = self.solver.demands, self.options, self.compiled.conditions
         on_paths = any(shortfall.index < len(conditions) for shortfall in inspection.shortfalls)
-        if options.algorithm or (on_paths and (options.path == "nodes" or options.epsilon is not None)):
+        if options.algorithm or (
+            on_paths and (not options.treatment.between_nodes or options.epsilon is not None)
+        ):
             return None
         # A peak falls only with about the cube root of epsilon, so the last of it is left to a back-off.
-        if on_paths and options.path == "isoperimetric" and repairs < 2:
+        if on_paths and options.treatment.by_integral and repairs < 2:
             return replace(demands, epsilon=demands.epsilon / 300)
         # First look harder and integrate better. What is left after that is made up by a back-off.
         backoffs = demands.backoffs.copy()

@@ -1,23 +1,14 @@
-"""What a backend reports to, and what it returns."""
+"""What a backend reports to."""
 
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from ocpdsl.records import Iteration
+from ocpdsl.transcription.backend import Outcome, Status
 from ocpdsl.transcription.program import Point
-
-
-@dataclass(frozen=True)
-class Outcome:
-    status: str  # a solution's status, or "crowded": the mesh should be split before going on
-    message: str
-    point: Point
-    multipliers: np.ndarray | None = None  # of the point's rows
-    pressure: np.ndarray | None = None  # and of the bounds on its decisions
 
 
 class Monitor:
@@ -60,7 +51,7 @@ class Monitor:
 
     def stopped(self, point: Point) -> Outcome:
         return Outcome(
-            "limit",
+            Status.LIMIT,
             f"Stopped early because {self.reason_to_stop}. This is the best iterate.",
             self.best or point,
         )

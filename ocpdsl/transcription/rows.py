@@ -33,6 +33,8 @@ class Demands:
     keeps_time: bool = False  # the flight may not end before the starting plan does
     rough: bool = False  # only a start for the next solve is wanted
     rounding: float = 0.0  # of kinks in the dynamics, as a share of the controls' scales
+    as_published: bool = False  # scales soon stay as they are, and integrals of violation are linearised
+    may_refine: bool = False  # a backend may hand back a mesh that is too coarse
     samples: int = 96  # of a phase, at least, in the search for worst instants
 
 
@@ -42,11 +44,9 @@ class RowWriter:
     Until the number of rows is known, the arguments are numbered downwards from -1.
     """
 
-    def __init__(
-        self, shot: Shot, cuts: list[Cuts], scales: Scales, demands: Demands, as_published: bool
-    ) -> None:
+    def __init__(self, shot: Shot, cuts: list[Cuts], scales: Scales, demands: Demands) -> None:
         self.shot, self.mesh, self.compiled = shot, shot.mesh, shot.mesh.compiled
-        self.scales, self.demands, self.as_published = scales, demands, as_published
+        self.scales, self.demands = scales, demands
         self.groups: list[Group] = []
         self.cut_rows: list[np.ndarray] = []
         self._places: list[tuple[Reading, np.ndarray]] = []
@@ -65,10 +65,10 @@ class RowWriter:
         for leg in shot.legs:
             self._phase_rows(leg, [one for one in cuts if one.target.condition.phase == leg.grid.phase])
 
-    def tangle(self) -> float:
+    def penetration(self) -> float:
         return max(
             (
-                one.tangle(*place, self.scales.sizes[one.target.index])
+                one.penetration(*place, self.scales.sizes[one.target.index])
                 for one, place in zip(self.cuts, self._places, strict=True)
             ),
             default=0.0,
@@ -249,13 +249,13 @@ class RowWriter:
         )
         limit, excess = np.sqrt(self.demands.epsilon) * size, np.maximum(present, 0)
         scale, allowance = self.scales.conditions[target.index], 0.1 * limit
-        if self.as_published:  # the penalty is on the very number that epsilon bounds
+        if self.demands.as_published:  # the penalty is on the very number that epsilon bounds
             scale, allowance = size**2, 0.2 * limit**2
         rows = self._add_rows(
             condition.name, condition.phase, times[first], scale, allowance, False, Rank.PATH, True
         )
         self.cut_rows.append(rows[interval])
-        if self.as_published:  # the tangent of the sum of squares
+        if self.demands.as_published:  # the tangent of the sum of squares
             self._offsets.append((rows, -np.bincount(interval, excess**2) - limit**2))
             return rows[interval], 2 * excess
         # Its square root is a cone, which needs no linearisation.

@@ -1,5 +1,6 @@
 """One mesh's problem as it evolves: scales, covariance and cuts follow the iterate between solver steps."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,16 +8,21 @@ import numpy as np
 from ocpdsl.compile.compiled import Compiled
 from ocpdsl.dispersion.covariance import Covariance
 from ocpdsl.records import Plan
-from ocpdsl.safety.cuts import CutPool
+from ocpdsl.safety.cuts import CutPool, Cuts
+from ocpdsl.safety.treatments import Treatment
 from ocpdsl.scaling import scales as scaling
 from ocpdsl.shooting.mesh import Mesh
-from ocpdsl.shooting.shot import Shot
+from ocpdsl.shooting.shot import Shot, Sites
 from ocpdsl.transcription.program import PENALTY, Point, Rank
 from ocpdsl.transcription.rows import Demands, RowWriter
+from ocpdsl.verification.verify import Shortfall
 
 _SETTLING = 15  # refreshes in which the published iteration's scales may still change
-TANGLED = 0.6  # the depth of a drift in its set, as a share of the set's size, at which it has lost its way
-_CROWDED = 200  # integrator steps in one piece, beyond which its interval should be split
+DEEP = 0.6  # the depth of a drift in its set, as a share of the set's size, at which it has lost its way
+_MOST_STEPS = 200  # integrator steps in one piece, beyond which its interval should be split
+
+
+_MOST_INTERVALS = 500  # beyond which the integrator's effort no longer splits them
 
 
 class Unevaluable(Exception):
@@ -25,19 +31,33 @@ class Unevaluable(Exception):
 
 
 class Transcription:
+    """A `warm` plan is a solution, and not a mere guess. `earlier` lends its multipliers and cuts, and
+    `shortfalls` the instants at which verification found a condition wanting."""
+
     def __init__(
-        self, compiled: Compiled, plan: Plan, expectation: np.ndarray, path: str, demands: Demands, warm: bool
+        self,
+        compiled: Compiled,
+        plan: Plan,
+        expectation: np.ndarray,
+        path: Treatment,
+        demands: Demands,
+        warm: bool,
+        earlier: "Transcription | None" = None,
+        shortfalls: Sequence[Shortfall] = (),
     ) -> None:
         self.compiled, self.expectation, self.demands, self.warm = compiled, expectation, demands, warm
         self.mesh = Mesh(compiled, plan)
         self.decisions = self.mesh.pack(plan)
         if demands.keeps_time:
             self.mesh.low[self.mesh.anchors[-1]] = self.decisions[self.mesh.anchors[-1]]
-        self.pool = CutPool(path, demands.samples)
-        self.may_refine = False
-        self._tangled_for = 0  # refreshes
-        self.tangle = 0.0  # how deep a nominal drift runs into its set, as a share of the set's size
-        self.as_published = False  # scales soon stay as they are, and integrals of violation are linearised
+        suggested = {
+            one.index: self._sites_of(one)
+            for one in shortfalls
+            if len(one.times) and path.between_nodes and not path.by_integral
+        }
+        self.pool = CutPool(path, demands.samples, self._cuts_from(earlier), suggested)
+        self._inside_for = 0  # refreshes with a drift deep in its set
+        self.penetration = 0.0  # how deep a nominal drift runs into its set, as a share of the set's size
         self.costates: list[np.ndarray] | None = None  # unscaled multipliers of each phase's dynamics
         self._settled: np.ndarray | None = None  # and of the boundary rows
         self._grace = 0 if warm else 2  # refreshes before a guess's zeros are believed
@@ -47,6 +67,12 @@ class Transcription:
             grid.roundings[:] = demands.rounding * sizes[compiled.layout.u]
         self._measured_cost = np.nan
         self._writer: RowWriter | None = None
+        if earlier is not None and earlier.costates is not None:
+            self._inherit_multipliers(earlier)
+
+    @property
+    def tangle(self) -> float:
+        return self.penetration
 
     def optimality(self, point: Point) -> float:
         """The relative change of cost that counts as none. Provisional rows shift it at each refresh."""
@@ -64,7 +90,7 @@ class Transcription:
         if (
             point is not None
             and self._grace < 0
-            and (not self.as_published or self._grace > -_SETTLING)
+            and (not self.demands.as_published or self._grace > -_SETTLING)
             and self._scales_are_stale(point)
         ):
             self.scales = scaling.measure(self.compiled, self.mesh.unpack(self.decisions), self.expectation)
@@ -77,9 +103,9 @@ class Transcription:
         chance = any(condition.probability is not None for condition in self.compiled.conditions)
         covariance = self.covariance(shot) if chance else None
         cuts = self.pool.refresh(shot, covariance, self.scales, self.demands.horizon > 0)
-        self._writer = RowWriter(shot, cuts, self.scales, self.demands, self.as_published)
-        point, self.tangle = self._writer.point(), self._writer.tangle()
-        self._tangled_for = self._tangled_for + 1 if self.tangle > TANGLED else 0
+        self._writer = RowWriter(shot, cuts, self.scales, self.demands)
+        point, self.penetration = self._writer.point(), self._writer.penetration()
+        self._inside_for = self._inside_for + 1 if self.penetration > DEEP else 0
         for group in () if np.isfinite(point.rows).all() else point.program.groups:
             if (broken := ~np.isfinite(point.rows[group.rows])).any():
                 raise Unevaluable(group.name, group.times[broken.argmax()])
@@ -93,16 +119,20 @@ class Transcription:
         return replace(self.mesh.unpack(point.decisions), gains=covariance.gains if covariance else None)
 
     def is_crowded(self, point: Point) -> bool:
-        return self.may_refine and any(
-            leg.grid.stage.refinable and leg.steps.max() > _CROWDED for leg in point.shot.legs
+        return self.is_too_coarse(point)
+
+    def is_too_coarse(self, point: Point) -> bool:
+        has_room = self.demands.may_refine and self.mesh.intervals < _MOST_INTERVALS
+        return has_room and any(
+            leg.grid.stage.refinable and leg.steps.max() > _MOST_STEPS for leg in point.shot.legs
         )
 
     def advance(self, point: Point, trial: Point) -> tuple[Point, float]:
         """Refresh at a trial, or part of the way there, and say how far. A step that sends drifts deep into
         a set would leave no hint of the way back, so it is cut short."""
-        before, cuts, share = self.tangle, self.pool.cuts, 1.0
+        before, cuts, share = self.penetration, self.pool.cuts, 1.0
         refreshed = self.refresh(trial)
-        while before < TANGLED < self.tangle and share > 0.02:
+        while before < DEEP < self.penetration and share > 0.02:
             share, self.pool.cuts = share * 0.4, cuts
             refreshed = self.refresh(
                 point.program.evaluate(point.decisions + share * (trial.decisions - point.decisions))
@@ -114,7 +144,7 @@ class Transcription:
 
     def is_stuck_in_a_set(self, patience: int) -> bool:
         """Under a low first penalty, drifts are meant to take their time."""
-        return self._tangled_for > patience * (1 if self.demands.penalty >= PENALTY else 4)
+        return self._inside_for > patience * (1 if self.demands.penalty >= PENALTY else 4)
 
     def is_unbounded(self, point: Point) -> bool:
         return bool((np.abs(point.decisions) > 1e10 * self.mesh.spread(self.expectation)).any())
@@ -143,13 +173,28 @@ class Transcription:
             sizes = np.abs(multipliers[rows]) * active[rows]
             self.pool.remember(cuts, raw[rows], sizes > 1e-3 * sizes.max())
 
-    def inherit(self, coarse: "Transcription") -> None:
-        """Start from the multipliers of a coarser mesh."""
-        if coarse.costates is None:
-            return
+    def _cuts_from(self, earlier: "Transcription | None") -> dict[tuple[int, int], Cuts]:
+        if earlier is None or earlier.costates is None:
+            return {}
+        is_alike = earlier.mesh.size == self.mesh.size and earlier.demands.horizon == self.demands.horizon
+        return earlier.pool.cuts if is_alike else {}
+
+    def _sites_of(self, shortfall: Shortfall) -> Sites:
+        """The places on the mesh of the instants that verification names."""
+        condition = self.compiled.conditions[shortfall.index]
+        grid = self.mesh.grids[condition.phase]
+        pieces = np.flatnonzero(~grid.kicks)
+        start, end = (grid.times(self.decisions, pieces, progress) for progress in (0.0, 1.0))
+        which = np.clip(np.searchsorted(start, shortfall.times, side="right") - 1, 0, len(pieces) - 1)
+        progress = np.clip((shortfall.times - start[which]) / np.maximum(end - start, 1e-300)[which], 0, 1)
+        if condition.drift is None:
+            return Sites.at(pieces[which], progress)
+        along = np.clip((shortfall.drift_times - shortfall.times) / condition.drift.horizon, 0, 1)
+        return Sites.at(pieces[which], progress, np.nan, shortfall.index, progress, along)
+
+    def _inherit_multipliers(self, coarse: "Transcription") -> None:
+        assert coarse.costates is not None
         self._settled, self.costates = coarse._settled, []
-        if coarse.mesh.size == self.mesh.size and coarse.demands.horizon == self.demands.horizon:
-            self.pool.cuts = coarse.pool.cuts
         for old, new, costates in zip(coarse.mesh.grids, self.mesh.grids, coarse.costates, strict=True):
             if old.count != new.count:
                 costates = np.column_stack(
