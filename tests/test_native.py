@@ -1,5 +1,6 @@
 """Generated C: the same numbers as the interpreter, whatever the state of the compiler and the cache."""
 
+import ctypes
 import json
 import os
 import shutil
@@ -198,6 +199,7 @@ def test_a_broken_compiler_does_not_spoil_later_runs(body, cache, tmp_path, monk
 
 @needs_compiler
 def test_an_abandoned_build_leaves_nothing_behind(cache, tmp_path, monkeypatch):
+    native.finish_all()
     compiler_script(tmp_path, monkeypatch, "sleep 60")
     x = ca.SX.sym("x")
     build = native.Build(ca.Function("slow", [x], [x**2]))
@@ -206,3 +208,98 @@ def test_an_abandoned_build_leaves_nothing_behind(cache, tmp_path, monkeypatch):
     build.abandon()
     assert not build.is_running
     assert not list(cache.iterdir())
+
+
+@needs_compiler
+@pytest.mark.parametrize(("place", "mode"), [(".", 0o777), (".", 0o1777), (".", 0o770), ("..", 0o777)])
+def test_a_folder_that_others_can_write_is_not_used(place, mode, cache, caplog):
+    heated()
+    before = list(cache.iterdir())
+    (cache / place).chmod(mode)
+    assert not is_native(heated())
+    assert not is_native(heated(3.0))
+    assert list(cache.iterdir()) == before
+    assert caplog.text.count(f"other users can write to {(cache / place).resolve()}.") == 1
+
+
+@needs_compiler
+def test_a_private_folder_may_be_in_a_public_one_with_the_sticky_bit(cache):
+    cache.parent.chmod(0o1777)
+    assert is_native(heated())
+
+
+@needs_compiler
+def test_a_folder_of_another_user_is_not_used(monkeypatch):
+    heated()
+    monkeypatch.setattr(os, "geteuid", lambda: os.getuid() + 1)
+    assert not is_native(heated())
+
+
+@needs_compiler
+@pytest.mark.parametrize("fault", ["writable", "foreign", "link"])
+def test_a_file_that_others_could_have_written_is_not_loaded(fault, cache, tmp_path, monkeypatch):
+    heated()
+    (library,) = cache.iterdir()
+    if fault == "writable":
+        library.chmod(0o666)
+    elif fault == "link":
+        library.symlink_to(library.rename(tmp_path / "elsewhere.so"))
+    elif os.geteuid() == 0:
+        os.chown(library, 12345, -1)
+    else:
+        pytest.skip("only the administrator can give a file away")
+    compiler_script(tmp_path, monkeypatch, "exit 1")
+    assert not is_native(heated())
+    monkeypatch.delenv("CC")
+    assert is_native(heated())
+
+
+@needs_compiler
+def test_a_generous_umask_does_not_spoil_the_cache():
+    previous = os.umask(0)
+    try:
+        assert is_native(heated())
+    finally:
+        os.umask(previous)
+
+
+def square(name="square"):
+    x = ca.SX.sym("x")
+    return ca.Function(name, [x], [x**2])
+
+
+@needs_compiler
+def test_an_appendix_calls_its_own_kernel_even_if_the_c_library_has_that_name():
+    appendix = """
+    double twice(double x) {
+      double y; const double* arg[] = {&x}; double* res[] = {&y};
+      step(arg, res, 0, 0, 0);
+      return 2 * y;
+    }"""
+    build = native.Build(square("step"), appendix)
+    build.advance(wait=True)
+    twice = ctypes.CDLL(str(build.path)).twice
+    twice.restype = ctypes.c_double
+    assert twice(ctypes.c_double(3)) == 18
+
+
+@needs_compiler
+def test_a_library_with_a_missing_symbol_is_not_loaded():
+    build = native.Build(square(), "double absent(void); double call(void) { return absent(); }")
+    build.advance(wait=True)
+    assert (build.failed, build.ready, build.path) == (True, None, None)
+
+
+@needs_compiler
+def test_compilers_leave_a_core_to_the_solver(tmp_path, monkeypatch):
+    native.finish_all()
+    compiler_script(tmp_path, monkeypatch, "sleep 60")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda process: {0, 1}, raising=False)
+    first, second = native.Build(square("first")), native.Build(square("second"))
+    first.advance()
+    second.advance()
+    assert (first.is_running, second.is_running) == (True, False)
+    first.abandon()
+    second.advance()
+    assert second.is_running
+    second.abandon()

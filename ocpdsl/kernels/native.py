@@ -1,25 +1,33 @@
 """Generated C for hot functions: compiled in the background, and cached by content.
 
-A cache file is named <hash of its source>-<hash of itself>. It appears by an atomic rename and is
-checked before it is loaded, so concurrent runs and damaged files are harmless. Floating-point
-contraction is off, so the C gives the same numbers as CasADi's interpreter.
+Floating-point contraction is off, so the C gives the same numbers as CasADi's interpreter. Whatever cannot
+be generated, compiled, linked or trusted stays with that interpreter.
 """
 
 import atexit
 import contextlib
-import hashlib
+import ctypes
 import os
 import platform
 import shutil
 import signal
 import subprocess
+import sys
 import tempfile
 import threading
 from pathlib import Path
 
 import casadi as ca
 
-_FLAGS = ("-O1", "-fPIC", "-shared", "-ffp-contract=off", "-fno-math-errno", "-pipe", "-w")
+from ocpdsl.kernels import cache
+
+_FLAGS = (
+    *("-O1", "-fPIC", "-shared", "-ffp-contract=off", "-fno-math-errno", "-pipe"),
+    # CasADi writes calls to functions that C does not have, such as erfinv.
+    "-Werror=implicit-function-declaration",
+    # Or else a call to a kernel named `step` would go to the C library's function of that name.
+    *(("-fno-semantic-interposition", "-Wl,-Bsymbolic") if sys.platform == "linux" else ()),
+)
 _LARGEST_SOURCE = 1_500_000  # characters; compile time grows faster than size
 _running: list["Build"] = []
 
@@ -31,13 +39,9 @@ def _compiler() -> str | None:
     return next(filter(None, map(shutil.which, names)), None)
 
 
-def _cache() -> Path:
-    base = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    return Path(os.environ.get("OCPDSL_CACHE") or base / "ocpdsl")
-
-
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:32]
+def _has_spare_core() -> bool:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return sum(build._is_compiling() for build in list(_running)) < max(cores - 1, 1)
 
 
 def _inlined(source: str) -> str:
@@ -49,20 +53,26 @@ def _inlined(source: str) -> str:
 
 
 class Build:
-    """One function on its way to native code. Any failure leaves it interpreted."""
+    """One function on its way to native code. Any failure leaves it interpreted.
 
-    def __init__(self, function: ca.Function) -> None:
+    `appendix` is C that is compiled with the function and may call it. `path` is the library of `ready`.
+    """
+
+    def __init__(self, function: ca.Function, appendix: str = "") -> None:
         self.name, self.failed = function.name(), False
         self.ready: ca.Function | None = None
-        self._compiler, self._owner = _compiler(), (0, 0)
+        self.path: Path | None = None
+        self._lock = threading.Lock()
+        self._compiler, self._owner = _compiler(), (os.getpid(), 0)
         self._process: subprocess.Popen[bytes] | None = None
         try:
             if self._compiler is None:
                 raise OSError("no compiler")
             generator = ca.CodeGenerator("kernel")
             generator.add(function)
-            self._source = _inlined(generator.dump())
-            self._key = _digest(f"{platform.system()} {platform.machine()} {_FLAGS} {self._source}".encode())
+            self._source = _inlined(generator.dump()) + appendix
+            target = f"{platform.system()} {platform.machine()} {_FLAGS}"
+            self._key = cache.digest(f"{target} {self._source}".encode())
             self.failed = len(self._source) > _LARGEST_SOURCE
             self.ready = self._load()
         except (OSError, RuntimeError):
@@ -73,11 +83,14 @@ class Build:
         return self._process is not None and self._owner == (os.getpid(), threading.get_ident())
 
     def advance(self, wait: bool = False) -> None:
-        """Start the compiler, or collect what it made."""
+        """Start the compiler, or collect what it made. Unless `wait`, it starts only on a spare core."""
         if self._owner[0] != os.getpid():  # after a fork, the compiler belongs to the parent
-            self._process, self._owner = None, (os.getpid(), threading.get_ident())
+            self._process, self._owner, self._lock = None, (os.getpid(), 0), threading.Lock()
+        if not self._lock.acquire(blocking=wait):
+            return
         try:
-            if self.ready is None and not self.failed and self._process is None:
+            is_due = self.ready is None and not self.failed and self._process is None
+            if is_due and (wait or _has_spare_core()):
                 self._start()
             if (
                 self._process is not None
@@ -86,13 +99,19 @@ class Build:
                 self._collect()
         except (OSError, RuntimeError):
             self.failed = True
+        finally:
+            self._lock.release()
+
+    def _is_compiling(self) -> bool:
+        process = self._process
+        return process is not None and self._owner[0] == os.getpid() and process.poll() is None
 
     def _start(self) -> None:
         self.ready = self._load()
         if self.ready is not None:
             return
-        _cache().mkdir(mode=0o700, parents=True, exist_ok=True)
-        self._folder = Path(tempfile.mkdtemp(prefix="build-", dir=_cache()))
+        self._owner = (os.getpid(), threading.get_ident())
+        self._folder = Path(tempfile.mkdtemp(prefix="build-", dir=cache.folder(create=True)))
         (self._folder / "kernel.c").write_text(self._source)
         self._process = subprocess.Popen(
             [str(self._compiler), *_FLAGS, "kernel.c", "-o", "kernel.so", "-lm"],
@@ -109,28 +128,30 @@ class Build:
         _running.remove(self)
         try:
             if process is not None and process.returncode == 0:
-                built = self._folder / "kernel.so"
-                built.replace(_cache() / f"{self._key}-{_digest(built.read_bytes())}.so")
+                cache.store(self._key, self._folder / "kernel.so")
                 self.ready = self._load()
             self.failed = self.ready is None
         finally:
             shutil.rmtree(self._folder, ignore_errors=True)
 
     def _load(self) -> ca.Function | None:
-        for path in _cache().glob(f"{self._key}-*.so"):
+        for path in cache.libraries(self._key):
             with contextlib.suppress(OSError, RuntimeError):
-                if path.stem.endswith(_digest(path.read_bytes())):
-                    # CVODES insists that a derivative could be had, even where it takes none.
-                    return ca.external(self.name, str(path.resolve()), {"enable_fd": True})
-                path.unlink()
+                # CasADi binds a symbol at its first call, where a missing one ends the process.
+                ctypes.CDLL(str(path), os.RTLD_NOW)
+                # CVODES insists that a derivative could be had, even where it takes none.
+                function = ca.external(self.name, str(path), {"enable_fd": True})
+                self.path = path
+                return function
         return None
 
     def abandon(self) -> None:
         """Keep a finished result for the next run, or stop the compiler."""
-        if self.is_running and self._process is not None:
-            if self._process.poll() is None:
+        process = self._process
+        if process is not None and self._owner[0] == os.getpid():
+            if process.poll() is None:
                 with contextlib.suppress(OSError):
-                    os.killpg(self._process.pid, signal.SIGKILL)
+                    os.killpg(process.pid, signal.SIGKILL)
             self.advance(wait=True)
 
 
