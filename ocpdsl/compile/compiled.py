@@ -104,6 +104,15 @@ class Stage:
     integrands: ca.Function  # of every integral, as stated; zero outside its scope
     smooth_integrands: ca.Function  # the smooth part that each of `Boundary.integrating` integrates
     convex_integrands: tuple[tuple[int, Kind, ca.Function], ...]  # (row, kind, arguments)
+    # Where the solver chooses how long pulses last: each interval's length, as an index into the variables.
+    # All the phase's pulses then share it, `pulses` is its least value, and the mesh is not refinable.
+    lengths: np.ndarray | None = None
+
+    def pulses_in(self, interval: int, variables: np.ndarray) -> np.ndarray:
+        """How long each control's pulse lasts in one interval; zero for other holds."""
+        if self.lengths is None or interval >= len(self.lengths):
+            return self.pulses
+        return np.where(self.holds == HoldKind.PULSE, variables[self.lengths[interval]], 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +128,14 @@ class Drift:
     horizon: float
     rate: ca.Function  # with the fallback in place of the controls
     unforced: bool  # the fallback is zero, so every drift from a coast lies on one curve
+
+
+@dataclass(frozen=True, eq=False)
+class TiedWindow:
+    """A window whose two edges are offsets(parameters) + slopes @ anchors."""
+
+    offsets: ca.Function
+    slopes: np.ndarray  # (2, anchors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,6 +158,7 @@ class Condition:
     quantile: float = 0.0
     drift: Drift | None = None
     is_bound: bool = False  # solvers already hold it at the nodes, as a bound on a decision
+    tied: TiedWindow | None = None  # then `window` is wide and finite, and `Compiled.window` gives the edges
 
 
 @dataclass(frozen=True, eq=False)
@@ -243,6 +261,8 @@ class Compiled:
     sign: int  # the user's objective is sign times row 0; 0 if there is none
     cost_unit: str | None
     stochastics: Stochastics | None
+    origin: np.ndarray  # a point plus this is in the user's coordinates; its first entry is the epoch
+    pinned: tuple[int, ...] = ()  # controls that keep the values of the plan that a solve starts from
     _derived: dict[Hashable, Any] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -259,6 +279,21 @@ class Compiled:
             # Position and velocity often share their labels.
             return quantity.labels[index] if whole else f"{quantity.name}[{quantity.labels[index]}]"
         return quantity.name if whole else f"{quantity.name}[{index}]"
+
+    def time_text(self, time: float) -> str:
+        """A time as the user counts it, with six digits of the time since the epoch."""
+        epoch, span = self.origin[0], self.timeline.guess[-1] - self.timeline.guess[0]
+        return f"{epoch + time:.{6 + int(np.log10(1 + abs(epoch) / span))}g}"
+
+    def window(
+        self, condition: Condition, anchors: np.ndarray, parameters: np.ndarray
+    ) -> tuple[float, float]:
+        """When a condition applies in a plan with these anchors."""
+        if condition.tied is None:
+            return condition.window
+        offsets = self.kernel(condition.tied.offsets)(parameters[None])[0]
+        first, last = offsets + condition.tied.slopes @ anchors
+        return float(first), float(last)
 
     def derived(self, key: Hashable, build: Callable[[], _Built]) -> _Built:
         """Build something from this problem once, however many solves use it."""

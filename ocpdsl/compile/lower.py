@@ -57,6 +57,7 @@ def lower(spec: Spec, lifted: int = 0) -> Compiled:
         spec.objective.sign if spec.objective else 0,
         spec.objective.unit if spec.objective else None,
         stochastics.build(translate),
+        np.zeros(translate.layout.size),
     )
     checks.sound(compiled, translate)
     return compiled
