@@ -35,6 +35,30 @@ class Series:
     high: np.ndarray
     flown: np.ndarray | None = None  # at `Result.flown_times`; an impulse reads zero there
     sigma: np.ndarray | None = None  # the standard deviation at `Result.flown_times`
+    labels: tuple[str, ...] | None = None  # the user's names for its components
+
+
+@dataclass(frozen=True)
+class Limit:
+    """What a condition allows one component of a state or control, or the norm of all of them."""
+
+    name: str  # of the condition
+    series: str
+    component: int | None  # None for the norm
+    upper: bool
+    times: np.ndarray  # one for a condition at an instant
+    values: np.ndarray
+
+
+@dataclass(frozen=True)
+class Margin:
+    """The margin of the conditions that share a name, sampled along a phase. `Check` has the worst case."""
+
+    name: str
+    phase: str | None
+    unit: str | None
+    times: np.ndarray  # for passive safety, when control is lost
+    values: np.ndarray  # after any chance margin; NaN where the conditions do not bind
 
 
 @dataclass(frozen=True)
@@ -64,10 +88,44 @@ class Check:
     drift_time: float | None = None  # for passive safety, when the drift is closest
     probability: float | None = None
     equality: bool = False  # the margin of an equality is minus its residual
+    risk: float | None = None  # a budget for whole flights; the margin is then that of the nominal path
 
     @property
     def violation(self) -> float:
         return 0.0 if self.margin >= 0 else -self.margin
+
+
+@dataclass(frozen=True)
+class Risk:
+    """The share of closed-loop flights of the nonlinear model that violate the conditions of one name."""
+
+    name: str
+    budget: float
+    share: float
+    low: float  # a 99% confidence interval
+    high: float
+    samples: int
+    phase: str | None  # where most of it arises
+    time: float | None
+    whole_flight: bool  # False for a `probability`: the share at the worst single instant
+    ok: bool
+
+
+@dataclass(frozen=True)
+class Filter:
+    """The Kalman filter, on deviations from the plan.
+
+    At the start of interval k, estimate += gains[k] @ (measured - planned - sensitivities[k] @ estimate).
+    After the correction c, estimate = transitions[k] @ estimate + inputs[k] @ c.
+    """
+
+    times: np.ndarray  # the start of each interval of the whole flight
+    measurements: tuple[str, ...]
+    gains: np.ndarray  # (intervals, states, measurements)
+    sensitivities: np.ndarray  # (intervals, measurements, states)
+    transitions: np.ndarray  # (intervals, states, states)
+    inputs: np.ndarray  # (intervals, states, controls)
+    covariances: np.ndarray  # (intervals, states, states): the error of knowledge, after the measurement
 
 
 @dataclass(frozen=True)
@@ -80,6 +138,8 @@ class Verification:
     miss: float  # the largest gap between a flown state and its planned node, relative to the state's scale
     restarted: bool  # the dynamics are unstable, so the flight restarted at every node
     message: str
+    risks: tuple[Risk, ...] = ()
+    cost_interval: tuple[float, float] | None = None  # 99%, where `cost` is a mean or a quantile
 
     def __bool__(self) -> bool:
         return self.ok
@@ -89,7 +149,7 @@ class Verification:
 class Zone:
     """A set that an expression must stay inside or outside during one phase, for figures.
 
-    Points are measured from the set's centre or apex where that moves (`moving`); otherwise they are
+    Points are in the set's own frame where that moves, turns or grows (`moving`); otherwise they are
     the expression's own values, and `center` says where the set is.
     """
 
@@ -111,6 +171,15 @@ class Zone:
     drift_times: np.ndarray | None = None  # (drifts, points), from the failure to the horizon
     drifts: np.ndarray | None = None  # (drifts, points, dimension)
     drift_distances: np.ndarray | None = None  # (drifts, points), the signed distance to the set
+    drift_margins: np.ndarray | None = None  # and what a chance margin leaves of it
+    drift_shares: np.ndarray | None = None  # (drifts,), of an impulse that the failure cuts short; else NaN
+    # Under uncertainty, the covariance of each point, and the standard deviations that the condition asks.
+    covariances: np.ndarray | None = None  # (times, dimension, dimension)
+    drift_covariances: np.ndarray | None = None  # (drifts, points, dimension, dimension)
+    quantile: float = 0.0
+    # For a moving set, [A c] at each point, where the expression is A @ point + c.
+    frames: np.ndarray | None = None  # (times, dimension, dimension + 1)
+    drift_frames: np.ndarray | None = None  # (drifts, points, dimension, dimension + 1)
 
 
 @dataclass(frozen=True)
@@ -176,7 +245,7 @@ class MonteCarlo:
 
     samples: int
     seed: int
-    cost: dict[str, float]  # "mean", "min", "max" and "std"
+    cost: dict[str, float]  # "mean", "min", "max", "std" and, but for files of format 1, "p99"
     rates: dict[str, Rate]  # by condition name, over the whole flight whatever its `during`
     inside_window: dict[str, Rate]  # only for conditions with `during`
     outside_window: dict[str, Rate]
@@ -233,6 +302,9 @@ class Result:
     conflicts: tuple[Conflict, ...] = ()
     starts: tuple[Start, ...] = ()  # best first
     monte_carlo: MonteCarlo | None = None
+    filter: Filter | None = None
+    margins: tuple[Margin, ...] = ()
+    limits: tuple[Limit, ...] = ()
 
     @property
     def ok(self) -> bool:

@@ -42,6 +42,10 @@ def result_document(result: Result) -> dict[str, Any]:
         "constraints": [
             {**asdict(check), "violation": check.violation} for check in result.verification.checks
         ],
+        "risks": [asdict(risk) for risk in result.verification.risks],
+        "cost_interval": result.verification.cost_interval,
+        "gains": None if result.plan.gains is None else np.concatenate(result.plan.gains),
+        "filter": None if result.filter is None else asdict(result.filter),
         "conflicts": [asdict(conflict) for conflict in result.conflicts],
         "starts": [asdict(start) for start in result.starts],
         "monte_carlo": None if result.monte_carlo is None else _monte_carlo(result.monte_carlo),
