@@ -2,68 +2,89 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ocpdsl.compile import angles, guess
 from ocpdsl.compile.compiled import Compiled
-from ocpdsl.records import Plan
+from ocpdsl.records import Conflict, Plan
 from ocpdsl.shooting.stepper import stepper_of
 from ocpdsl.shooting.tape import Accuracy, IntegrationFailure
-from ocpdsl.solving import diagnosis
+from ocpdsl.solving import diagnosis, structure
+from ocpdsl.solving.heuristics import HEURISTICS
 from ocpdsl.solving.options import Options
 from ocpdsl.transcription import refine
-from ocpdsl.transcription.backend import Status
-from ocpdsl.transcription.monitor import Monitor, Outcome
+from ocpdsl.transcription.backend import Outcome, Status
+from ocpdsl.transcription.monitor import Monitor
 from ocpdsl.transcription.program import Point
 from ocpdsl.transcription.rows import Demands
 from ocpdsl.transcription.transcription import Transcription, Unevaluable
 from ocpdsl.verification.verify import Shortfall
-
-_FIRST_EPSILON = 1e-6
-# Kinks in the dynamics start well rounded, and are sharpened solve by solve.
-_ROUNDINGS = (1e-1, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6)
-_LAST_ROUNDING = 1e-6
-_NEAR_KINK = 0.03  # of the controls' scales
 
 
 @dataclass(frozen=True)
 class Attempt:
     """A backend's outcome on one mesh. Without one, not even the starting plan could be evaluated."""
 
-    status: str
+    status: Status
     message: str
     plan: Plan
     transcription: Transcription
     outcome: Outcome | None
+    conflicts: tuple[Conflict, ...] = ()  # where they are known already, and the message explains them
 
     @property
     def point(self) -> Point:
         assert self.outcome is not None
         return self.outcome.point
 
+    @property
+    def demands(self) -> Demands:
+        return self.transcription.demands
 
+    @property
+    def converged(self) -> bool:
+        return self.status is Status.CONVERGED
+
+    @property
+    def is_final(self) -> bool:
+        """Whether trying again is either needless or no longer allowed."""
+        return self.status in (Status.CONVERGED, Status.LIMIT)
+
+    def noting(self, sentence: str) -> "Attempt":
+        return replace(self, message=f"{self.message} {sentence}".strip())
+
+    def stopped_by(self, later: "Attempt") -> "Attempt":
+        """This plan, for a solve that reached a limit while trying to improve on it."""
+        return replace(self, status=Status.LIMIT, message=later.message)
+
+
+@dataclass(frozen=True)
 class Solver:
-    """One problem and backend, with the demands that every attempt must meet from now on."""
+    """One problem and backend, with what each attempt must meet."""
 
-    def __init__(
-        self, compiled: Compiled, expectation: np.ndarray, options: Options, monitor: Monitor
-    ) -> None:
-        self.compiled, self.expectation, self.options, self.monitor = compiled, expectation, options, monitor
-        backoffs = np.zeros(len(compiled.conditions) + len(compiled.boundary.rows))
-        epsilon = options.epsilon or _FIRST_EPSILON
-        self.is_refinable = any(stage.refinable for stage in compiled.stages)
-        published = options.algorithm is not None
-        self.demands = Demands(
+    compiled: Compiled
+    expectation: np.ndarray
+    options: Options
+    monitor: Monitor
+    demands: Demands
+
+    @staticmethod
+    def of(compiled: Compiled, expectation: np.ndarray, options: Options, monitor: Monitor) -> "Solver":
+        demands = Demands(
             Accuracy(),
-            epsilon,
-            backoffs,
-            np.inf,
-            rounding=_LAST_ROUNDING,
-            as_published=published,
-            may_refine=self.is_refinable and not published,
+            options.epsilon or HEURISTICS.first_epsilon,
+            backoffs=np.zeros(len(compiled.conditions) + len(compiled.boundary.rows)),
+            cost_size=np.inf,
+            rounding=HEURISTICS.last_rounding,
+            as_published=options.is_published,
+            may_refine=structure.is_refinable(compiled) and not options.is_published,
         )
-        self.has_drifts = any(condition.drift for condition in compiled.conditions)
+        return Solver(compiled, expectation, options, monitor, demands)
+
+    def demanding(self, **changes: Any) -> "Solver":
+        return replace(self, demands=replace(self.demands, **changes))
 
     def attempt(
         self,
@@ -71,25 +92,24 @@ class Solver:
         earlier: Attempt | None = None,
         *,
         warm: bool = False,
-        demands: Demands | None = None,
         shortfalls: Sequence[Shortfall] = (),
     ) -> Attempt:
         """`earlier` lends its multipliers and cuts. A `warm` plan is a solution, and not a mere guess."""
-        demands, warm = demands or self.demands, warm or earlier is not None
-        for rounding in _ROUNDINGS[warm:] if self.options.algorithm is None else ():
-            if not self._is_near_kink(plan, max(3 * rounding, _NEAR_KINK)):
+        demands, warm = self.demands, warm or earlier is not None
+        for rounding in () if demands.as_published else HEURISTICS.roundings[warm:]:
+            if not self._is_near_kink(plan, max(3 * rounding, HEURISTICS.near_kink)):
                 break
             softened = replace(demands, rounding=rounding, rough=demands.rough or rounding > 1e-4)
             earlier = self._solve(plan, earlier, softened, warm, shortfalls)
-            if earlier.status != "converged":
+            if not earlier.converged:
                 return earlier
             plan, warm = earlier.plan, True
         attempt = self._solve(plan, earlier, demands, warm, shortfalls)
-        ran_into_kink = not self._is_near_kink(plan, _NEAR_KINK) and self._is_near_kink(
-            attempt.plan, _NEAR_KINK
+        ran_into_kink = not self._is_near_kink(plan, HEURISTICS.near_kink) and self._is_near_kink(
+            attempt.plan, HEURISTICS.near_kink
         )
-        if attempt.status == "stalled" and ran_into_kink:
-            return self.attempt(attempt.plan, demands=demands, shortfalls=shortfalls)
+        if attempt.status is Status.STALLED and ran_into_kink:
+            return self.attempt(attempt.plan, shortfalls=shortfalls)
         return attempt
 
     def split(self, plan: Plan, splits: refine.Splits, point: Point | None = None) -> Plan:
@@ -122,11 +142,11 @@ class Solver:
         except (IntegrationFailure, Unevaluable) as failure:
             message = diagnosis.breakdown(transcription, failure)
             if self.monitor.best is None:
-                return Attempt("stalled", message, plan, transcription, None)
+                return Attempt(Status.STALLED, message, plan, transcription, None)
             outcome = Outcome(Status.STALLED, message, self.monitor.best)
         plan = transcription.plan(outcome.point)
-        attempt = Attempt(outcome.status, outcome.message, plan, transcription, outcome)
-        if outcome.status != Status.TOO_COARSE:
+        attempt = Attempt(Status(outcome.status), outcome.message, plan, transcription, outcome)
+        if attempt.status is not Status.TOO_COARSE:
             return attempt
         finer = self.split(plan, refine.by_steps(outcome.point.shot), outcome.point)
         return self._solve(finer, attempt, demands, True, shortfalls)

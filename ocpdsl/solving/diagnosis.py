@@ -7,8 +7,6 @@ from scipy import sparse
 from ocpdsl.compile.compiled import Compiled
 from ocpdsl.dispersion import feedback
 from ocpdsl.dispersion.covariance import Covariance
-from ocpdsl.geometry.shapes import Sum
-from ocpdsl.kernels import graph
 from ocpdsl.model.errors import ModelError
 from ocpdsl.records import Conflict, Plan, Verification
 from ocpdsl.scaling import scales
@@ -16,8 +14,8 @@ from ocpdsl.scp.subproblem import Subproblem
 from ocpdsl.shooting.mesh import Mesh
 from ocpdsl.shooting.shot import Shot
 from ocpdsl.shooting.tape import Accuracy, IntegrationFailure
-from ocpdsl.solving import guesses
-from ocpdsl.transcription.monitor import Outcome
+from ocpdsl.solving import guesses, structure
+from ocpdsl.transcription.backend import Outcome
 from ocpdsl.transcription.program import Rank
 from ocpdsl.transcription.transcription import Transcription, Unevaluable
 
@@ -47,29 +45,6 @@ def check_feedback(compiled: Compiled, plan: Plan, expectation: np.ndarray) -> N
         "the controls must move each component of the target independently by the next node. "
         "Choose a smaller target, or LQR.",
         compiled.stochastics.where,
-    )
-
-
-def has_linear_dynamics(compiled: Compiled) -> bool:
-    def find() -> bool:
-        maps = [one for stage in compiled.stages for one in (stage.rate, stage.jump) if one is not None]
-        point = ca.SX.sym("point", compiled.layout.size)
-        return all(graph.is_affine(function(point), point[1 : compiled.layout.v.stop]) for function in maps)
-
-    return compiled.derived("linear dynamics", find)
-
-
-def is_convex(compiled: Compiled) -> bool:
-    """Whether the problem is convex on any mesh: linear dynamics at fixed times, and convex conditions."""
-    return (
-        not compiled.timeline.gaps
-        and has_linear_dynamics(compiled)
-        and all(
-            one.affine and one.probability is None and all(isinstance(part.shape, Sum) for part in one.parts)
-            for one in compiled.conditions
-        )
-        and all(row.affine for row in compiled.boundary.rows[1:])
-        and not compiled.boundary.integrating.any()
     )
 
 
@@ -190,7 +165,7 @@ def infeasible(outcome: Outcome, found: tuple[Conflict, ...]) -> str:
 def _is_proven(outcome: Outcome) -> bool:
     """With convex constraints, the cone solver's certificate for the subproblem holds for the problem."""
     mesh = outcome.point.program.mesh
-    if not is_convex(mesh.compiled) or any(stage.refinable for stage in mesh.compiled.stages):
+    if not structure.is_convex(mesh.compiled) or structure.is_refinable(mesh.compiled):
         return False
     subproblem = Subproblem(outcome.point)
     subproblem.solve(sparse.eye_array(len(mesh.free), format="csc"), np.zeros(len(mesh.free)), None)

@@ -12,9 +12,8 @@ from ocpdsl.scaling import scales
 from ocpdsl.shooting.mesh import Mesh
 from ocpdsl.shooting.shot import Shot
 from ocpdsl.shooting.tape import Accuracy, IntegrationFailure
+from ocpdsl.solving.heuristics import HEURISTICS
 from ocpdsl.verification.flight import Flight, FlightError
-
-_MOST_STEPS = 200  # of the integrator in one interval of a good guess
 
 
 def from_result(compiled: Compiled, parameters: np.ndarray, result: Result) -> Plan:
@@ -120,7 +119,8 @@ def best_unguided(compiled: Compiled, line: Plan, expectation: np.ndarray) -> Pl
     has_goal = not np.isnan(compiled.boundary_values(line.parameters)[1]).all()
     if has_goal or (flight := flown(compiled, line, expectation)) is None:
         return line
-    is_tame = (np.abs(np.vstack(flight.states)) <= 3 * expectation.max(0)[compiled.layout.x]).all()
+    states = np.vstack(flight.states)
+    is_tame = (np.abs(states - states[0]) <= 3 * expectation.max(0)[compiled.layout.x]).all()
     return flight if is_tame else line
 
 
@@ -135,7 +135,7 @@ def flown(compiled: Compiled, plan: Plan, expectation: np.ndarray) -> Plan | Non
 
 def _is_hard_to_fly(compiled: Compiled, plan: Plan, expectation: np.ndarray) -> bool:
     """Whether some interval meets a singularity, as a straight line through the centre of an orbit does."""
-    mesh, effort = Mesh(compiled, plan), Accuracy(most_steps=_MOST_STEPS, is_trial=True)
+    mesh, effort = Mesh(compiled, plan), Accuracy(most_steps=HEURISTICS.most_guess_steps, is_trial=True)
     try:
         Shot(mesh, mesh.pack(plan), scales.measure(compiled, plan, expectation), effort)
     except IntegrationFailure:
@@ -144,7 +144,7 @@ def _is_hard_to_fly(compiled: Compiled, plan: Plan, expectation: np.ndarray) -> 
 
 
 def scattered(
-    compiled: Compiled, plan: Plan, expectation: np.ndarray, seed: list[int], size: float = 0.5
+    compiled: Compiled, plan: Plan, expectation: np.ndarray, seed: list[int], size: float = HEURISTICS.scatter
 ) -> Plan:
     """The plan with a few smooth random waves added, each state's in proportion to its size at the time."""
     layout, random = compiled.layout, np.random.default_rng(seed)

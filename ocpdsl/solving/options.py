@@ -36,6 +36,11 @@ class Options:
         return TREATMENTS[self.path]
 
     @property
+    def is_published(self) -> bool:
+        """Whether the paper's iteration runs, which takes no help from starts, homotopies or mesh splits."""
+        return self.algorithm is not None
+
+    @property
     def backend(self) -> Backend:
         if self.algorithm is not None:
             return partial(published.solve, self.algorithm)

@@ -12,14 +12,11 @@ from importlib import metadata
 import numpy as np
 
 from ocpdsl.compile.compiled import Compiled
-from ocpdsl.records import Conflict, Iteration, Plan, Result
-from ocpdsl.solving import diagnosis
-from ocpdsl.solving.attempts import Attempt
+from ocpdsl.records import Iteration, Plan, Result
 from ocpdsl.solving.options import Options
 from ocpdsl.solving.run import Run
 from ocpdsl.transcription.monitor import Monitor
 from ocpdsl.verification import readings
-from ocpdsl.verification.verify import Inspection
 
 
 def solve_start(
@@ -32,17 +29,16 @@ def solve_start(
 ) -> Result:
     monitor = Monitor(options.time_limit, options.max_iterations, progress)
     with interruptible(lambda: setattr(monitor, "interrupted", True)), np.errstate(all="ignore"):
-        run = Run(compiled, parameters, options, monitor)
-        attempt, inspection = run.solve(plan, start)
+        finding = Run(compiled, parameters, options, monitor).solve(plan, start)
+        attempt, inspection = finding.attempt, finding.inspection
         seconds = time.perf_counter() - monitor.began
-        status, message, conflicts = _verdict(attempt, inspection, monitor)
         plan, flight, verification = attempt.plan, inspection.flight, inspection.verification
         flown, sigmas = readings.dense(flight) if flight else (None, None)
         objective = compiled.sign * attempt.point.cost if attempt.outcome else np.nan
         return Result(
             name=compiled.name,
-            status=status,
-            message=message,
+            status=finding.status.value,
+            message=finding.message,
             cost=verification.cost if verification.miss < 1e-3 else objective,
             cost_name=compiled.boundary.rows[0].name,
             cost_unit=compiled.cost_unit,
@@ -62,13 +58,13 @@ def solve_start(
             else None,
             verification=verification,
             history=tuple(monitor.history),
-            mesh_error=run.mesh_error,
+            mesh_error=finding.mesh_error,
             setup_seconds=0.0,
-            solve_seconds=seconds - run.verify_seconds,
-            verify_seconds=run.verify_seconds,
+            solve_seconds=seconds - finding.verify_seconds,
+            verify_seconds=finding.verify_seconds,
             settings=options.settings() | ({"interrupted": True} if monitor.interrupted else {}),
             versions=dict(_versions()),
-            conflicts=conflicts,
+            conflicts=finding.conflicts,
         )
 
 
@@ -91,24 +87,6 @@ def interruptible(on_interrupt: Callable[[], None]) -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGINT, usual)
-
-
-def _verdict(
-    attempt: Attempt, inspection: Inspection, monitor: Monitor
-) -> tuple[str, str, tuple[Conflict, ...]]:
-    status, outcome, verification = attempt.status, attempt.outcome, inspection.verification
-    if status == "converged":
-        return status, " ".join(filter(None, ["Converged.", verification.message, attempt.message])), ()
-    if outcome is None:
-        return status, attempt.message, ()
-    if status == "unbounded":
-        return "stalled", diagnosis.unbounded(attempt.transcription, outcome), ()
-    if status == "infeasible" and not verification.ok:
-        conflicts = diagnosis.conflicts(attempt.transcription, outcome, verification)
-        return status, diagnosis.infeasible(outcome, conflicts), conflicts
-    unsettled = diagnosis.unsettled(attempt.transcription, outcome, monitor.previous)
-    sentences = [attempt.message or "Stalled.", unsettled, verification.message]
-    return "limit" if status == "limit" else "stalled", " ".join(sentences), ()
 
 
 @cache

@@ -1,23 +1,20 @@
 """Split where the controls ask for it, until halving every interval leaves the cost as it is."""
 
-from dataclasses import replace
-
+from ocpdsl.solving import structure
 from ocpdsl.solving.attempts import Attempt, Solver
+from ocpdsl.solving.heuristics import HEURISTICS
 from ocpdsl.transcription import refine
-
-_TOLERANCE = 5e-5  # the relative change of cost that ends refinement
-_MOST_INTERVALS = 2000  # that are still split
-# With passive safety every interval has its own drifts to search and verify, so the aim is more modest.
-_DRIFT_TOLERANCE = 5e-4
-_MOST_DRIFT_INTERVALS = 70  # for each phase
+from ocpdsl.transcription.backend import Status
 
 
 def refined(solver: Solver, attempt: Attempt) -> tuple[Attempt, float | None]:
     """The last converged attempt, and the estimated relative error of its cost."""
     compiled, change = solver.compiled, 0.0
-    tolerance, most = _TOLERANCE, _MOST_INTERVALS
-    if solver.has_drifts:
-        tolerance, most = _DRIFT_TOLERANCE, _MOST_DRIFT_INTERVALS * len(compiled.stages)
+    if not (attempt.converged and structure.is_refinable(compiled)):
+        return attempt, None
+    tolerance, most = HEURISTICS.mesh_tolerance, HEURISTICS.most_intervals
+    if structure.has_drifts(compiled):
+        tolerance, most = HEURISTICS.drift_tolerance, HEURISTICS.most_drift_intervals * len(compiled.stages)
     has_quadrature = any(stage.convex_integrands for stage in compiled.stages)
     mesh_matters = bool(compiled.sign and (compiled.layout.controls or has_quadrature))
     error = None if mesh_matters else 0.0
@@ -34,13 +31,12 @@ def refined(solver: Solver, attempt: Attempt) -> tuple[Attempt, float | None]:
                 refine.uniform(plan, 2) if halving else refine.by_controls(compiled, plan, scales.overall)
             )
         size = max(abs(attempt.point.cost), 1e-6 * scales.rows[0])
-        solver.demands = replace(solver.demands, cost_size=size)
-        finer = solver.attempt(solver.split(plan, splits, attempt.point), attempt)
-        if finer.status == "limit":
-            return replace(attempt, status="limit", message=finer.message), error
-        if finer.status != "converged" or (not straying and _is_lost(attempt, finer, 30 * tolerance * size)):
+        finer = solver.demanding(cost_size=size).attempt(solver.split(plan, splits, attempt.point), attempt)
+        if finer.status is Status.LIMIT:
+            return attempt.stopped_by(finer), error
+        if not finer.converged or (not straying and _is_lost(attempt, finer, 30 * tolerance * size)):
             note = "The solve failed on a finer mesh, so the cost may be above the optimum."
-            return replace(attempt, message=note), error
+            return attempt.noting(note), error
         change = abs(finer.point.cost - attempt.point.cost) / max(size, abs(finer.point.cost))
         attempt = finer
         if mesh_matters:
@@ -48,7 +44,7 @@ def refined(solver: Solver, attempt: Attempt) -> tuple[Attempt, float | None]:
     if error is not None and error > tolerance:
         count = attempt.transcription.mesh.intervals
         note = f"Refinement stopped at {count} intervals, with the cost known to about {error:.0e}."
-        attempt = replace(attempt, message=note)
+        attempt = attempt.noting(note)
     return attempt, error
 
 

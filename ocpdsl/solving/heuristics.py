@@ -1,0 +1,38 @@
+"""The tuning constants of the search for a plan, each with its reason."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Heuristics:
+    # Starts. Sizes are shares of the expected size of each state and control.
+    low_penalty: float = 0.03  # at first, so that the cost has a say in which way a set is passed
+    nudge: float = 0.03  # enough to leave a saddle or a plane of symmetry
+    scatter: float = 0.5  # enough to reach another basin
+    scattered_starts: int = 3
+    stretches: tuple[float, ...] = (1.5, 6, 24)  # of free durations, whose guess may be far too short
+    first_horizon: float = 0.05  # so short that few drifts reach a set
+    horizon_strides: tuple[float, float] = (0.2, 0.02)  # the first, and the least worth halving
+    most_guess_steps: int = 200  # of the integrator in one interval; more suggests a singularity
+
+    # Kinks in the dynamics start well rounded, and are sharpened solve by solve.
+    roundings: tuple[float, ...] = (1e-1, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6)
+    last_rounding: float = 1e-6
+    near_kink: float = 0.03
+
+    # Refinement.
+    mesh_tolerance: float = 5e-5  # the relative change of cost that ends it: half of the fourth digit
+    most_intervals: int = 2000  # that are still split
+    drift_tolerance: float = 5e-4
+    most_drift_intervals: int = 70  # of a phase, since each has its own drifts to search and verify
+
+    # Repair.
+    repairs: int = 6
+    first_epsilon: float = 1e-6
+    epsilon_ratio: float = 300  # a peak falls only with about the cube root of epsilon
+    accuracy_ratio: float = 20
+    sampling_ratio: int = 8
+    notable_price: float = 1e-3  # of a back-off, as a share of the cost
+
+
+HEURISTICS = Heuristics()

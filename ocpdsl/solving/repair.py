@@ -1,0 +1,90 @@
+"""Verify a plan, and solve again under stricter demands for as long as it falls short."""
+
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ocpdsl.scaling import scales
+from ocpdsl.solving.attempts import Attempt, Solver
+from ocpdsl.solving.heuristics import HEURISTICS
+from ocpdsl.transcription.backend import Status
+from ocpdsl.transcription.rows import Demands
+from ocpdsl.verification.verify import Inspection, inspect
+
+
+@dataclass(frozen=True)
+class Checked:
+    """An attempt, with what verification made of its plan."""
+
+    attempt: Attempt
+    inspection: Inspection
+    seconds: float  # spent verifying this plan and those before it
+
+
+def verified(solver: Solver, attempt: Attempt, seconds: float = 0.0) -> Checked:
+    began = time.perf_counter()
+    sizes = scales.measure(solver.compiled, attempt.plan, solver.expectation)
+    inspection = inspect(solver.compiled, attempt.plan, sizes)
+    return Checked(attempt, inspection, seconds + time.perf_counter() - began)
+
+
+def repaired(solver: Solver, checked: Checked) -> Checked:
+    first = checked.attempt
+    for repairs in range(HEURISTICS.repairs if first.converged else 0):
+        attempt, inspection = checked.attempt, checked.inspection
+        if inspection.verification.ok or (demands := _stricter(solver, checked, repairs)) is None:
+            break
+        again = replace(solver, demands=demands).attempt(
+            attempt.plan, attempt, shortfalls=inspection.shortfalls
+        )
+        if again.status is Status.LIMIT:
+            return replace(checked, attempt=attempt.stopped_by(again))
+        if not again.converged:
+            break
+        checked = verified(solver, again, checked.seconds)
+    return replace(checked, attempt=_with_price(checked.attempt, first))
+
+
+def _stricter(solver: Solver, checked: Checked, repairs: int) -> Demands | None:
+    """Demands that make up for what verification found, if the chosen method is meant to meet them."""
+    compiled, options = solver.compiled, solver.options
+    demands, inspection = checked.attempt.demands, checked.inspection
+    on_paths = any(shortfall.index < len(compiled.conditions) for shortfall in inspection.shortfalls)
+    if demands.as_published or (
+        on_paths and (not options.treatment.between_nodes or options.epsilon is not None)
+    ):
+        return None
+    if on_paths and options.treatment.by_integral and repairs < 2:
+        return replace(demands, epsilon=demands.epsilon / HEURISTICS.epsilon_ratio)
+    # First look harder and integrate better. What is left after that is made up by a back-off.
+    backoffs = demands.backoffs.copy()
+    equalities = [one.equality for one in compiled.conditions]
+    equalities += [row.equality for row in compiled.boundary.rows]
+    for shortfall in inspection.shortfalls if repairs else ():
+        if np.isfinite(shortfall.excess) and not equalities[shortfall.index]:
+            backoffs[shortfall.index] += shortfall.excess
+    if repairs >= 2:
+        return replace(demands, backoffs=backoffs) if (backoffs != demands.backoffs).any() else None
+    has_spikes = inspection.flight is not None and len(inspection.flight.stops) > 0
+    accuracy = replace(
+        demands.accuracy,
+        tolerance=demands.accuracy.tolerance / HEURISTICS.accuracy_ratio,
+        least_steps=(32 if has_spikes else 4) * demands.accuracy.least_steps,
+    )
+    samples = HEURISTICS.sampling_ratio * demands.samples
+    return replace(
+        demands, accuracy=accuracy, rounding=demands.rounding / 10, samples=samples, backoffs=backoffs
+    )
+
+
+def _with_price(backed_off: Attempt, first: Attempt) -> Attempt:
+    """Say what a back-off cost, unless that is negligible."""
+    if not backed_off.demands.backoffs.any():
+        return backed_off
+    rise = backed_off.point.cost - first.point.cost
+    if not rise > HEURISTICS.notable_price * abs(first.point.cost):
+        return backed_off
+    return backed_off.noting(
+        f"A back-off, for what only verification could see, added {rise:.2g} to the cost."
+    )
