@@ -21,7 +21,7 @@ class Strategy(Protocol):
 
 
 def search(solver: Solver, plan: Plan, is_solution: bool, start: int) -> Attempt:
-    plan, direct = _direct(solver, plan, is_solution, start)
+    plan, direct = direct_attempt(solver, plan, is_solution, start)
     if direct.is_final or direct.status is Status.UNBOUNDED or solver.demands.as_published:
         return direct
     best = direct
@@ -34,7 +34,7 @@ def search(solver: Solver, plan: Plan, is_solution: bool, start: int) -> Attempt
     return best
 
 
-def _direct(solver: Solver, plan: Plan, is_solution: bool, start: int) -> tuple[Plan, Attempt]:
+def direct_attempt(solver: Solver, plan: Plan, is_solution: bool, start: int) -> tuple[Plan, Attempt]:
     compiled, earlier = solver.compiled, None
     is_guided = is_solution or any(state.guess is not None for state in compiled.having("state"))
     if not (is_guided or solver.demands.as_published):

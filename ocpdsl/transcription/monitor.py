@@ -26,23 +26,39 @@ class Monitor:
         self._max_iterations, self._progress = max_iterations, progress
 
     @property
+    def deadline(self) -> float:
+        """On the clock of `time.perf_counter`."""
+        return self.began + self._time_limit
+
+    @property
+    def seconds_left(self) -> float:
+        return self.deadline - time.perf_counter()
+
+    @property
     def reason_to_stop(self) -> str | None:
         if self.interrupted:
             return "it was interrupted"
-        if time.perf_counter() - self.began > self._time_limit:
+        if self.seconds_left < 0:
             return f"the time limit of {self._time_limit:g} s ran out"
         if len(self.history) >= self._max_iterations:
             return f"the limit of {self._max_iterations} iterations was reached"
         return None
 
     def record(self, point: Point, step: float) -> None:
+        mesh, cuts = point.program.mesh, sum(map(len, point.program.sites))
+        self.keep(point)
+        self.note(mesh.compiled.sign * point.cost, float(point.violations.max()), step, mesh.intervals, cuts)
+
+    def keep(self, point: Point) -> None:
+        """Consider a point for the best iterate."""
         if self.best is None or _merit(point) <= _merit(self.best):
             self.best = point
         self.previous, self._latest = self._latest, point.decisions
-        mesh, cuts = point.program.mesh, sum(map(len, point.program.sites))
+
+    def note(self, cost: float, violation: float, step: float, intervals: int, cuts: int) -> None:
+        """Count an iteration, whose cost has the user's sign."""
         seconds = time.perf_counter() - self.began
-        cost, violation = mesh.compiled.sign * point.cost, float(point.violations.max())
-        self.history.append(Iteration(cost, violation, step, mesh.intervals, cuts, seconds))
+        self.history.append(Iteration(cost, violation, step, intervals, cuts, seconds))
         if self._progress is not None:
             try:
                 self._progress(self.history[-1])
