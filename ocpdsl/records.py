@@ -305,6 +305,7 @@ class Result:
     filter: Filter | None = None
     margins: tuple[Margin, ...] = ()
     limits: tuple[Limit, ...] = ()
+    optima: tuple[float, ...] = ()  # the costs of the local optima found on the first mesh, best first
 
     @property
     def ok(self) -> bool:
