@@ -23,6 +23,7 @@ _PIECE_NODES = 21
 _PIECE_TERMS = 12
 _DEEPEST = 30
 _WHOLE = 2.0**200
+_BINARY = {"lookup_mode": ["binary"]}
 
 
 def fit(sample: Sampler, low: float, high: float, time: ca.SX) -> list[Any]:
@@ -143,14 +144,15 @@ def _end_derivatives(count: int) -> np.ndarray:
 
 
 def _lookup(starts: np.ndarray, widths: np.ndarray, rows: np.ndarray, share: ca.SX) -> ca.SX:
-    """The row of the piece that holds `share`: a linear interpolant that is flat across each piece."""
-    cells = 1 / widths.min()
-    grid = np.column_stack([starts * cells - 0.25, (starts + widths) * cells - 0.75]).ravel()
+    """The row of the piece that holds `share`. The only switch is the floor that gives the piece's number."""
+    count = len(starts)
+    if np.ptp(widths) == 0:
+        place = share * count
+    else:
+        knots = [*starts.tolist(), 1.0]
+        place = ca.interpolant("orbit_piece", "linear", [knots], list(range(count + 1)), _BINARY)(share)
+    padded = np.vstack([rows, rows[-1]])  # an interpolant needs two rows
     table = ca.interpolant(
-        "orbit_table",
-        "linear",
-        [grid.tolist()],
-        rows.repeat(2, axis=0).ravel().tolist(),
-        {"lookup_mode": ["binary"]},
+        "orbit_table", "linear", [list(range(count + 1))], padded.ravel().tolist(), _BINARY
     )
-    return table(ca.fmin(ca.fmax(ca.floor(share * cells), 0), cells - 1))
+    return table(ca.fmin(ca.fmax(ca.floor(place), 0), count - 1))
