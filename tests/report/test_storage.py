@@ -2,6 +2,8 @@ import dataclasses
 import io
 import json
 import os
+import struct
+import tracemalloc
 import zipfile
 from pathlib import Path
 
@@ -9,6 +11,8 @@ import made_up
 import numpy as np
 import pytest
 
+import ocpdsl as ocp
+from ocpdsl import records
 from ocpdsl.report import storage
 
 
@@ -70,6 +74,53 @@ def test_a_file_of_format_1_still_loads():
     assert result.monte_carlo.cost["mean"] == pytest.approx(35.201436)
     assert result.monte_carlo.zone_drifts == ()
     assert (result.settings["method"], result.versions["casadi"]) == ("scp", "3.8.2")
+
+
+def assert_holds(value, stored, archive):
+    """Everything in a file, read as its page describes, is in the loaded value."""
+    match stored:
+        case {"record": name, "fields": fields}:
+            assert type(value).__name__ == name
+            for key, item in fields.items():
+                assert_holds(getattr(value, key), item, archive)
+        case {"dict": items}:
+            assert list(value) == list(items)
+            assert_holds(tuple(value.values()), list(items.values()), archive)
+        case {"array": member}:
+            assert_same(value, np.load(archive.open(member)))
+        case {"float": text}:
+            assert str(value) == text
+        case list():
+            for pair in zip(value, stored, strict=True):
+                assert_holds(*pair, archive)
+        case _:
+            assert value == stored
+
+
+@pytest.mark.parametrize("kind", ["plain", "uncertain"])
+def test_a_file_of_the_first_release_opens_whole(kind, tmp_path):
+    """Release 0.1 saved these, and they are never rewritten."""
+    path = Path(__file__).with_name(f"release_0.1_{kind}.ocp")
+    solution = ocp.load(path)
+    with zipfile.ZipFile(path) as archive:
+        assert_holds(solution.result, json.loads(archive.read("result.json"))["result"], archive)
+    assert solution.ok
+    assert solution["r"][-1] == pytest.approx([10, 0], abs=1e-6)
+    if kind == "uncertain":
+        assert solution.result.covariances[0, 0, 0] == pytest.approx(0.05**2)
+        assert solution.result.monte_carlo.samples == 40
+    assert "rock" in str(solution)
+    solution.write_report(tmp_path / "report.html")
+    assert "Puck past a rock" in (tmp_path / "report.html").read_text()
+    solution.save(tmp_path / "again.ocp")
+    assert_same(storage.load(tmp_path / "again.ocp"), solution.result)
+
+
+@pytest.mark.parametrize("kind", list(filter(dataclasses.is_dataclass, vars(records).values())))
+def test_every_kind_of_record_is_carried(kind, tmp_path):
+    record = kind(*(np.full(2, index) for index, _ in enumerate(dataclasses.fields(kind))))
+    storage.save(dataclasses.replace(made_up.failure(), settings={"any": record}), tmp_path / "plan.ocp")
+    assert_same(storage.load(tmp_path / "plan.ocp").settings["any"], record)
 
 
 def test_the_document_is_strict_json(tmp_path):
@@ -135,3 +186,62 @@ def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
         storage.save(made_up.failure(), saved)
     assert storage.load(saved).status == "converged"
     assert list(saved.parent.iterdir()) == [saved]
+
+
+def assert_refused_cheaply(path, message, mebibytes=20):
+    tracemalloc.start()
+    try:
+        with pytest.raises(storage.ResultFileError, match=message):
+            storage.load(path)
+        assert tracemalloc.get_traced_memory()[1] < mebibytes * 2**20
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(("start", "message"), [(b"PK\3\4", "limit of 128 MiB"), (b"", "not a saved")])
+def test_a_huge_file_is_refused_unread(start, message, tmp_path):
+    with (tmp_path / "huge.ocp").open("wb") as file:
+        file.write(start)
+        file.truncate(6 * 2**30)  # a hole, which takes no space
+    assert_refused_cheaply(tmp_path / "huge.ocp", message)
+
+
+@pytest.mark.parametrize("honest", [True, False])
+def test_a_small_file_that_unpacks_to_much_is_refused_unpacked(honest, tmp_path):
+    path = tmp_path / "small.ocp"
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr("result.json", bytes(130 * 2**20))
+    if not honest:
+        path.write_bytes(path.read_bytes().replace(struct.pack("<I", 130 * 2**20), struct.pack("<I", 100)))
+    assert_refused_cheaply(path, "limit of 128 MiB" if honest else "damaged")
+
+
+@pytest.mark.parametrize(
+    "members",
+    [
+        {"result.json": " " * 2**19},
+        {"result.json": json.dumps([[]] * 2**14)},
+        {f"{index}.npy": "" for index in range(2000)},
+    ],
+    ids=["long document", "many values", "many members"],
+)
+def test_parts_that_swell_have_a_share_of_the_limit(members, saved, monkeypatch):
+    monkeypatch.setenv("OCPDSL_LOAD_LIMIT", "1")
+    rewrite(saved, **members)
+    assert_refused_cheaply(saved, "limit of 1 MiB")
+
+
+def test_the_limit_can_be_raised(tmp_path, monkeypatch):
+    storage.save(dataclasses.replace(made_up.failure(), times=np.zeros(2**18)), tmp_path / "plan.ocp")
+    for limit, message in ("2", "OCPDSL_LOAD_LIMIT to a larger"), ("2 GB", "whole number of MiB"):
+        monkeypatch.setenv("OCPDSL_LOAD_LIMIT", limit)
+        assert_refused_cheaply(tmp_path / "plan.ocp", message)
+    monkeypatch.setenv("OCPDSL_LOAD_LIMIT", "3")
+    assert len(storage.load(tmp_path / "plan.ocp").times) == 2**18
+
+
+def test_an_array_that_is_named_many_times_is_unpacked_once(saved):
+    rewrite(
+        saved, lambda document: document["result"]["fields"].update(times=[{"array": "arrays/0.npy"}] * 9)
+    )
+    assert len(set(map(id, storage.load(saved).times))) == 1
