@@ -1,0 +1,22 @@
+"""Read a plan and its flight into the records that are shown and saved.
+
+Nothing here decides a verdict: curves are sampled, where the checks are bounded.
+"""
+
+from ocpdsl.verification.readings.margins import of_conditions
+from ocpdsl.verification.readings.series import at_nodes, burn_sizes, burns, dense, series
+from ocpdsl.verification.readings.track import at_times
+from ocpdsl.verification.readings.zones import sample_drifts, zone_paths, zones
+
+__all__ = [
+    "at_nodes",
+    "at_times",
+    "burn_sizes",
+    "burns",
+    "dense",
+    "of_conditions",
+    "sample_drifts",
+    "series",
+    "zone_paths",
+    "zones",
+]

@@ -1,0 +1,136 @@
+"""The path and the drifts as each set sees them."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ocpdsl.compile.compiled import Condition, Region
+from ocpdsl.records import Check, Drifts, Zone
+from ocpdsl.verification.flight import Flight
+from ocpdsl.verification.readings import drifts
+from ocpdsl.verification.readings.track import PhaseFlight, Track, at_times
+
+_POINTS = 240  # of a phase, beside its nodes
+_SAMPLE_FAILURES = 5  # of each Monte Carlo sample in a phase
+
+
+def zones(flight: Flight, checks: tuple[Check, ...]) -> tuple[Zone, ...]:
+    return of_phases([PhaseFlight(flight, phase) for phase in range(len(flight.plan.times))], checks)
+
+
+def of_phases(phases: Sequence[PhaseFlight], checks: tuple[Check, ...]) -> tuple[Zone, ...]:
+    compiled, found = phases[0].flight.compiled, []
+    paths: dict[int, Track] = {}
+    bundles: dict[Hashable, tuple[drifts.Bundle, np.ndarray]] = {}  # The sets of one list share their drifts.
+    for region in compiled.regions:
+        condition = compiled.conditions[region.condition]
+        phase = phases[condition.phase]
+        if condition.phase not in paths:
+            paths[condition.phase] = _path(phase)
+        zone = _zone(phase, condition, region, paths[condition.phase])
+        if (drift := condition.drift) is not None:
+            worst = worst_times(checks, condition.name, phase.name)
+            which, shares = drifts.failures(phase, condition, worst)
+            key = (condition.phase, id(drift.rate), drift.horizon, which.tobytes(), shares.tobytes())
+            if len(which) and key not in bundles:
+                bundle = drifts.fly(phase.flight, condition, phase.track(which, shares))
+                bundles[key] = bundle, np.where(phase.impulse[which], shares, np.nan)
+            if len(which):
+                zone = _with_drifts(zone, condition, region, *bundles[key])
+        found.append(zone)
+    return tuple(found)
+
+
+def worst_times(checks: tuple[Check, ...], name: str, phase: str) -> np.ndarray:
+    times = np.array([one.time for one in checks if (one.name, one.phase) == (name, phase)], dtype=float)
+    return times[np.isfinite(times)]
+
+
+def zone_paths(flight: Flight, samples: int) -> tuple[np.ndarray, ...]:
+    found = []
+    for region in flight.compiled.regions:
+        points = at_times(flight, _times(_nodes(flight, region)), samples)
+        positions = flight.compiled.kernel(region.position)(flight.full(points))
+        found.append(positions.reshape(*points.shape[:2], -1))
+    return tuple(found)
+
+
+def sample_drifts(flight: Flight, samples: int) -> tuple[Drifts | None, ...]:
+    return tuple(_sample_drifts(flight, region, samples) for region in flight.compiled.regions)
+
+
+def _sample_drifts(flight: Flight, region: Region, samples: int) -> Drifts | None:
+    condition = flight.compiled.conditions[region.condition]
+    if condition.drift is None:
+        return None
+    starts = at_times(flight, drifts.thinned(_nodes(flight, region), _SAMPLE_FAILURES), samples)
+    track = drifts.fly(flight, condition, Track(flight.compiled, flight.full(starts))).track()
+    fields = track.points[:, 0], track.values(region.position), track.form_margins(condition.stated)
+    return Drifts(*map(_by_drift, fields))
+
+
+def _nodes(flight: Flight, region: Region) -> np.ndarray:
+    return flight.plan.times[flight.compiled.conditions[region.condition].phase]
+
+
+def _times(nodes: np.ndarray) -> np.ndarray:
+    return np.union1d(nodes, np.linspace(nodes[0], nodes[-1], _POINTS))
+
+
+def _path(phase: PhaseFlight) -> Track:
+    """It starts before the phase's first impulse, and ends after its last."""
+    times = _times(phase.nodes)
+    which, shares = phase.places(times)
+    which[0], which[-1], shares[-1] = 0, len(phase.segments) - 1, 1.0
+    track = phase.track(which, shares)
+    track.points[:, 0] = times
+    return track
+
+
+def _zone(phase: PhaseFlight, condition: Condition, region: Region, path: Track) -> Zone:
+    times, positions = path.points[:, 0].copy(), path.values(region.position)
+    return Zone(
+        condition.name,
+        phase.name,
+        region.rule,
+        region.shape,
+        region.geometry,
+        region.center,
+        region.moving,
+        region.labels,
+        region.unit,
+        times,
+        positions,
+        positions[np.searchsorted(times, phase.nodes)],
+        covariances=path.covariances(region.position),
+        quantile=condition.quantile,
+        frames=_frames(region, path),
+    )
+
+
+def _with_drifts(
+    zone: Zone, condition: Condition, region: Region, bundle: drifts.Bundle, shares: np.ndarray
+) -> Zone:
+    track, margins = bundle.closest(condition)
+    covariances, frames = track.covariances(region.position), _frames(region, track)
+    return replace(
+        zone,
+        drift_times=_by_drift(track.points[:, 0].copy()),
+        drifts=_by_drift(track.values(region.position)),
+        drift_distances=_by_drift(track.form_margins(condition.stated)) if condition.quantile else margins,
+        drift_margins=margins,
+        drift_shares=shares,
+        drift_covariances=None if covariances is None else _by_drift(covariances),
+        drift_frames=None if frames is None else _by_drift(frames),
+    )
+
+
+def _frames(region: Region, track: Track) -> np.ndarray | None:
+    if getattr(region, "frame", None) is None:
+        return None
+    return track.values(region.frame).reshape(len(track.points), -1, len(region.labels)).swapaxes(1, 2)
+
+
+def _by_drift(values: np.ndarray) -> np.ndarray:
+    return values.reshape(-1, drifts.POINTS, *values.shape[1:])
