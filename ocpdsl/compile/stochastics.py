@@ -3,13 +3,27 @@
 from collections.abc import Mapping
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
-from ocpdsl.compile.compiled import Noise, Stochastics
+from ocpdsl.compile.convex import addends
+from ocpdsl.compile.noise import Noise, Sensors, Stochastics
 from ocpdsl.compile.translate import Translator
 from ocpdsl.model.errors import ModelError
 from ocpdsl.model.symbols import Role, Symbol
-from ocpdsl.model.uncertainty import LQR, FixedTimeOfArrival, Gates, Gaussian, semidefinite, square
+from ocpdsl.model.timing import FirstOrderHold
+from ocpdsl.model.uncertainty import (
+    LQR,
+    FixedTimeOfArrival,
+    Gates,
+    Gaussian,
+    OptimalGains,
+    Uncertainty,
+    semidefinite,
+    square,
+)
+
+_Source = tuple[str, slice, Gaussian]  # a name, the rows that it has in a matrix, and its noise
 
 
 def build(translate: Translator) -> Stochastics | None:
@@ -24,7 +38,7 @@ def build(translate: Translator) -> Stochastics | None:
             target = translate.function("target", translate(feedback.expression))
         elif isinstance(feedback, LQR):
             weights = _weights(feedback, translate)
-        elif feedback is not None:
+        elif isinstance(feedback, np.ndarray):
             gains = np.atleast_2d(feedback)
             if gains.ndim > 3 or gains.shape[-2:] != (layout.controls, layout.states):
                 raise ModelError(
@@ -33,31 +47,74 @@ def build(translate: Translator) -> Stochastics | None:
                 )
     except ModelError as error:
         raise ModelError(error.args[0], uncertainty.where) from None
-    actuation = uncertainty.actuation.items()
+    gates = {symbol: one for symbol, one in uncertainty.actuation.items() if isinstance(one, Gates)}
+    sensors, sensed = _sensors(uncertainty, translate)
+    process = _placed(uncertainty.process, translate)
     return Stochastics(
-        _noise(uncertainty.initial, layout.states, translate),
-        _noise(uncertainty.actuation, layout.controls, translate),
-        _noise(uncertainty.measurement, layout.states, translate),
-        _noise(uncertainty.process, layout.states, translate) if uncertainty.process else None,
-        tuple((translate.parts[symbol], one.sigmas) for symbol, one in actuation if isinstance(one, Gates)),
+        _noise(_placed(uncertainty.initial, translate), layout.states),
+        _noise(_placed(uncertainty.actuation, translate), layout.controls),
+        _noise(sensed, len(sensors.labels)),
+        _noise(process, layout.states) if process else None,
+        tuple((translate.parts[symbol], one.sigmas) for symbol, one in gates.items()),
         target,
         weights,
         gains,
         uncertainty.measured_covariance,
         uncertainty.state_distance,
         uncertainty.where,
+        sensors,
+        _sigma(process, layout.states, translate),
+        filtered=uncertainty.estimator is not None,
+        optimal_gains=isinstance(feedback, OptimalGains),
+        ramps=any(
+            isinstance(phase.hold_of(symbol), FirstOrderHold)
+            for phase in translate.spec.phases
+            for symbol in gates
+        ),
     )
 
 
-def _noise(sources: Mapping[Symbol, Any], size: int, translate: Translator) -> Noise:
-    gaussians = {symbol: one for symbol, one in sources.items() if isinstance(one, Gaussian)}
-    tables = [one.times for one in gaussians.values() if len(one.times) > 1]
+def _placed(sources: Mapping[Symbol, Any], translate: Translator) -> list[_Source]:
+    return [(key.name, translate.parts[key], one) for key, one in sources.items() if isinstance(one, Gaussian)]
+
+
+def _sensors(uncertainty: Uncertainty, translate: Translator) -> tuple[Sensors, list[_Source]]:
+    listed = [(one.name, one.expression, one.noise) for one in uncertainty.measurement]
+    if uncertainty.estimator is None:
+        noises = {name: noise for name, _, noise in listed}
+        listed = [(one.name, one.mx, noises.get(one.name, Gaussian(0))) for one in translate.spec.having("state")]
+    labels, sources = list[str](), []
+    for name, expression, noise in listed:
+        size = expression.numel()
+        sources.append((name, slice(len(labels), len(labels) + size), noise))
+        labels += [name] if size == 1 else [f"{name}[{entry}]" for entry in range(size)]
+    reading = translate(ca.vertcat(*(expression for _, expression, _ in listed)))
+    angles = np.array([_is_angle(entry) for entry in reading.nonzeros()])
+    sigma = _sigma(sources, len(labels), translate)
+    return Sensors(tuple(labels), translate.function("sensors", reading), sigma, angles), sources
+
+
+def _is_angle(reading: ca.SX) -> bool:
+    """Whether it is an arctangent of two sides, give or take other terms, as a bearing less a heading is."""
+    return any(node.op() == ca.OP_ATAN2 and abs(float(weight)) == 1 for weight, node in addends(reading))
+
+
+def _noise(sources: list[_Source], size: int) -> Noise:
+    tables = [one.times for _, _, one in sources if len(one.times) > 1]
     times = np.unique(np.concatenate(tables)) if tables else np.zeros(1)
     matrices = np.zeros((len(times), size, size))
-    for symbol, one in gaussians.items():
-        own, part = Noise(one.times, one.covariances(symbol)), translate.parts[symbol]
-        matrices[:, part, part] = [own.at(time) for time in times]
+    for name, part, one in sources:
+        matrices[:, part, part] = Noise(one.times, one.covariances(name, part.stop - part.start)).at(times)
     return Noise(times, matrices)
+
+
+def _sigma(sources: list[_Source], size: int, translate: Translator) -> ca.Function | None:
+    """The deviations that are expressions, and zero for the rest."""
+    sigma = ca.SX.zeros(size)
+    for _, part, one in sources:
+        if one.expression is not None:
+            sigma[part] = translate(one.expression)
+    return None if sigma.is_zero() else translate.function("sigma", sigma)
 
 
 def _weights(feedback: LQR, translate: Translator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,24 +1,29 @@
 """The closed-loop covariance of a shot, at any instant and along any drift.
 
 In an interval the error is Phi e + Psi c, where e is the error at its start and c = K (e + zeta) + mu is
-the correction, with measurement noise zeta and actuation error mu. So the joint covariance of (e, c)
+the correction, with the estimate's error zeta and actuation error mu. So the joint covariance of (e, c)
 gives the covariance of anything that grows from the interval, exactly for the linearised system.
+A Gates error on a first-order hold differs at the two ends, so there the rise of c joins e and c.
 """
 
 from functools import cached_property
 
 import numpy as np
 
-from ocpdsl.compile.compiled import Stochastics
-from ocpdsl.compile.noise import actuation_covariance, square_root
+from ocpdsl.compile.noise import Stochastics, square_root
 from ocpdsl.dispersion import feedback
 from ocpdsl.dispersion.feedback import Transition
+from ocpdsl.dispersion.policy import Policy
+from ocpdsl.dispersion.recursion import propagate
 from ocpdsl.shooting.derivatives import Linearisation, derivative, nudged
 from ocpdsl.shooting.shot import Leg, Reading, Shot
 
 
 class Covariance:
-    def __init__(self, shot: Shot, stochastics: Stochastics) -> None:
+    def __init__(self, shot: Shot, stochastics: Stochastics, policy: Policy | None = None) -> None:
+        self.policy = policy or Policy()
+        own = [condition.quantile for condition in shot.mesh.compiled.conditions]
+        self.quantiles = np.array(own) if self.policy.quantiles is None else self.policy.quantiles
         self.shot, self.stochastics, self.layout = shot, stochastics, shot.mesh.compiled.layout
         # Corrections are weighed by the user's scales or else alike, so gains do not follow the iterate.
         self.control_scales = np.nan_to_num(shot.mesh.compiled.scales[self.layout.u], nan=1.0)
@@ -26,7 +31,7 @@ class Covariance:
         self.transitions = self._transitions([leg.tape.linearisation() for leg in shot.legs], shot.decisions)
         gains, self._joints = self._propagate(self.transitions)
         self.gains = tuple(np.split(gains, self._splits))
-        self._factors = [square_root(joints) for joints in self._joints]
+        self.factors = [square_root(joints) for joints in self._joints]
         self._shared: tuple[Reading, np.ndarray] | None = None
 
     def spread(self, reading: Reading, outputs: slice, rows: slice | np.ndarray) -> np.ndarray:
@@ -38,10 +43,14 @@ class Covariance:
             self._shared = reading, self._spread(reading, slice(None))
         return self._shared[1][rows, outputs]
 
+    def scatter(self, reading: Reading, outputs: slice, rows: slice | np.ndarray) -> np.ndarray:
+        """The root mean square error of a vector of outputs, at each site."""
+        return np.linalg.norm(self.spread(reading, outputs, rows), axis=(1, 2))
+
     def _spread(self, reading: Reading, outputs: slice) -> np.ndarray:
         partials, linear = reading.partials[:, outputs], reading.tape.linearisation()
         slopes = self._by_errors(reading, partials, linear.sensitivities[reading.nodes])
-        spread = slopes @ self._factors[reading.grid.phase][reading.intervals]
+        spread = slopes @ self.factors[reading.grid.phase][reading.intervals]
         if linear.diffusion is None:
             return spread
         added = partials[:, :, : self.layout.states] @ square_root(linear.diffusion[reading.nodes])
@@ -116,8 +125,13 @@ class Covariance:
         """Slopes by (e, c) from slopes by decisions. A correction moves both ends of a first-order hold."""
         states, controls = self.layout.states, self.layout.controls
         gathered = np.concatenate([slopes[..., :states], slopes[..., first : first + controls]], axis=-1)
-        gathered[..., states + ramped] += slopes[..., first + controls : first + controls + len(ramped)]
-        return gathered
+        by_ends = slopes[..., first + controls : first + controls + len(ramped)]
+        gathered[..., states + ramped] += by_ends
+        if not self.stochastics.ramps:
+            return gathered
+        by_rise = np.zeros_like(gathered[..., states:])
+        by_rise[..., ramped] = by_ends
+        return np.concatenate([gathered, by_rise], axis=-1)
 
     def _transitions(self, linears: list[Linearisation], decisions: np.ndarray) -> list[Transition]:
         return [
@@ -135,11 +149,17 @@ class Covariance:
             else linear.diffusion[leg.ends]
         )
         times = grid.times(decisions, np.flatnonzero(grid.slots == 0), 0.0)
-        commands = self.shot.decisions[grid.controls[: len(slopes)]]
+        count, real = len(slopes), self.shot.decisions
+        commands, rises = real[grid.controls[:count]], np.zeros((count, layout.controls))
+        rises[: grid.count, grid.frame.ramped] = np.diff(real[grid.controls[:, grid.frame.ramped]], axis=0)
+        commands[grid.count :] *= grid.on[-1]
+        sensing, sensor_noise = self._sensors(leg, times)
         arrivals = self._arrivals(leg)
-        jumps = np.tile(np.eye(states), (len(slopes), 1, 1))
+        jumps, onward = np.tile(np.eye(states), (count, 1, 1)), slopes.copy()
         if grid.stage.jump is not None:
-            jumps[-1] = mesh.compiled.smooth(grid.stage.jump).jacobians(arrivals[-1:])[0, :, layout.x]
+            jump = mesh.compiled.smooth(grid.stage.jump).jacobians(arrivals[-1:])[0]
+            jumps[-1], onward[-1] = jump[:, layout.x], jump[:, layout.x] @ slopes[-1]
+            onward[-1, :, states:] += np.tile(jump[:, layout.u] * grid.on[-1], 1 + self.stochastics.ramps)
         target = self.stochastics.target
         targets = (
             [None] * len(slopes)
@@ -149,16 +169,32 @@ class Covariance:
         return [
             Transition(
                 times[k],
-                slopes[k, :, :states],
-                slopes[k, :, states:],
+                slopes[k],
                 diffusion[k],
                 jumps[k],
+                onward[k],
                 commands[k],
+                rises[k],
+                sensing[k],
+                sensor_noise[k],
                 targets[k],
                 k == grid.count,
             )
             for k in range(len(slopes))
         ]
+
+    def _sensors(self, leg: Leg, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The slope and the noise of the measurements at the start of each interval."""
+        noise, mesh, decisions = self.stochastics, self.shot.mesh, self.shot.decisions
+        sensing, variances = np.tile(np.eye(self.layout.states), (len(times), 1, 1)), noise.measurement.at(times)
+        states = decisions[leg.grid.states[:-1]]
+        points = self.layout.points(times.real, states, 0.0, decisions[mesh.variables], mesh.parameters)
+        if noise.filtered:
+            sensing = mesh.compiled.smooth(noise.sensors.reading).jacobians(points)[:, :, self.layout.x]
+        if noise.sensors.sigma is not None:
+            sigma = mesh.compiled.kernel(noise.sensors.sigma)(points)
+            variances = variances + sigma[:, None] ** 2 * np.eye(sigma.shape[1])
+        return np.where(np.isfinite(sensing), sensing, 0), variances
 
     def _arrivals(self, leg: Leg) -> np.ndarray:
         """The nominal point at the end of each interval, with the controls of the phase's end."""
@@ -170,29 +206,11 @@ class Covariance:
 
     def _propagate(self, transitions: list[Transition]) -> tuple[np.ndarray, list[np.ndarray]]:
         """The gains, and for each phase the joint covariance of (e, c) in each interval."""
-        noise, joints = self.stochastics, []
-        gains = np.array(feedback.gains(noise, transitions, self.control_scales))
-        last = self.shot.legs[-1].grid
-        times = np.array([*(one.time for one in transitions), self.shot.decisions[last.stage.anchors[-1]]])
-        measurement, error = noise.measurement.at(times), noise.initial.at(times[0])
-        if noise.measured_covariance:
-            error = error + measurement[0]
-        for k, (one, gain) in enumerate(zip(transitions, gains, strict=True)):
-            commanded = gain @ (error if noise.measured_covariance else error + measurement[k]) @ gain.T
-            actuation = actuation_covariance(noise, one.time, np.outer(one.command, one.command) + commanded)
-            joint = np.block([[error, error @ gain.T], [gain @ error, commanded + actuation]])
-            both = np.hstack([one.A, one.B])
-            error = both @ joint @ both.T + one.diffusion
-            if noise.measured_covariance:
-                # The paper's recursion, with the value at the interval's end carried back to its start.
-                error = error + measurement[k + 1] + one.A @ measurement[k] @ one.A.T
-                back, zero = np.linalg.inv(one.A), np.zeros(one.B.shape)
-                joint = np.block(
-                    [[back @ (error - one.diffusion) @ back.T, zero], [zero.T, commanded + actuation]]
-                )
-            error = one.jump @ error @ one.jump.T
-            joints.append(joint)
-        return gains, np.split(np.array(joints), self._splits)
+        gains = self.policy.gains
+        if gains is None:
+            gains = np.array(feedback.gains(self.stochastics, transitions, self.control_scales))
+        end = self.shot.decisions[self.shot.legs[-1].grid.stage.anchors[-1]]
+        return gains, np.split(propagate(self.stochastics, transitions, gains, end).joints, self._splits)
 
 
 def _turned_by_anchor(leg: Leg, anchor: int) -> Linearisation:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocpdsl.compile.compiled import Stochastics
+from ocpdsl.compile.noise import Stochastics
 from ocpdsl.model.errors import ModelError
 
 
@@ -13,13 +13,24 @@ class Transition:
     """One interval, linearised: the error e and a correction c become A e + B c + noise at its end."""
 
     time: complex
-    A: np.ndarray
-    B: np.ndarray
+    response: np.ndarray  # [A B], then where Gates errors follow a ramp, the response to a rise of c
     diffusion: np.ndarray
     jump: np.ndarray  # then this acts on the error
-    command: np.ndarray  # the nominal control
+    onward: np.ndarray  # the response after the jump, which may use the control too
+    command: np.ndarray  # the nominal control at the start
+    rise: np.ndarray  # and its change to the end
+    sensing: np.ndarray  # the slope of the measurements at the start
+    sensor_noise: np.ndarray
     target: np.ndarray | None  # the Jacobian of the fixed-time-of-arrival target at the end
     is_final_impulse: bool
+
+    @property
+    def A(self) -> np.ndarray:
+        return self.response[:, : len(self.response)]
+
+    @property
+    def B(self) -> np.ndarray:
+        return self.response[:, len(self.response) :][:, : len(self.command)]
 
 
 def gains(
@@ -71,7 +82,7 @@ def _riccati_gains(
 ) -> list[np.ndarray]:
     found, cost = [], final
     for one in reversed(transitions):
-        A, B = one.jump @ one.A, one.jump @ one.B
+        A, B, _ = np.hsplit(one.onward, [len(error), len(error) + len(effort)])
         found.append(-np.linalg.solve(effort + B.T @ cost @ B, B.T @ cost @ A))
         closed = A + B @ found[-1]
         cost = error + found[-1].T @ effort @ found[-1] + closed.T @ cost @ closed

@@ -47,9 +47,12 @@ class _Noise:
     def correction(self, time: float, gain: np.ndarray, error: np.ndarray, command: np.ndarray) -> np.ndarray:
         feedback = (error + self._draw(self.noise.measurement.at(time))) @ gain.T
         commanded = np.nan_to_num(command + feedback) if self.noise.gates else command
-        return feedback + self._draw(
-            actuation_covariance(self.noise, time, commanded[..., None] * commanded[..., None, :])
-        )
+        size = len(command)
+        each = [
+            actuation_covariance(self.noise, time, one, 0 * one, np.zeros((size, size)))[:size, :size]
+            for one in np.atleast_2d(commanded)
+        ]
+        return feedback + self._draw(np.array(each))
 
     def jolts(self, start: float, end: float) -> list[tuple[float, np.ndarray]]:
         if self.noise.process is None:
