@@ -12,6 +12,9 @@ from typing import Any, Literal, TypeVar
 import casadi as ca
 import numpy as np
 
+from ocpdsl.compile.noise import Noise as Noise
+from ocpdsl.compile.noise import Stochastics
+from ocpdsl.compile.statistics import Statistics
 from ocpdsl.geometry.shapes import Kind, Shape
 from ocpdsl.kernels import graph
 from ocpdsl.kernels.kernel import Kernel
@@ -156,6 +159,8 @@ class Condition:
     tolerance: float | None = None
     probability: float | None = None
     quantile: float = 0.0
+    risk: float | None = None  # a budget for whole flights; then `probability` is 1 - risk, with no margin
+    statement: int = -1  # which requirement it comes from; those of one share a `probability`
     drift: Drift | None = None
     is_bound: bool = False  # solvers already hold it at the nodes, as a bound on a decision
     tied: TiedWindow | None = None  # then `window` is wide and finite, and `Compiled.window` gives the edges
@@ -187,6 +192,7 @@ class PointRow:
     equality: bool
     tolerance: float | None
     affine: bool
+    statistical: bool = False  # it holds a mean or a quantile, for which solvers see the nominal total
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,43 +209,7 @@ class Boundary:
     terms: tuple[tuple[int, Kind, int], ...]  # (solver row, kind, size)
     integrating: np.ndarray  # the solver rows that hold integrals
     lifted: np.ndarray  # the integrals that the last variables stand for
-
-
-@dataclass(frozen=True, eq=False)
-class Noise:
-    """Covariances that are linear in time between `times`."""
-
-    times: np.ndarray
-    matrices: np.ndarray
-
-    def at(self, time: Any) -> np.ndarray:
-        """At one time or many. An imaginary part of a time carries a derivative through."""
-        if len(self.times) == 1:
-            return np.broadcast_to(self.matrices[0], (*np.shape(time), *self.matrices.shape[1:]))
-        time = np.where(np.real(time) < self.times[0], self.times[0], time)
-        time = np.where(np.real(time) > self.times[-1], self.times[-1], time)
-        after = np.clip(np.searchsorted(self.times, np.real(time)), 1, len(self.times) - 1)
-        share = np.asarray((time - self.times[after - 1]) / np.diff(self.times)[after - 1])[..., None, None]
-        return (1 - share) * self.matrices[after - 1] + share * self.matrices[after]
-
-
-@dataclass(frozen=True, eq=False)
-class Stochastics:
-    initial: Noise
-    actuation: Noise
-    measurement: Noise
-    process: Noise | None  # the intensity of white noise on the states' rates
-    gates: tuple[tuple[slice, np.ndarray], ...]  # a control, and its four Gates deviations
-    target: ca.Function | None  # of fixed-time-of-arrival feedback
-    weights: tuple[np.ndarray, np.ndarray, np.ndarray] | None  # Q, R and the final Q of LQR feedback
-    gains: np.ndarray | None  # given by the user: one matrix, or one for each interval
-    measured_covariance: bool
-    state_distance: bool
-    where: str
-
-    @property
-    def has_feedback(self) -> bool:
-        return not (self.target is None and self.weights is None and self.gains is None)
+    statistics: Statistics | None = None
 
 
 @dataclass(frozen=True, eq=False)

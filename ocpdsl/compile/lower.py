@@ -97,7 +97,8 @@ def _route(
 
     if requirement.probability is not None and spec.uncertainty is None:
         raise refuse(
-            "has a probability, but nothing is uncertain. Call `problem.uncertainty(...)`, or drop it."
+            "has a probability or a risk, but nothing is uncertain. "
+            "Call `problem.uncertainty(...)`, or drop it."
         )
     if changing and stand_ins:
         raise refuse(
@@ -114,13 +115,17 @@ def _route(
         return paths.add(requirement, phases, None, {})
     if np.isfinite(requirement.during).any():
         raise refuse("holds at one instant, so `during` cannot narrow it. Leave `during` out.")
-    instants = {None if symbol.role == "integral" else instant_of(symbol, len(nodes)) for symbol in stand_ins}
+    instants = {
+        instant_of(symbol, len(nodes)) if symbol.role in ("start", "end") else None for symbol in stand_ins
+    }
     instant = instants.pop() if len(instants) == 1 else None if instants else (phases[0], 0)
     if instant is not None and (is_set or requirement.probability is not None):
         operands = {symbol: translate(symbol.operand) for symbol in stand_ins}
         return paths.add(requirement, [instant[0]], ("start", "end")[instant[1]], operands)
     if requirement.probability is not None or (is_set and not stated.inside):
-        raise refuse("links several instants or an integral, so it must be a comparison with no probability.")
+        raise refuse(
+            "links several instants or an integral, so it must be a comparison with no probability or risk."
+        )
     return points.add(requirement, symbols)
 
 

@@ -49,6 +49,8 @@ class PathCompiler:
                     instant=instant,
                     tolerance=requirement.tolerance,
                     probability=requirement.probability,
+                    risk=requirement.risk,
+                    statement=self.translate.spec.requirements.index(requirement),
                     drift=self._drift(requirement, phase),
                 )
                 for template in templates
@@ -120,7 +122,7 @@ class PathCompiler:
         if requirement.probability is not None and any(template.equality for template in templates):
             raise ModelError(
                 f"{what} is an equality, which holds with probability zero. "
-                "Give it a band, or drop `probability`.",
+                "Give it a band, or drop `probability` or `risk`.",
                 requirement.where,
             )
         passive = isinstance(stated, SetCondition) and stated.horizon is not None
@@ -151,7 +153,7 @@ class PathCompiler:
 
     def _with_quantiles(self, group: list[Condition]) -> list[Condition]:
         uncertainty = self.translate.spec.uncertainty
-        if group[0].probability is None or uncertainty is None:
+        if group[0].probability is None or group[0].risk is not None or uncertainty is None:
             return group
         quantiles = margins.quantiles(group, self.layout, uncertainty.ellipsoid_margin)
         return [replace(one, quantile=quantile) for one, quantile in zip(group, quantiles, strict=True)]

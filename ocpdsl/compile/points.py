@@ -8,6 +8,7 @@ import numpy as np
 from ocpdsl.compile import comparisons, convex
 from ocpdsl.compile.comparisons import Comparison
 from ocpdsl.compile.compiled import Boundary, PointRow
+from ocpdsl.compile.statistics import StatisticCompiler
 from ocpdsl.compile.translate import Translator
 from ocpdsl.geometry.shapes import Kind
 from ocpdsl.kernels import graph
@@ -50,6 +51,7 @@ class PointCompiler:
         self.rows: list[PointRow] = []
         self.comparisons: list[Comparison] = []
         self._integrals: dict[tuple[Symbol, int | None], ca.SX] = {}
+        self._statistics = StatisticCompiler(self.spec)
         objective = self.spec.objective
         if objective is None:
             self._append("cost", self.spec.where, None, [], [Comparison(ca.SX(0), False)])
@@ -144,6 +146,7 @@ class PointCompiler:
             tuple((number, kind, arguments.numel()) for number, kind, arguments in terms),
             np.array(integrating, dtype=int),
             lifted,
+            self._statistics.finish(ca.vertcat(self.ends, self.integrals)),
         )
 
     def _integrands(self, phase: int | None, integrating: dict[int, _Row]) -> Integrands:
@@ -175,10 +178,13 @@ class PointCompiler:
                 values[symbol] = self._integrals.setdefault(
                     (symbol, scope), ca.SX.sym("integral", symbol.size)
                 )
-            elif symbol.operand is not None:
+            elif symbol.role in ("start", "end"):
                 index, side = instant_of(symbol, self.phases)
                 operand = self.translate.function("operand", self.translate(symbol.operand))
                 values[symbol] = operand(ca.vertcat(self.instants[:, 2 * index + side], self.constants))
+        for symbol in [one for one in symbols if one.role == "statistic"]:
+            inside = self._stand_ins(symbols_in(symbol.operand, self.spec, symbol.name), phase)
+            values[symbol] = self._statistics.premium(symbol, self.translate(symbol.operand, inside))
         return values
 
     def _append(
@@ -193,12 +199,15 @@ class PointCompiler:
         instants = [instant_of(symbol, self.phases) for symbol in symbols if symbol.role in ("start", "end")]
         if phase is None and len({index for index, _ in instants}) == 1:
             phase = instants[0][0]
-        for one in found:
+        instant = max(instants, default=None)
+        for stated in found:
+            residual, statistical = self._statistics.nominal(stated.residual, stated.equality, where)
+            one = stated._replace(residual=residual)
             affine = graph.is_affine(
                 one.residual if one.equality else convex.decompose(one.residual).stacked(),
                 ca.vertcat(self.decisions, self.integrals),
             )
             self.rows.append(
-                PointRow(name, where, phase, max(instants, default=None), one.equality, tolerance, affine)
+                PointRow(name, where, phase, instant, one.equality, tolerance, affine, statistical)
             )
             self.comparisons.append(one)

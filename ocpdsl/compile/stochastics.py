@@ -75,14 +75,18 @@ def build(translate: Translator) -> Stochastics | None:
 
 
 def _placed(sources: Mapping[Symbol, Any], translate: Translator) -> list[_Source]:
-    return [(key.name, translate.parts[key], one) for key, one in sources.items() if isinstance(one, Gaussian)]
+    return [
+        (key.name, translate.parts[key], one) for key, one in sources.items() if isinstance(one, Gaussian)
+    ]
 
 
 def _sensors(uncertainty: Uncertainty, translate: Translator) -> tuple[Sensors, list[_Source]]:
     listed = [(one.name, one.expression, one.noise) for one in uncertainty.measurement]
     if uncertainty.estimator is None:
         noises = {name: noise for name, _, noise in listed}
-        listed = [(one.name, one.mx, noises.get(one.name, Gaussian(0))) for one in translate.spec.having("state")]
+        listed = [
+            (one.name, one.mx, noises.get(one.name, Gaussian(0))) for one in translate.spec.having("state")
+        ]
     labels, sources = list[str](), []
     for name, expression, noise in listed:
         size = expression.numel()

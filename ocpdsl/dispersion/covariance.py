@@ -186,7 +186,10 @@ class Covariance:
     def _sensors(self, leg: Leg, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The slope and the noise of the measurements at the start of each interval."""
         noise, mesh, decisions = self.stochastics, self.shot.mesh, self.shot.decisions
-        sensing, variances = np.tile(np.eye(self.layout.states), (len(times), 1, 1)), noise.measurement.at(times)
+        sensing, variances = (
+            np.tile(np.eye(self.layout.states), (len(times), 1, 1)),
+            noise.measurement.at(times),
+        )
         states = decisions[leg.grid.states[:-1]]
         points = self.layout.points(times.real, states, 0.0, decisions[mesh.variables], mesh.parameters)
         if noise.filtered:

@@ -35,6 +35,7 @@ class Requirement:
     during: tuple[float, float]
     tolerance: float | None
     where: str
+    risk: float | None = None  # then `probability` is 1 - risk
 
 
 def inside(expr: Any, set: ConvexSet) -> SetCondition:

@@ -13,7 +13,7 @@ from ocpdsl.model.conditions import Requirement, SetCondition
 from ocpdsl.model.errors import ModelError, caller
 from ocpdsl.model.symbols import Owner, Role, Symbol, keyed_by_symbol, owner_of, symbols_in
 from ocpdsl.model.timing import FirstOrderHold, Hold, Timing
-from ocpdsl.model.uncertainty import Uncertainty
+from ocpdsl.model.uncertainty import Uncertainty, checked_risk
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +111,7 @@ class Scope:
         *,
         name: str | None = None,
         probability: float | None = None,
+        risk: float | None = None,
         during: tuple[float | None, float | None] | None = None,
         tolerance: float | None = None,
     ) -> None:
@@ -125,6 +126,9 @@ class Scope:
                     f"the probability of {what} must lie strictly between 0 and 1, but is {probability:g}. "
                     "Write 95% as 0.95, or leave it out to bind the nominal path."
                 )
+        if risk is not None:
+            risk = checked_risk(risk, probability, label, self._spec)
+            probability = 1 - risk
         if tolerance is not None:
             tolerance = values.positive(tolerance, f"the tolerance of {what}")
         window = _window(during, what)
@@ -132,7 +136,7 @@ class Scope:
         merged = [part for part in parts if isinstance(part, SetCondition)]
         for part in ([ca.vertcat(*comparisons)] if comparisons else []) + merged:
             self._spec.requirements.append(
-                Requirement(part, self._index, label, probability, window, tolerance, caller())
+                Requirement(part, self._index, label, probability, window, tolerance, caller(), risk)
             )
         self._spec.revision += 1
 

@@ -11,7 +11,7 @@ from ocpdsl.model.errors import ModelError, caller
 from ocpdsl.model.scope import Objective, Phase, PhaseSpec, Scope, Spec, checked_name
 from ocpdsl.model.symbols import Role, Symbol, symbols_in
 from ocpdsl.model.timing import FirstOrderHold, Free, Hold, timing
-from ocpdsl.model.uncertainty import LQR, FixedTimeOfArrival, Gates, Gaussian, Uncertainty
+from ocpdsl.model.uncertainty import Gates, Gaussian, Kalman, declared
 
 
 class Statement(Scope):
@@ -121,38 +121,28 @@ class Statement(Scope):
         *,
         initial: Mapping[ca.MX, Gaussian] | None = None,
         actuation: Mapping[ca.MX, Gaussian | Gates] | None = None,
-        measurement: Mapping[ca.MX, Gaussian] | None = None,
+        measurement: Mapping[Any, Gaussian | tuple[Any, Gaussian]] | None = None,
         process: Mapping[ca.MX, Gaussian] | None = None,
         feedback: Any = None,
+        estimator: Kalman | None = None,
         margin: str | None = None,
         covariance: str = "exact",
         distance: str = "covariance",
     ) -> None:
-        """Declare the noise and the feedback that conditions with a `probability` account for."""
-        spec = self._spec
-        if spec.uncertainty is not None:
-            raise ModelError(
-                f"uncertainty was already declared at {spec.uncertainty.where}. Merge the calls."
-            )
-        _check_choice("margin", margin, (None, "ellipsoid"))
-        _check_choice("covariance", covariance, ("exact", "measured"))
-        _check_choice("distance", distance, ("covariance", "state"))
-        if isinstance(feedback, FixedTimeOfArrival):
-            spec.instantaneous(feedback.expression, "the target of FixedTimeOfArrival")
-        elif feedback is not None and not isinstance(feedback, LQR):
-            feedback = values.array(feedback, "`feedback` (FixedTimeOfArrival, LQR or gains)")
-        spec.uncertainty = Uncertainty(
-            self._noise(initial, "state", "initial"),
-            self._noise(actuation, "control", "actuation"),
-            self._noise(measurement, "state", "measurement"),
-            self._noise(process, "state", "process"),
-            feedback,
-            ellipsoid_margin=margin == "ellipsoid",
-            measured_covariance=covariance == "measured",
-            state_distance=distance == "state",
-            where=caller(),
+        """Declare the noise, the navigation and the feedback that risks and probabilities account for."""
+        self._spec.uncertainty = declared(
+            self._spec,
+            initial=initial,
+            actuation=actuation,
+            measurement=measurement,
+            process=process,
+            feedback=feedback,
+            estimator=estimator,
+            margin=margin,
+            covariance=covariance,
+            distance=distance,
         )
-        spec.revision += 1
+        self._spec.revision += 1
 
     def minimize(self, expr: Any, *, name: str = "cost", unit: str | None = None) -> None:
         """Minimise a function of integrals, start and end values, and variables."""
@@ -248,22 +238,8 @@ class Statement(Scope):
             length = ca.substitute(length, symbol.mx, ca.DM(symbol.value))
         return Free(0, None, guess=values.positive(ca.evalf(length), f"the duration of {what}"))
 
-    def _noise(self, given: Any, role: Role, keyword: str) -> dict[Symbol, Any]:
-        sources = self._spec.own({} if given is None else given, role, f"`{keyword}`")
-        for symbol, source in sources.items():
-            if isinstance(source, Gaussian):
-                source.covariances(symbol)
-            elif not (isinstance(source, Gates) and role == "control"):
-                raise ModelError(f"`{keyword}` of '{symbol.name}' is {source!r}. Use ocp.Gaussian(sigma).")
-        return sources
-
 
 def _unit(unit: Any) -> str | None:
     if unit is not None and not isinstance(unit, str):
         raise ModelError(f"a unit is a label, so it must be text, but is {unit!r}.")
     return unit
-
-
-def _check_choice(keyword: str, value: Any, choices: tuple[str | None, ...]) -> None:
-    if value not in choices:
-        raise ModelError(f"`{keyword}` must be {' or '.join(map(repr, choices))}, but is {value!r}.")

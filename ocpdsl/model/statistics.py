@@ -19,7 +19,7 @@ def mean(expr: Any) -> ca.MX:
 def quantile(expr: Any, probability: float) -> ca.MX:
     """The value that a total stays below in this share of the closed-loop flights."""
     level = values.number(probability, "the probability of `quantile`")
-    if not _RAREST * 0.999 < min(level, 1 - level):
+    if not min(level, 1 - level) > _RAREST * 0.999:
         raise ModelError(
             f"the probability of `quantile` must lie between {_RAREST:g} and {1 - _RAREST:g}, but is "
             f"{level:g}. Write 99% as 0.99."

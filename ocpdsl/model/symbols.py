@@ -12,7 +12,7 @@ import numpy as np
 
 from ocpdsl.model.errors import ModelError, caller
 
-Role = Literal["time", "state", "control", "variable", "parameter", "start", "end", "integral"]
+Role = Literal["time", "state", "control", "variable", "parameter", "start", "end", "integral", "statistic"]
 
 # CasADi's default mode works on symbols too, but warns about each NumPy function.
 if ca.GlobalOptions.getNumpyMode() == 0:
@@ -61,6 +61,7 @@ class Symbol:
     value: np.ndarray | None = None  # of a parameter
     operand: ca.MX | None = None  # of a stand-in
     scope: int | Literal["problem"] | None = None  # a phase's index; None takes the scope of its use
+    level: float | None = None  # of a quantile
     where: str = field(default_factory=caller)
 
     def __post_init__(self) -> None:

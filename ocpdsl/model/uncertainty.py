@@ -175,6 +175,27 @@ def declared(
     )
 
 
+def checked_risk(risk: Any, probability: float | None, name: str, spec: Spec) -> float:
+    what = f"the condition '{name}'"
+    if probability is not None:
+        raise ModelError(
+            f"{what} has both `risk` and `probability`. Keep `risk` for a share of whole flights, or "
+            "`probability` for each instant alone."
+        )
+    share = values.number(risk, f"the risk of {what}")
+    if not 0 < share < 1:
+        raise ModelError(
+            f"the risk of {what} must lie strictly between 0 and 1, but is {share:g}. Write 1% as 0.01."
+        )
+    for other in spec.requirements:
+        if other.name == name and other.risk not in (None, share):
+            raise ModelError(
+                f"{what} has a risk of {share:g}, but of {other.risk:g} at {other.where}. Conditions with "
+                "one name share one budget: give them the same risk, or different names."
+            )
+    return share
+
+
 def _check_choice(keyword: str, value: Any, choices: tuple[str | None, ...]) -> None:
     if value not in choices:
         raise ModelError(f"`{keyword}` must be {' or '.join(map(repr, choices))}, but is {value!r}.")

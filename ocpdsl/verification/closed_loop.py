@@ -108,7 +108,9 @@ class LinearLoop:
         sensing = filter_gain = np.eye(states)
         sensor_noise = noise.measurement.at(point[0])
         if noise.sensors.sigma is not None:
-            sensor_noise = sensor_noise + np.diag(self.compiled.kernel(noise.sensors.sigma)(point[None])[0] ** 2)
+            sensor_noise = sensor_noise + np.diag(
+                self.compiled.kernel(noise.sensors.sigma)(point[None])[0] ** 2
+            )
         if noise.filtered:
             sensing = self.compiled.smooth(noise.sensors.reading).jacobians(point[None])[0, :, self.layout.x]
             sensing = np.where(np.isfinite(sensing), sensing, 0)
@@ -133,7 +135,9 @@ class LinearLoop:
         width, transition = step.response.shape[1], step.response[:, :states]
         through = np.vstack([np.eye(states), step.gain, np.zeros((width - states - len(step.gain), states))])
         joint, commanded = through @ self.covariance @ through.T, step.gain @ self.covariance @ step.gain.T
-        actuation = actuation_covariance(noise, step.point[0], segments[0].stretch.first, step.rise, commanded)
+        actuation = actuation_covariance(
+            noise, step.point[0], segments[0].stretch.first, step.rise, commanded
+        )
         joint[states:, states:] += actuation[: width - states, : width - states]
         arrival = step.response @ joint @ step.response.T + transition @ step.sensor_noise @ transition.T
         arrival += noise.measurement.at(segments[-1].stretch.end)

@@ -34,6 +34,7 @@ class Inspection:
     verification: Verification
     flight: Flight | None
     shortfalls: list[Shortfall] = field(default_factory=list)
+    sampling_seconds: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,8 @@ class _Miss:
     time: float
 
 
-def inspect(compiled: Compiled, plan: Plan, scales: Scales) -> Inspection:
+def inspect(compiled: Compiled, plan: Plan, scales: Scales, sampled: bool = True) -> Inspection:
+    """Without `sampled`, chance conditions are only checked to first order, and risks not at all."""
     try:
         with np.errstate(all="ignore"):
             flight = _flight(compiled, plan, scales)
@@ -208,6 +210,8 @@ def _row_checks(flight: Flight, scales: Scales) -> tuple[list[Check], list[Short
     compiled, values = flight.compiled, flight.point_rows()[0]
     checks, shortfalls = [], []
     for number, row in enumerate(compiled.boundary.rows[1:], start=1):
+        if row.statistical:  # that is for sampling to judge
+            continue
         phase = None if row.phase is None else compiled.stages[row.phase].name
         time = None
         if row.instant is not None:
