@@ -1,4 +1,4 @@
-"""The Sun, Earth and Moon: constants, poles, and positions from DE440. Units are km and s; axes are ICRF."""
+"""The Sun, Earth, Moon and Mars: constants, poles, and positions from DE440, in km, s and ICRF axes."""
 
 import atexit
 import functools
@@ -9,16 +9,24 @@ import numpy as np
 from ocpdsl.astro.epoch import Epoch
 from ocpdsl.model.errors import ModelError
 
-CENTERS = ("earth", "moon")
-GM = {"earth": 398600.435507, "moon": 4902.800118, "sun": 132712440041.279419}
-RADIUS = {"earth": 6378.1366, "moon": 1738.0}
-J2 = {"earth": 1.08262539e-3, "moon": 2.0321e-4}
+CENTERS = ("earth", "moon", "mars")
+GM = {"earth": 398600.435507, "moon": 4902.800118, "mars": 42828.375816, "sun": 132712440041.279419}
+RADIUS = {"earth": 6378.1366, "moon": 1738.0, "mars": 3396.0}
+J2 = {"earth": 1.08262539e-3, "moon": 2.0321e-4, "mars": 1.956608e-3}
+SUN_RADIUS = 695700.0
+# The third bodies that matter near each centre.
+NEIGHBOURS = {"earth": ("moon", "sun"), "moon": ("earth", "sun"), "mars": ("sun",)}
 
 # Pressure times distance squared: 4.56e-6 N/m^2 at 1 au. Times Cr A / m in m^2/kg, it is in km^3/s^2.
 SUNLIGHT = 4.56e-9 * 149597870.7**2
 
 # Segments of DE440, with their signs, that lead from the Earth-Moon barycentre to each body.
-_CHAINS = {"earth": ((1, 3, 399),), "moon": ((1, 3, 301),), "sun": ((1, 0, 10), (-1, 0, 3))}
+_CHAINS = {
+    "earth": ((1, 3, 399),),
+    "moon": ((1, 3, 301),),
+    "mars": ((1, 0, 4), (-1, 0, 3)),  # its barycentre, which is within a metre of its centre
+    "sun": ((1, 0, 10), (-1, 0, 3)),
+}
 
 # The IAU model of the Moon's pole, in degrees: phase, rate per day, amplitudes in right ascension and
 # declination.
@@ -32,6 +40,10 @@ _LUNAR_POLE_TERMS = (
     (15.134, -0.1589763, -0.0052, 0.0008),
     (25.053, 12.9590088, 0.0043, -0.0009),
 )
+
+
+def named(body: str) -> str:
+    return "Mars" if body == "mars" else f"the {body.title()}"
 
 
 def position(body: str, center: str, epoch: Epoch, seconds: np.ndarray) -> np.ndarray:
@@ -54,6 +66,8 @@ def pole(center: str, epoch: Epoch | None) -> np.ndarray:
     centuries = days / 36525
     if center == "earth":  # Precession only: nutation is under 10 arcseconds.
         ascension, declination = -0.641 * centuries, 90 - 0.557 * centuries
+    elif center == "mars":
+        ascension, declination = 317.68143 - 0.1061 * centuries, 52.8865 - 0.0609 * centuries
     else:
         phase, rate, in_ascension, in_declination = np.transpose(_LUNAR_POLE_TERMS)
         angles = np.radians(phase + rate * days)

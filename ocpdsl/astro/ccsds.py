@@ -1,9 +1,12 @@
-"""CCSDS orbit messages, to and from files. No other module touches the library that parses them."""
+"""CCSDS orbit messages, to and from files.
 
-import codecs
+What makes the orbit is read here, and a fault in it is a refusal. The rest is left to a library's strict
+parser, whose complaint becomes a warning.
+"""
+
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,26 +14,30 @@ from typing import Any
 import numpy as np
 
 from ocpdsl.astro import bodies, checks
+from ocpdsl.astro import ccsds_syntax as syntax
+from ocpdsl.astro.ccsds_syntax import FREE_TEXT, NUMBER, STATE_KEYS, Entry, add, require
 from ocpdsl.astro.epoch import SYSTEMS, Epoch
+from ocpdsl.astro.frames import Frame
 from ocpdsl.astro.table import Rows
 from ocpdsl.model.errors import ModelError
 
-# States stay in the file's frame, and are written back in it. The mean equator of J2000 is 0.02 arcseconds
-# from the ICRF, which affects only the directions of the pole and the third bodies.
-_FRAMES = {"ICRF": "ICRF", "GCRF": "GCRF", "EME2000": "EME2000", "J2000": "EME2000"}
+_Block = dict[str, Entry]
 
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_FREE_TEXT = ("OBJECT_NAME", "OBJECT_ID", "ORIGINATOR", "MESSAGE_ID", "CLASSIFICATION")
-_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:E[-+]?\d+)?"
-_NUMERIC_LINE = re.compile(
-    rf"(?:[XYZ](?:_DOT)? = {_NUMBER}(?: ?\[.*\])?|\S+(?: {_NUMBER}){{6}}(?:(?: {_NUMBER}){{3}})?)"
-)
+_ANGLES = ("RA_OF_ASC_NODE", "ARG_OF_PERICENTER", "TRUE_ANOMALY", "MEAN_ANOMALY")
+_COMMON_KEYS = {*FREE_TEXT, "CREATION_DATE", "CENTER_NAME", "REF_FRAME", "REF_FRAME_EPOCH", "TIME_SYSTEM"}
+_OEM_KEYS = {
+    *_COMMON_KEYS,
+    *(f"{use}{end}_TIME" for use in ("", "USEABLE_") for end in ("START", "STOP")),
+    *("INTERPOLATION", "INTERPOLATION_DEGREE"),
+}
+_OPM_KEYS = {
+    *(*_COMMON_KEYS, "EPOCH", *STATE_KEYS, "SEMI_MAJOR_AXIS", "ECCENTRICITY", "INCLINATION", *_ANGLES, "GM"),
+    *("MASS", "SOLAR_RAD_AREA", "SOLAR_RAD_COEFF", "DRAG_AREA", "DRAG_COEFF", "COV_REF_FRAME"),
+    *(f"C{row}_{column}" for row in STATE_KEYS for column in STATE_KEYS),
+}
+_MANOEUVRE_KEYS = {"MAN_DURATION", "MAN_DELTA_MASS", "MAN_REF_FRAME", "MAN_DV_1", "MAN_DV_2", "MAN_DV_3"}
+_ROW = re.compile(rf"\S+(?: {NUMBER}){{6}}(?:(?: {NUMBER}){{3}})?")
+_DATED = re.compile(r"\d{4}-\d")
 
 
 @dataclass(frozen=True)
@@ -49,11 +56,13 @@ class Message:
     file: str
     name: str
     center: str
-    frame: str
+    frame: Frame  # the file's. States are in it if it is inertial, and otherwise in the ICRF's axes.
     start: Epoch
     segments: list[Segment]
     radiation: float = 0.0
+    drag: float = 0.0
     manoeuvres: tuple[tuple[Epoch, float], ...] = ()
+    warnings: tuple[str, ...] = ()
 
     @property
     def is_table(self) -> bool:
@@ -78,32 +87,24 @@ class Message:
 
 
 def read(path: str | PathLike[str]) -> Message:
-    import ccsds_ndm
-
     file = _path(path)
     try:
-        text = _decode(file.read_bytes())
+        kind, entries = syntax.load(file)
+        if kind in ("OEM", "OPM"):
+            message = (_from_oem if kind == "OEM" else _from_opm)(file.name, entries[1:])
+            notes = (*message.warnings, *_other_faults(entries))
+            return replace(message, warnings=tuple(f"In {file.name}: {note}" for note in notes))
     except OSError as error:
         raise ModelError(f"Cannot read {file}: {error.strerror}. Check the path.") from None
     except UnicodeError as error:
         raise ModelError(f"Cannot read {file}: {error}. Save it as UTF-8.") from None
-    try:
-        parsed = ccsds_ndm.from_str(text.strip() if text.lstrip().startswith("<") else _tidy(text))
-        if isinstance(parsed, ccsds_ndm.Oem):
-            return _from_oem(file.name, parsed)
-        if isinstance(parsed, ccsds_ndm.Opm):
-            return _from_opm(file.name, parsed)
+    except syntax.NotAMessage as error:
+        raise ModelError(
+            f"{file.name} is not a valid CCSDS OEM or OPM: {error.args[0]}. Correct the file."
+        ) from None
     except ModelError as error:
         raise ModelError(f"In {file.name}: {error.args[0]}") from None
-    except (ValueError, ccsds_ndm.NdmError) as error:  # type: ignore[attr-defined]
-        detail = " ".join(str(error).split())[:300].rstrip(".:")
-        if place := re.search(r"at line (\d+)", detail):
-            line = "".join(text.split("\n")[int(place[1]) - 1 :][:1])
-            detail += f", which reads {line.strip()[:120]!r}"
-        raise ModelError(
-            f"{file.name} is not a valid CCSDS OEM or OPM: {detail}. Correct the file."
-        ) from None
-    raise ModelError(f"{file.name} is a CCSDS {type(parsed).__name__.upper()}. Give an OEM or an OPM.")
+    raise ModelError(f"{file.name} is a CCSDS {kind}. Give an OEM or an OPM.")
 
 
 def write(path: str | PathLike[str], lines: list[str]) -> None:
@@ -124,91 +125,183 @@ def _path(path: Any) -> Path:
     return Path(path)
 
 
-def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    # Everything that matters is ASCII, so an unknown code page can spoil only a comment or a name.
-    text = data.decode(encoding) if encoding else data.decode("utf-8", errors="replace")
-    return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
+def _other_faults(entries: list[Entry]) -> list[str]:
+    """The strict parser's first complaint, once the ordinary forms that it refuses are taken out."""
+    import ccsds_ndm
+
+    kept: list[Entry] = []
+    for entry in entries:
+        if entry.key == "COVARIANCE_START" and kept[-1].key == "COVARIANCE_STOP":
+            kept.pop()  # XML wraps each matrix, and KVN all of them
+        elif entry.key in _ANGLES and re.fullmatch(NUMBER, entry.value or ""):
+            kept.append(entry._replace(value=str(entry._replace(unit="").number() % 360)))
+        elif entry.key != "INTERPOLATION":
+            kept.append(entry)
+    try:
+        ccsds_ndm.from_str("".join(f"{entry}\n" for entry in kept))
+    except (ValueError, ccsds_ndm.NdmError) as error:  # type: ignore[attr-defined]
+        detail = " ".join(str(error).split())[:300].rstrip(".:")
+        if place := re.search(r"at line (\d+)(, column \d+)?", detail):
+            entry = kept[min(int(place[1]), len(kept)) - 1]
+            detail = detail.replace(place[0], f"near line {entry.line}")
+        return [f"A fault was passed over, since the orbit does not depend on it. {detail}."]
+    return []
 
 
-def _tidy(text: str) -> str:
-    """KVN in the standard's letter case and spacing. Lines keep their numbers, for the parser's messages."""
-    lines = []
-    for number, raw in enumerate(text.split("\n"), start=1):
-        line = " ".join(raw.split())
-        key, equals, value = (part.strip() for part in line.partition("="))
-        if line.upper().startswith("COMMENT"):
-            line = ""
-        elif equals and key.upper() in _FREE_TEXT:
-            line = f"{key.upper()} = {value}"
-        elif equals:
-            value, bracket, unit = value.partition("[")
-            line = f"{key.upper()} = {value.upper()}{bracket}{unit.lower()}"
-        else:
-            line = line.upper()
-        # The parser stops at a malformed number without saying so, or blames the next line.
-        if re.match(r"[XYZ](_DOT)? =|\d{4}-\d", line) and not _NUMERIC_LINE.fullmatch(line):
-            raise ModelError(
-                f"Line {number} is not a state: {raw.strip()[:120]!r}. "
-                "Write all its numbers, with decimal points and with spaces between them."
-            )
-        lines.append(line)
-    return "\n".join(lines) + "\n"
+def _text(block: _Block, key: str) -> str:
+    return require(block, key).value or ""
 
 
-def _identify(metadata: Any) -> tuple[str, str, str, str]:
+def _date(entry: Entry, system: str) -> Epoch:
+    try:
+        epoch = Epoch.parse(entry.value, system)
+    except ModelError as error:
+        raise ModelError(f"On line {entry.line}: {error.args[0]}") from None
+    return epoch.to(system)
+
+
+def _identify(metadata: _Block) -> tuple[str, str, str]:
+    """The vehicle's name, the centre and the time system."""
+    center = _text(metadata, "CENTER_NAME")
     return (
-        metadata.object_name.strip(),
-        checks.one_of("CENTER_NAME", metadata.center_name, bodies.CENTERS),
-        _FRAMES[checks.one_of("REF_FRAME", metadata.ref_frame, _FRAMES)],
-        checks.one_of("TIME_SYSTEM", metadata.time_system, SYSTEMS),
+        "OBJECT_NAME" in metadata and metadata["OBJECT_NAME"].value or "target",
+        checks.one_of("CENTER_NAME", re.sub("^MARS[ _]BARYCENTER$", "MARS", center), bodies.CENTERS),
+        checks.one_of("TIME_SYSTEM", _text(metadata, "TIME_SYSTEM"), SYSTEMS),
     )
 
 
-def _from_opm(file: str, opm: Any) -> Message:
-    name, center, frame, system = _identify(opm.segment.metadata)
-    data = opm.segment.data
-    vector, craft = data.state_vector, data.spacecraft_parameters
-    epoch = Epoch.parse(vector.epoch, system)
-    state = checks.numbers(
-        "The state", [[vector.x, vector.y, vector.z, vector.x_dot, vector.y_dot, vector.z_dot]]
-    )
-    radiation = 0.0
-    if craft and craft.mass and craft.solar_rad_area and craft.solar_rad_coeff:
-        radiation = craft.solar_rad_coeff * craft.solar_rad_area / craft.mass
-    burns = tuple(
-        (Epoch.parse(m.man_epoch_ignition, system), m.man_duration) for m in data.maneuver_parameters
-    )
-    return Message(file, name, center, frame, epoch, [Segment([epoch], state, None)], radiation, burns)
+def _frame(metadata: _Block, center: str, start: Epoch) -> Frame:
+    frame = Frame.named(_text(metadata, "REF_FRAME"), center, start)
+    if frame.is_of_date and (frozen := metadata.get("REF_FRAME_EPOCH")) and frozen.value:
+        return Frame(frame.name, _date(frozen, start.system))
+    return frame
 
 
-def _from_oem(file: str, oem: Any) -> Message:
-    identities = [_identify(segment.metadata) for segment in oem.segments]
-    keys = "OBJECT_NAME", "CENTER_NAME", "REF_FRAME", "TIME_SYSTEM"
-    for key, values in zip(keys, zip(*identities, strict=True), strict=True):
+def _refuse_key(entry: Entry, kind: str) -> None:
+    """A key that is unknown may be a misspelt one that matters."""
+    entry.refuse(f"does not belong there in an {kind}", "Correct it, or make it a COMMENT.")
+
+
+def _from_opm(file: str, entries: list[Entry]) -> Message:
+    block: _Block = {}
+    manoeuvres: list[_Block] = []
+    for entry in entries:
+        if entry.key == "MAN_EPOCH_IGNITION":
+            manoeuvres.append({entry.key: entry})
+        elif entry.key in _MANOEUVRE_KEYS and manoeuvres:
+            add(manoeuvres[-1], entry)
+        elif entry.key in _OPM_KEYS or entry.key.startswith("USER_DEFINED_"):
+            add(block, entry)
+        else:
+            _refuse_key(entry, "OPM")
+    name, center, system = _identify(block)
+    epoch = _date(require(block, "EPOCH"), system)
+    frame = _frame(block, center, epoch)
+    state = checks.numbers("The state", [[require(block, key).number() for key in STATE_KEYS]])
+    segment = Segment([epoch], state if frame.is_inertial else frame.to_icrf([epoch], state), None)
+
+    burns = []
+    for manoeuvre in manoeuvres:
+        ignition = _date(manoeuvre["MAN_EPOCH_IGNITION"], system)
+        # Free flight ends at a later ignition, however long that burn is.
+        burns.append(
+            (ignition, _size(require(manoeuvre, "MAN_DURATION")) if ignition.count < epoch.count else 0.0)
+        )
+    notes: list[str] = []
+    radiation = _area_to_mass(block, "SOLAR_RAD", notes)
+    drag = _area_to_mass(block, "DRAG", notes) if center == "earth" else 0.0
+    return Message(file, name, center, frame, epoch, [segment], radiation, drag, tuple(burns), tuple(notes))
+
+
+def _size(entry: Entry) -> float:
+    return checks.not_negative(f"{entry.key} on line {entry.line}", entry.number())
+
+
+def _area_to_mass(block: _Block, force: str, notes: list[str]) -> float:
+    """The coefficient times the area over the mass. By the standard, a zero turns the force off."""
+    keys = f"{force}_COEFF", f"{force}_AREA", "MASS"
+    given = {key: block[key] for key in keys if key in block and block[key].value}
+    if not given.keys() - {"MASS"}:
+        return 0.0
+    sizes = {key: _size(entry) for key, entry in given.items()}
+    if 0 in (sizes.get(keys[0]), sizes.get(keys[1])):
+        return 0.0
+    if missing := [key for key in keys if not sizes.get(key)]:
+        notes.append(f"{next(iter(given))} is not used, since there is no {missing[0]}.")
+        return 0.0
+    return sizes[keys[0]] * sizes[keys[1]] / sizes["MASS"]
+
+
+def _split(entries: list[Entry]) -> list[tuple[_Block, list[Entry]]]:
+    """The metadata and the rows of each segment of an OEM."""
+    segments: list[tuple[_Block, list[Entry]]] = []
+    part = "header"
+    for entry in entries:
+        if entry.key == "META_START":
+            part = "metadata"
+            segments.append(({entry.key: entry}, []))
+        elif part == "metadata" and entry.key in _OEM_KEYS:
+            add(segments[-1][0], entry)
+        elif (part, entry.key) in (("metadata", "META_STOP"), ("covariance", "COVARIANCE_STOP")):
+            part = "states"
+        elif part == "states" and entry.key == "COVARIANCE_START":
+            part = "covariance"
+        elif not entry.key and (part == "states" or part == "covariance" and _DATED.match(str(entry.value))):
+            segments[-1][1].append(entry)
+        elif part != "covariance" and not (part == "header" and entry.key in (*FREE_TEXT, "CREATION_DATE")):
+            _refuse_key(entry, "OEM")
+    if not segments:
+        raise ModelError("There is no META_START, so no segment. Check that the file is whole.")
+    for metadata, rows in segments:
+        if not rows:
+            metadata["META_START"].refuse("starts a segment with no states", "Check that the file is whole.")
+    return segments
+
+
+def _from_oem(file: str, entries: list[Entry]) -> Message:
+    parts = _split(entries)
+    identities = [_identify(metadata) for metadata, _ in parts]
+    for key, values in zip(
+        ("OBJECT_NAME", "CENTER_NAME", "TIME_SYSTEM"), zip(*identities, strict=True), strict=True
+    ):
         if len({value.upper() for value in values}) > 1:
             raise ModelError(f"The segments differ in {key}: {', '.join(values)}. Split the file.")
-    name, center, frame, system = identities[0]
-    segments = sorted((_segment(segment, system) for segment in oem.segments), key=lambda pair: pair[0].count)
-    return Message(file, name, center, frame, segments[0][0], [segment for _, segment in segments])
+    name, center, system = identities[0]
+    segments = [_segment(metadata, rows, system) for metadata, rows in parts]
+    start = min((segment.usable[0] for segment in segments if segment.usable), key=lambda epoch: epoch.count)
+
+    frames = [_frame(metadata, center, start) for metadata, _ in parts]
+    is_mixed = len(set(frames)) > 1
+    if is_mixed or not frames[0].is_inertial:
+        segments = [
+            replace(segment, states=frame.to_icrf(segment.epochs, segment.states))
+            for segment, frame in zip(segments, frames, strict=True)
+        ]
+    frame = Frame("GCRF" if center == "earth" else "ICRF") if is_mixed else frames[0]
+    segments.sort(key=lambda segment: [epoch.count for epoch in segment.usable or ()][:1])
+    return Message(file, name, center, frame, start, segments)
 
 
-def _segment(segment: Any, system: str) -> tuple[Epoch, Segment]:
-    """The first usable epoch, and the segment."""
-    epochs = [Epoch.parse(text, system) for text in segment.data.state_vector_epochs]
-    states = np.array(segment.data.state_vector_numpy)[:, :6]
-    if not np.isfinite(states).all():
-        raise ModelError("A state is not finite. Correct the file.")
-    for earlier, later in zip(epochs, epochs[1:], strict=False):
-        if later.count < earlier.count:
-            raise ModelError(
-                f"The state at {later} follows that at {earlier}. Put the states in order of time."
+def _segment(metadata: _Block, rows: list[Entry], system: str) -> Segment:
+    epochs: list[Epoch] = []
+    states = np.empty((len(rows), 6))
+    for row, state in zip(rows, states, strict=True):
+        if not _ROW.fullmatch(str(row.value)):
+            row.refuse(
+                "is not a state", "Write all its numbers, with decimal points and with spaces between them."
             )
+        date, *numbers = str(row.value).replace("D", "E").split()
+        state[:] = numbers[:6]
+        if not np.isfinite(state).all():
+            row.refuse("is not finite", "Correct the file.")
+        epochs.append(_date(row._replace(value=date), system))
+        if len(epochs) > 1 and epochs[-1].count < epochs[-2].count:
+            row.refuse("is earlier than the state before it", "Put the states in order of time.")
     low, high = epochs[0], epochs[-1]
-    if text := segment.metadata.useable_start_time:
-        low = max(low, Epoch.parse(text, system), key=lambda epoch: epoch.count)
-    if text := segment.metadata.useable_stop_time:
-        high = min(high, Epoch.parse(text, system), key=lambda epoch: epoch.count)
-    return low, Segment(epochs, states, (low, high))
+    if (entry := metadata.get("USEABLE_START_TIME")) and entry.value:
+        low = max(low, _date(entry, system), key=lambda epoch: epoch.count)
+    if (entry := metadata.get("USEABLE_STOP_TIME")) and entry.value:
+        high = min(high, _date(entry, system), key=lambda epoch: epoch.count)
+    if high.count < low.count:
+        metadata["META_START"].refuse("starts a segment with no usable time", "Check its USEABLE times.")
+    return Segment(epochs, states, (low, high))

@@ -85,6 +85,10 @@ def column(name: str, value: Any, size: int) -> Any:
     return value if value.is_column() else value.T
 
 
+def state(position: Any, velocity: Any) -> tuple[Any, Any]:
+    return column("position", position, 3), column("velocity", velocity, 3)
+
+
 def evaluate(function: ca.Function, *columns: Any) -> Any:
     """An expression if any argument is one, and otherwise a NumPy vector."""
     result = function(*columns)

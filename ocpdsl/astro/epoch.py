@@ -1,9 +1,8 @@
-"""Instants in the time systems UTC, TAI, TT, GPS and TDB."""
+"""Instants in the time systems UTC, TAI, TT, GPS and TDB. Leap seconds and clock rates are ERFA's."""
 
 import datetime
-import math
+import functools
 import re
-from bisect import bisect_right
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,17 +15,9 @@ _SECOND = 10**9
 _DAY = 86400 * _SECOND
 _FIRST_DAY = datetime.date(2000, 1, 1).toordinal()
 
-# TT minus each system's count. UTC is counted as TAI, and its leap seconds appear only in text.
-_BEHIND_TT = {"TT": 0, "TAI": 32_184_000_000, "UTC": 32_184_000_000, "GPS": 51_184_000_000}
-
-# TAI - UTC was 10 s from the first of these days, and one more from each of the others (IERS Bulletin C).
-_JANUARIES = (*range(1972, 1981), 1988, 1990, 1991, 1996, 1999, 2006, 2009, 2017)
-_JULIES = (1972, 1981, 1982, 1983, 1985, 1992, 1993, 1994, 1997, 2012, 2015)
-_LEAP_DAYS = sorted(
-    datetime.date(year, month, 1).toordinal() - _FIRST_DAY
-    for month, years in ((1, _JANUARIES), (7, _JULIES))
-    for year in years
-)
+_FIRST_MIDNIGHT = 2451544.5  # its Julian date
+_GPS_BEHIND_TAI = 19
+_WHOLE_LEAPS_SINCE = 1972
 
 _PATTERN = re.compile(
     r"(?P<year>\d{4})-(?:(?P<month>\d\d?)-(?P<day>\d\d?)|(?P<ordinal>\d{3}))"
@@ -61,7 +52,8 @@ class Epoch:
         except (ValueError, OverflowError) as error:
             raise ModelError(f"The epoch {text!r} is not a date: {error}.") from None
         day = date.toordinal() - _FIRST_DAY
-        has_leap = system == "UTC" and (hour, minute) == (23, 59) and day + 1 in _LEAP_DAYS[1:]
+        is_last = system == "UTC" and (hour, minute) == (23, 59) and date < datetime.date.max
+        has_leap = is_last and _tai_minus_utc(day + 1) > _tai_minus_utc(day)
         if date.year != year or hour > 23 or minute > 59 or second >= 60 + has_leap:
             raise ModelError(f"The epoch {text!r} does not exist in {system}. Check its day and time.")
         count = day * _DAY + (3600 * hour + 60 * minute) * _SECOND + round(second * _SECOND)
@@ -80,10 +72,13 @@ class Epoch:
         """Elapsed seconds, as `other`'s system counts them."""
         return (self.to(other.system).count - other.count) / _SECOND
 
-    def julian_date(self) -> tuple[float, float]:
-        """The TDB Julian date, as a midnight and a fraction of a day."""
-        day, rest = divmod(self.to("TDB").count, _DAY)
-        return 2451544.5 + day, rest / _DAY
+    def julian_date(self, system: str = "TDB") -> tuple[float, float]:
+        """The Julian date in TDB or TT, as a midnight and a fraction of a day."""
+        return _julian(self.to(system).count)
+
+    def tt_minus_utc(self) -> float:
+        day = self.to("TAI").count // _DAY
+        return (_behind_tt("TAI", 0) + _tai_minus_utc(day)) / _SECOND
 
     def date(self) -> str:
         """The calendar date and time, without the system."""
@@ -102,15 +97,26 @@ class Epoch:
         return f"{self.date()} {self.system}"
 
 
+def _julian(count: int) -> tuple[float, float]:
+    day, rest = divmod(count, _DAY)
+    return _FIRST_MIDNIGHT + day, rest / _DAY
+
+
 def _tai_minus_utc(day: int) -> int:
-    if day < _LEAP_DAYS[0]:
+    import erfa
+
+    date = datetime.date.fromordinal(_FIRST_DAY + day)
+    if date.year < _WHOLE_LEAPS_SINCE:
         raise ModelError("UTC before 1972 is not supported. Give the epoch in TAI, TT or TDB.")
-    return (9 + bisect_right(_LEAP_DAYS, day)) * _SECOND
+    # Unlike erfa.dat, the bare function does not warn that later leap seconds are unknown.
+    return round(erfa.ufunc.dat(date.year, date.month, date.day, 0.0)[0]) * _SECOND
 
 
+@functools.lru_cache(maxsize=256)
 def _behind_tt(system: str, count: int) -> int:
-    if system != "TDB":
-        return _BEHIND_TT[system]
-    # TDB - TT from the eccentricity of the Earth's orbit. The terms left out total under 50 microseconds.
-    anomaly = math.radians(357.53 + 0.98560028 * (count / _DAY - 0.5))
-    return -round((1.657e-3 * math.sin(anomaly) + 1.4e-5 * math.sin(2 * anomaly)) * _SECOND)
+    """TT minus the system's count. UTC is counted as TAI, and its leap seconds appear only in text."""
+    import erfa
+
+    if system == "TDB":
+        return -round(erfa.dtdb(*_julian(count), 0.0, 0.0, 0.0, 0.0) * _SECOND)  # at the Earth's centre
+    return 0 if system == "TT" else round((erfa.TTMTAI + _GPS_BEHIND_TAI * (system == "GPS")) * _SECOND)

@@ -45,5 +45,4 @@ class ClohessyWiltshire(Motion):
 
     def acceleration(self, time: Any, position: Any, velocity: Any) -> Any:
         """The rate of `velocity` in free flight. `time` is unused, so that models can replace each other."""
-        state = checks.column("position", position, 3), checks.column("velocity", velocity, 3)
-        return checks.evaluate(self._function, *state)
+        return checks.evaluate(self._function, *checks.state(position, velocity))

@@ -18,6 +18,7 @@ class Motion(ABC):
             raise ModelError(f"axes must be such as astro.RTN() or astro.SunLVLH(at=48), not {axes!r}.")
         self._orbit, self._axes = require_orbit(orbit), axes
         self._seconds, self._kilometres = checks.seconds_in(time_unit), checks.kilometres_in(length_unit)
+        self._radiation = self._drag = 0.0  # the chaser's, in m^2/kg
 
     @abstractmethod
     def acceleration(self, time: Any, position: Any, velocity: Any) -> Any:

@@ -1,6 +1,7 @@
 """The orbit of a target: a state, an epoch and the forces that carry it on."""
 
 import math
+import warnings
 from os import PathLike
 
 import numpy as np
@@ -9,21 +10,22 @@ from numpy.typing import ArrayLike
 from ocpdsl.astro import bodies, ccsds, checks
 from ocpdsl.astro.epoch import Epoch
 from ocpdsl.astro.forces import Field, Forces
+from ocpdsl.astro.frames import Frame
 from ocpdsl.astro.propagation import Track
 from ocpdsl.astro.table import Table
 from ocpdsl.model.errors import ModelError
 
 # Beyond a fifth of the Hill radius, third bodies leave little meaning in a two-body period.
-_KEPLERIAN_REACH = {"earth": 300e3, "moon": 12e3}
+_KEPLERIAN_REACH = {"earth": 300e3, "moon": 12e3, "mars": 200e3}
 # Seconds by which a time may miss the range of a file.
 _ROUNDING = 1e-6
 
 
 class Orbit:
-    """A vehicle in free flight about the Earth or the Moon. Its epoch is time 0.
+    """A vehicle in free flight about the Earth, the Moon or Mars. Its epoch is time 0.
 
     `position` and `velocity` are in km and km/s, in ICRF axes. `epoch` is a date with its time system, such
-    as "2028-11-20T00:37:02 TDB". The default `forces` are J2 and both third bodies.
+    as "2028-11-20T00:37:02 TDB". The default `forces` are J2 and the third bodies near the centre.
     """
 
     def __init__(
@@ -46,10 +48,10 @@ class Orbit:
         self._initial = np.hstack([checks.triple("position", position), checks.triple("velocity", velocity)])
         if (radius := np.linalg.norm(self._initial[:3])) < bodies.RADIUS[center]:
             raise ModelError(
-                f"The orbit starts {radius:g} km from the centre of the {center.title()}, below its surface. "
-                "Give distances in km from the centre, not as altitudes."
+                f"The orbit starts {radius:g} km from the centre of {bodies.named(center)}, below its "
+                "surface. Give distances in km from the centre, not as altitudes."
             )
-        self._name, self._frame = str(name), "ICRF"
+        self._name, self._frame = str(name), Frame("ICRF")
         self._field = Field(forces, center, None if epoch is None else Epoch.parse(epoch))
         self._track = Track(self._field, self._initial)
         self._known_period: float | None = None
@@ -103,13 +105,15 @@ class Orbit:
     ) -> "Orbit":
         """The orbit in a CCSDS OEM or OPM file, KVN or XML.
 
-        Time 0 is `epoch`, by default the file's first usable one. The default `forces` are J2, both third
-        bodies, and the radiation pressure that an OPM's spacecraft parameters give.
+        Time 0 is `epoch`, by default the file's first usable one. The default `forces` are J2, the third
+        bodies near the centre, and the radiation pressure and drag that an OPM's spacecraft parameters give.
         """
         message = ccsds.read(path)
+        for note in message.warnings:
+            warnings.warn(note, stacklevel=2)
         start = message.start if epoch is None else Epoch.parse(epoch).to(message.start.system)
         if forces is None:
-            forces = _all_forces(message.center, message.radiation)
+            forces = _all_forces(message.center, message.radiation, message.drag)
         field = Field(_require_forces(forces), message.center, start)
         limits = message.limits(start)
         if not limits[0] - _ROUNDING <= 0 <= limits[1] + _ROUNDING:
@@ -139,7 +143,7 @@ class Orbit:
 
     def __repr__(self) -> str:
         when = f" at {self.epoch}" if self.epoch else ""
-        return f"<Orbit of {self._name} about the {self._field.center.title()}{when}>"
+        return f"<Orbit of {self._name} about {bodies.named(self._field.center)}{when}>"
 
     def _osculating_period(self) -> float:
         radius, speed = np.linalg.norm(self._initial.reshape(2, 3), axis=1)
@@ -190,8 +194,8 @@ def gateway(forces: Forces | None = None) -> Orbit:
     )
 
 
-def _all_forces(center: str, radiation: float = 0.0) -> Forces:
-    return Forces(j2=True, third_bodies=[body for body in bodies.GM if body != center], radiation=radiation)
+def _all_forces(center: str, radiation: float = 0.0, drag: float = 0.0) -> Forces:
+    return Forces(j2=True, third_bodies=bodies.NEIGHBOURS[center], radiation=radiation, drag=drag)
 
 
 def _require_forces(forces: Forces) -> Forces:

@@ -10,14 +10,15 @@ import numpy as np
 
 from ocpdsl.astro import ccsds, checks
 from ocpdsl.astro.axes import LVLH, RTN, radial_axes, rotate, rotate_back
+from ocpdsl.astro.ccsds_syntax import STATE_KEYS
 from ocpdsl.astro.motion import Motion
+from ocpdsl.astro.propagation import Track
 from ocpdsl.model.errors import ModelError
 
 _STANDARD_GRAVITY = 9.80665e-3
 _UNVERIFIED = "NOT VERIFIED: the solve that gave this plan did not succeed. Do not fly it."
 _DEGREE = 7
 _MOST_ROWS = 10**6
-_STATE_KEYS = ("X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT")
 
 
 def write_oem(
@@ -51,11 +52,15 @@ def write_oem(
         places, speeds = plan.relative(times)
         speeds[0], speeds[-1] = plan.velocity_beside(start, 1), plan.velocity_beside(end, -1)
         lines += _segment(plan, times, motion.to_inertial(times, places, speeds))
-    # An impulse at the very end leaves one more state, which no interval holds.
+    # An impulse at the very end leaves one more state. A reader needs rows to interpolate it, so it is
+    # followed by a second of free flight for each, which is marked as not for use.
     last = np.array([plan.end])
     places, speeds = plan.relative(last)
     if plan.impulses(plan.end) and (speeds != plan.velocity_beside(plan.end, -1)).any():
-        lines += _segment(plan, last, motion.to_inertial(last, places, speeds))
+        seconds = plan.end * motion._seconds + np.arange(_DEGREE + 1)
+        coast = Track(motion._orbit._field, motion.to_inertial(last, places, speeds)[0], seconds[0])
+        usable = [f"USEABLE_{side}_TIME = {plan.date(plan.end)}" for side in ("START", "STOP")]
+        lines += _segment(plan, plan.end + np.arange(_DEGREE + 1) / motion._seconds, coast(seconds), *usable)
     plan.save(path, lines)
 
 
@@ -88,9 +93,14 @@ def write_opm(
     speed = plan.velocity_beside(plan.start, 1) - first
     state = motion.to_inertial(plan.start, plan.relative([plan.start])[0], speed)
     lines = [*plan.header("OPM"), *plan.metadata(), "", f"EPOCH = {plan.date(plan.start)}"]
-    for key, value in zip(_STATE_KEYS, state, strict=True):
+    for key, value in zip(STATE_KEYS, plan.in_frame([plan.start], state[None])[0], strict=True):
         lines.append(f"{key} = {value:.15e} [{'km/s' if 'DOT' in key else 'km'}]")
     lines += ["", f"MASS = {mass:.15g} [kg]"]
+    # Only the product of an area and its coefficient is known, so the coefficients are customary ones.
+    for force, ratio, coefficient in ("SOLAR_RAD", motion._radiation, 1.0), ("DRAG", motion._drag, 2.2):
+        if ratio:
+            area = ratio * mass / coefficient
+            lines += [f"{force}_AREA = {area:.15g} [m**2]", f"{force}_COEFF = {coefficient}"]
     for burn in burns:
         frame, change = _manoeuvre(plan, burn)
         spent = mass * math.expm1(-float(np.linalg.norm(change)) / exhaust)
@@ -150,6 +160,13 @@ class _Plan:
     def date(self, time: float) -> str:
         return self._epoch.after(time * self.motion._seconds).date()
 
+    def in_frame(self, times: Any, states: np.ndarray) -> np.ndarray:
+        """In the frame of the target's file, so that what was assumed in reading it cancels."""
+        frame = self.motion._orbit._frame
+        if frame.is_inertial:
+            return states
+        return frame.from_icrf([self._epoch.after(time * self.motion._seconds) for time in times], states)
+
     def header(self, kind: str) -> list[str]:
         return [
             f"CCSDS_{kind}_VERS = 3.0",
@@ -162,12 +179,13 @@ class _Plan:
         ]
 
     def metadata(self) -> list[str]:
-        orbit = self.motion._orbit
+        orbit, frame = self.motion._orbit, self.motion._orbit._frame
         return [
             f"OBJECT_NAME = {self._name}",
             "OBJECT_ID = UNKNOWN",
             f"CENTER_NAME = {orbit._field.center.upper()}",
-            f"REF_FRAME = {orbit._frame}",
+            f"REF_FRAME = {frame.name}",
+            *([f"REF_FRAME_EPOCH = {frame.epoch.date()}"] if frame.is_of_date and frame.epoch else []),
             f"TIME_SYSTEM = {self._epoch.system}",
         ]
 
@@ -177,16 +195,14 @@ class _Plan:
             warnings.warn(f"The plan is not verified, and {path} is marked so.", stacklevel=3)
 
 
-def _segment(plan: _Plan, times: np.ndarray, states: np.ndarray) -> list[str]:
+def _segment(plan: _Plan, times: np.ndarray, states: np.ndarray, *usable: str) -> list[str]:
     dates = [plan.date(time) for time in times]
-    interpolation = (
-        ["INTERPOLATION = LAGRANGE", f"INTERPOLATION_DEGREE = {_DEGREE}"] if len(times) > 1 else []
-    )
+    interpolation = ["INTERPOLATION = LAGRANGE", f"INTERPOLATION_DEGREE = {_DEGREE}"]
     rows = [
         date + "".join(f" {value: .15e}" for value in state)
-        for date, state in zip(dates, states, strict=True)
+        for date, state in zip(dates, plan.in_frame(times, states), strict=True)
     ]
-    span = [f"START_TIME = {dates[0]}", f"STOP_TIME = {dates[-1]}"]
+    span = [f"START_TIME = {dates[0]}", *usable, f"STOP_TIME = {dates[-1]}"]
     return ["META_START", *plan.metadata(), *span, *interpolation, "META_STOP", "", *rows, ""]
 
 
@@ -251,4 +267,5 @@ def _manoeuvre(plan: _Plan, burn: Any) -> tuple[str, np.ndarray]:
         # In a message, RTN means the axes of the vehicle that burns, not those of its target.
         own = radial_axes(motion.to_inertial(times, *plan.relative(times)))
         return "RTN", weights @ rotate(own, inertial)
-    return motion._orbit._frame, weights @ inertial
+    frame = motion._orbit._frame
+    return frame.name if frame.is_inertial else "GCRF", weights @ inertial

@@ -79,12 +79,11 @@ class ThreeBody:
 
     def acceleration(self, time: Any, position: Any, velocity: Any) -> Any:
         """The rate of `velocity` in free flight. `time` is unused, so that models can replace each other."""
-        state = checks.column("position", position, 3), checks.column("velocity", velocity, 3)
-        return checks.evaluate(self._acceleration, *state)
+        return checks.evaluate(self._acceleration, *checks.state(position, velocity))
 
     def jacobi(self, position: Any, velocity: Any) -> Any:
         """The Jacobi constant, which free flight conserves."""
-        value = self._jacobi(checks.column("position", position, 3), checks.column("velocity", velocity, 3))
+        value = self._jacobi(*checks.state(position, velocity))
         return value if checks.is_symbolic(value) else float(value)
 
     def state(self, orbit: Orbit, time: ArrayLike = 0.0) -> np.ndarray:

@@ -137,8 +137,8 @@ def test_forces_that_leave_the_table_give_a_warning(read):
 
 ROW = OEM.splitlines()[-3]
 FAULTS = [
-    (OPM.replace("EME2000", "TOD"), "REF_FRAME 'TOD'"),
-    (OEM.replace("EME2000", "ITRF2000"), "REF_FRAME 'ITRF2000'"),
+    (OPM.replace("EME2000", "RTN"), "REF_FRAME 'RTN'"),
+    (OEM.replace("EME2000", "TOD").replace("EARTH", "MOON"), "'TOD' is supported only about the Earth"),
     (OPM.replace("EARTH", "EARTH BARYCENTER"), "CENTER_NAME 'EARTH BARYCENTER'"),
     (OEM.replace("UTC", "UT1"), "TIME_SYSTEM 'UT1'"),
     (OEM + oem_segment([120, 130]).replace("EARTH", "MOON"), "differ in CENTER_NAME"),

@@ -86,7 +86,9 @@ def test_fitted_acceleration_matches_the_forces_at_any_time(motion):
 
     def pull(place):
         central = -field.gm * place / np.linalg.norm(place, axis=1, keepdims=True) ** 3
-        return np.einsum("nij,nj->ni", rotation, central + field.perturbation(3600 * hours)(place))
+        return np.einsum(
+            "nij,nj->ni", rotation, central + field.perturbation(3600 * hours)(place, target[:, 3:])
+        )
 
     pulled = pull(target[:, :3] + offset @ rotation) - pull(target[:, :3])
     expected = pulled - np.cross(spin, np.cross(spin, offset)) - np.cross(spin_rate, offset)

@@ -147,7 +147,7 @@ def elements(*arguments, **keywords):
         (elements(7000, inclination=51.6), "radians"),
         (elements(-7000, 2, true_anomaly=3), "asymptote"),
         (elements(float("nan")), "semi_major_axis must be a finite number"),
-        (elements(7000, center="mars"), "'mars' is not supported"),
+        (elements(7000, center="venus"), "'venus' is not supported"),
         (elements(7000, forces="j2"), "astro.Forces"),
         (elements(7000, forces=astro.Forces(third_bodies="sun")), "Give the orbit an epoch"),
         (elements(7000, epoch="2030-01-01 TT", forces=astro.Forces(third_bodies="earth")), "is the centre"),
