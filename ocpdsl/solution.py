@@ -99,13 +99,13 @@ class Solution:
 
     def verify(self) -> Verification:
         """Fly the plan again and check it. Without its problem, a loaded solution returns the saved check."""
-        return self.result.verification if self._context is None else self._context.inspect().verification
+        return self.result.verification if self._context is None else self._context.verify()
 
     def monte_carlo(
         self, samples: int = 1000, seed: int = 0, *, executor: Executor | None = None
     ) -> MonteCarlo:
         """Fly the closed loop with noise. The outcome also goes into the report and the saved file."""
-        from ocpdsl.solving import options, parallel
+        from ocpdsl.solving import coordinates, options, parallel
 
         limits.refuse_above(values.count(samples, "`samples`"), limits.SAMPLES, "samples")
         context = self._live("monte_carlo")
@@ -116,6 +116,7 @@ class Solution:
         outcome = parallel.monte_carlo(
             context.flight, context.scales, int(samples), options.checked_seed(seed), executor
         )
+        outcome = coordinates.restored(context.compiled, outcome)
         self.result = replace(self.result, monte_carlo=outcome)
         return outcome
 

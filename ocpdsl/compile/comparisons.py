@@ -97,6 +97,15 @@ def constant_part(residual: ca.SX, varying: ca.SX) -> ca.SX:
     return sum((weight * node for weight, node in pairs if not graph.depends(node, varying).any()), ca.SX(0))
 
 
+def own_size(residual: ca.SX, decisions: ca.SX, integrals: ca.SX | None = None) -> ca.SX:
+    """The constant of a comparison, as the 2 in |v| <= 2. Zero where it depends on the origin."""
+    if any(
+        node.is_symbolic() and graph.depends(node, decisions).any() for _, node in convex.addends(residual)
+    ):
+        return ca.SX(0)
+    return constant_part(residual, decisions if integrals is None else ca.vertcat(decisions, integrals))
+
+
 def convex_form(residual: ca.SX, translate: Translator) -> Form:
     composite = convex.decompose(residual)
     terms = tuple((kind, arguments.numel()) for kind, arguments in composite.terms)

@@ -55,6 +55,11 @@ class Layout:
     def size(self) -> int:
         return self.v.stop + self.parameters
 
+    def group(self, role: str) -> slice:
+        return {"state": self.x, "control": self.u, "variable": self.v}.get(
+            role, slice(self.v.stop, self.size)
+        )
+
     def points(self, t: Any, x: Any, u: Any, v: Any, p: Any) -> np.ndarray:
         points = np.empty((*np.shape(x)[:-1], self.size))
         points[..., 0], points[..., self.x], points[..., self.u] = t, x, u
@@ -164,6 +169,7 @@ class Condition:
     drift: Drift | None = None
     is_bound: bool = False  # solvers already hold it at the nodes, as a bound on a decision
     tied: TiedWindow | None = None  # then `window` is wide and finite, and `Compiled.window` gives the edges
+    unit: str | None = None  # of its margin
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,6 +185,7 @@ class Region:
     moving: bool
     labels: tuple[str, ...]
     unit: str | None
+    frame: ca.Function | None  # if it moves: [A, c] by columns, where the expression is A @ position + c
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,6 +200,7 @@ class PointRow:
     tolerance: float | None
     affine: bool
     statistical: bool = False  # it holds a mean or a quantile, for which solvers see the nominal total
+    unit: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -270,6 +278,13 @@ class Compiled:
         if key not in self._derived:
             self._derived[key] = build()
         return self._derived[key]
+
+    def latest(self, kind: str, key: Hashable, build: Callable[[], _Built]) -> _Built:
+        """As `derived`, for what changes with the parameters: only the last of each kind is kept."""
+        known = self._derived.get(kind)
+        if known is None or known[0] != key:
+            known = self._derived[kind] = key, build()
+        return known[1]
 
     def built(self, kind: str) -> list[Any]:
         """Everything derived so far whose key starts with this."""

@@ -2,14 +2,26 @@
 
 from dataclasses import replace
 
+import casadi as ca
 import numpy as np
 
+from ocpdsl.compile import shift
+from ocpdsl.compile.centres import centres
 from ocpdsl.compile.compiled import Compiled, HoldKind, Quantity, Stage
 from ocpdsl.model import declarations
 from ocpdsl.records import Plan
 
+IDLE = 1e4  # an upper bound this many times the lower one, or 1, only stands for "no bound"
+_ESCAPES = [sign * 10.0**power for power in (0, -1, 1, -2, 2, -3, 3, -6, 6) for sign in (1, -1)]
+
 
 def first(compiled: Compiled, parameters: np.ndarray) -> Plan:
+    plan = compiled.latest("guess", parameters.tobytes(), lambda: _first(compiled, parameters))
+    times, states, controls = (tuple(map(np.copy, own)) for own in (plan.times, plan.states, plan.controls))
+    return Plan(times, states, controls, plan.variables.copy(), parameters)
+
+
+def _first(compiled: Compiled, parameters: np.ndarray) -> Plan:
     layout, guessed = compiled.layout, compiled.timeline.guess
     initial, final = compiled.boundary_values(parameters)
     for state in compiled.having("state"):
@@ -30,18 +42,18 @@ def first(compiled: Compiled, parameters: np.ndarray) -> Plan:
                 )
         return np.clip(rows, compiled.low[group], compiled.high[group])
 
-    neutral = _neutral(compiled.low, compiled.high)
+    centre = centres(compiled, parameters).point
+    neutral = _neutral(centre, compiled.low, compiled.high)
     start = np.where(np.isnan(initial), np.where(np.isnan(final), neutral[layout.x], final), initial)
     states = filled(compiled.having("state"), layout.x, start, np.where(np.isnan(final), start, final))
-    zero = np.zeros(layout.controls)
-    controls = filled(compiled.having("control"), layout.u, zero, zero)
+    controls = filled(compiled.having("control"), layout.u, centre[layout.u], centre[layout.u])
     variables = filled(compiled.having("variable"), layout.v, neutral[layout.v], neutral[layout.v])[0]
     by_phase = (
         np.vstack([rows, rows[-1:]]) if stage.final_impulses.any() else rows
         for stage, rows in zip(compiled.stages, np.split(states, splits), strict=True)
     )
     plan = Plan(tuple(times), tuple(by_phase), tuple(np.split(controls, splits)), variables, parameters)
-    return _with_lifted_integrals(compiled, plan)
+    return _with_lifted_integrals(compiled, _within_domains(compiled, plan))
 
 
 def node_times(stage: Stage, anchors: np.ndarray, fractions: np.ndarray | None) -> np.ndarray:
@@ -71,10 +83,45 @@ def effective_durations(stage: Stage, times: np.ndarray) -> np.ndarray:
     return np.where(stage.holds == HoldKind.IMPULSE, count, pulsed)
 
 
-def _neutral(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Zero, or the middle of bounds that do not surround it, where a model is least likely to be singular."""
-    middle = np.isfinite(low) & np.isfinite(high) & ((low >= 0) | (high <= 0))
-    return (np.where(middle, low, 0) + np.where(middle, high, 0)) / 2
+def _neutral(centre: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The centre, or the middle of bounds that do not surround it, where a model is least often singular."""
+    nearer = np.minimum(np.abs(low - centre), np.abs(high - centre))
+    middle = ((low >= centre) | (high <= centre)) & (high - low < IDLE * np.where(nearer > 0, nearer, 1))
+    return np.where(middle, (np.where(middle, low, 0) + np.where(middle, high, 0)) / 2, centre)
+
+
+def _within_domains(compiled: Compiled, plan: Plan) -> Plan:
+    """Move what nobody guessed, if the model cannot be evaluated there, as log(u) cannot at zero."""
+    layout, movable = compiled.layout, np.zeros(compiled.layout.size, dtype=bool)
+    for one in compiled.quantities:
+        movable[layout.group(one.role)][one.part] = one.guess is None and one.role != "parameter"
+    movable[layout.x] &= np.isnan(compiled.boundary_values(plan.parameters)).all(0)
+    broken = _undefined(compiled, plan)
+    movable &= broken
+    if not movable.any():
+        return plan
+    room = (compiled.high - compiled.low)[movable]
+    for step in _ESCAPES:
+        offset = np.zeros(layout.size)
+        offset[movable] = np.clip(step, -room / 4, room / 4)
+        trial = shift.moved(compiled, plan, offset)
+        points = np.vstack([node_points(compiled, trial, phase) for phase in range(len(plan.times))])
+        is_allowed = ((compiled.low <= points) & (points <= compiled.high))[:, movable].all()
+        if is_allowed and not _undefined(compiled, trial).any():
+            return trial
+    return plan
+
+
+def _undefined(compiled: Compiled, plan: Plan) -> np.ndarray:
+    """The entries of a point that feed a value which is not finite at some node."""
+    found = np.zeros(compiled.layout.size, dtype=bool)
+    for phase, stage in enumerate(compiled.stages):
+        own = [one.stated.inner for one in compiled.conditions if one.phase == phase and not one.affine]
+        points = node_points(compiled, plan, phase)
+        for function in stage.rate, stage.integrands, *own:
+            if (rows := ~np.isfinite(compiled.kernel(function)(points)).all(0)).any():
+                found |= ca.DM(function.jac_sparsity(0, 0), 1).full()[rows].any(0)
+    return found
 
 
 def _with_lifted_integrals(compiled: Compiled, plan: Plan) -> Plan:

@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ocpdsl.compile import comparisons, margins
+from ocpdsl.compile import comparisons, margins, units
 from ocpdsl.compile.comparisons import Comparison
 from ocpdsl.compile.compiled import Condition, Drift, Form, Region
 from ocpdsl.compile.translate import Translator
@@ -85,10 +85,7 @@ class PathCompiler:
         translate, residual = self.translate, comparison.residual
         plain = Form(translate.function("stated", residual), shapes.Sum())
         if comparison.size is None:
-            stated, reference = (
-                plain,
-                comparisons.constant_part(residual, translate.point[: self.layout.v.stop]),
-            )
+            stated, reference = plain, comparisons.own_size(residual, translate.point[: self.layout.v.stop])
         else:
             stated, reference = comparisons.convex_form(residual, translate), ca.SX(comparison.size)
         if comparison.equality:
@@ -112,10 +109,9 @@ class PathCompiler:
         point = self.translate.point
         inner = ca.vertcat(*(part.inner(point) for part in parts))
         affine = graph.is_affine(inner, point[: self.layout.v.stop])
-        size = self.translate.of_parameters("reference", reference)
-        return Condition(
-            "", "", 0, stated, tuple(parts), size, self.translate.uses(expression), affine, equality
-        )
+        size, uses = self.translate.of_parameters("reference", reference), self.translate.uses(expression)
+        unit = units.of(expression, self.translate.units)
+        return Condition("", "", 0, stated, tuple(parts), size, uses, affine, equality, unit=unit)
 
     def _check(self, requirement: Requirement, templates: list[Condition]) -> None:
         what, stated = f"the condition '{requirement.name}'", requirement.condition
@@ -174,12 +170,7 @@ class PathCompiler:
         labels = [
             known.get(entry.element_hash(), f"component {n}") for n, entry in enumerate(position.nonzeros())
         ]
-        uses = self.translate.uses(position)
-        units = {
-            symbol.unit
-            for symbol, entries in self.translate.scalars.items()
-            if (uses & self.translate.uses(entries)).any()
-        }
+        frame = ca.horzcat(ca.SX.eye(size), center + ca.SX.zeros(size))
         return Region(
             index,
             "inside" if stated.inside else "outside" if stated.horizon is None else "passive",
@@ -189,5 +180,6 @@ class PathCompiler:
             np.zeros(size) if moving else np.broadcast_to(ca.evalf(center).full().ravel(), size).copy(),
             moving,
             tuple(labels),
-            units.pop() if len(units) == 1 and position.is_valid_input() else None,
+            units.of(position, self.translate.units),
+            self.translate.function("frame", frame) if moving else None,
         )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ocpdsl.compile import comparisons, convex
+from ocpdsl.compile import comparisons, convex, units
 from ocpdsl.compile.comparisons import Comparison
 from ocpdsl.compile.compiled import Boundary, PointRow
 from ocpdsl.compile.statistics import StatisticCompiler
@@ -52,6 +52,9 @@ class PointCompiler:
         self.comparisons: list[Comparison] = []
         self._integrals: dict[tuple[Symbol, int | None], ca.SX] = {}
         self._statistics = StatisticCompiler(self.spec)
+        own = [translate.units[entry.element_hash()] for entry in translate.point[: layout.u.stop].nonzeros()]
+        hashes = [entry.element_hash() for entry in self.instants.nonzeros()]
+        self._units = translate.units | dict(zip(hashes, own * 2 * self.phases, strict=True))
         objective = self.spec.objective
         if objective is None:
             self._append("cost", self.spec.where, None, [], [Comparison(ca.SX(0), False)])
@@ -131,9 +134,10 @@ class PointCompiler:
             for kind, arguments in row.outer.terms
         ]
         smooth = ca.vertcat(*(row.outer.smooth for row in rows), *(arguments for _, _, arguments in terms))
-        varying = ca.vertcat(self.decisions, self.integrals)
         references = [
-            comparisons.constant_part(one.residual, varying) if one.size is None else ca.SX(one.size)
+            comparisons.own_size(one.residual, self.decisions, self.integrals)
+            if one.size is None
+            else ca.SX(one.size)
             for one in self.comparisons
         ]
         stated = ca.vertcat(*(one.residual for one in self.comparisons))
@@ -207,7 +211,8 @@ class PointCompiler:
                 one.residual if one.equality else convex.decompose(one.residual).stacked(),
                 ca.vertcat(self.decisions, self.integrals),
             )
+            unit = units.of(one.residual, self._units)
             self.rows.append(
-                PointRow(name, where, phase, instant, one.equality, tolerance, affine, statistical)
+                PointRow(name, where, phase, instant, one.equality, tolerance, affine, statistical, unit)
             )
             self.comparisons.append(one)

@@ -11,12 +11,14 @@ RELATIVE_TOLERANCE = 1e-5
 class Scales:
     hinted: np.ndarray  # as `points`, before hints that overstate the plan are cut down
     points: np.ndarray  # for each phase, the size of each entry of a point; time has the phase's duration
-    steps: np.ndarray  # as `points`, but less for a state that hardly moves from a large value
+    steps: np.ndarray  # the same as `points`
     conditions: np.ndarray
     tolerances: np.ndarray
     sizes: np.ndarray  # of each condition's set or constant, or else its scale
     rows: np.ndarray  # of `Boundary.rows`
     row_tolerances: np.ndarray
+    variations: np.ndarray  # as `points`, but how much each entry really varies, if it does
+    cost: float  # how much the cost varies over the plan, whatever constant it holds; it may be zero
 
     @property
     def overall(self) -> np.ndarray:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocpdsl.compile.compiled import Timeline
+from ocpdsl.compile.guess import IDLE
 from ocpdsl.model import limits
 from ocpdsl.model.errors import ModelError
 from ocpdsl.model.scope import PhaseSpec, Spec
@@ -13,6 +14,7 @@ from ocpdsl.model.timing import Free, Pulse
 
 _FIRST_INTERVALS = 16
 _ROUNDING = 1e-9
+_SPACING_SHARE = 1e-3  # of an even interval: the default least gap beside a free time
 
 
 @dataclass
@@ -74,7 +76,7 @@ def _add_duration(
     length = _anchor(phase.timing.duration, index)
     least, most, guess = max(length.low, 0.0), length.high, length.guess
     if math.isnan(guess) or guess == 0:
-        guess = (least + most) / 2 if math.isfinite(most) else 2 * least or 1.0
+        guess = _first_length(least, most)
     if pulse:
         count = min(count, max(1, int(max(least, guess / 2) / pulse * (1 + _ROUNDING))))
     count = phase.timing.intervals or count
@@ -85,11 +87,20 @@ def _add_duration(
     return np.linspace(0, 1, count + 1)
 
 
+def _first_length(least: float, most: float) -> float:
+    return (least + most) / 2 if most < IDLE * (least or 1.0) else 2 * least or 1.0
+
+
+def _slack(length: float, time: float) -> float:
+    """The error of rounding in a length of time near an instant."""
+    return _ROUNDING * abs(length) + 8 * math.ulp(time) if math.isfinite(length + time) else 0.0
+
+
 def _add_times(anchors: list[_Anchor], phase: PhaseSpec, index: int, pulse: float) -> None:
     start, *rest = (_anchor(time, index) for time in phase.timing.times or ())
     _narrow(anchors)
     last = anchors[-1]
-    slack = _ROUNDING * max(abs(last.guess), 1e-300) if math.isfinite(last.guess) else 0.0
+    slack = _slack(last.guess - anchors[0].guess, last.guess)
     if start.low > last.high + slack or start.high < last.low - slack:
         ends = f"{last.low:g}" if last.low == last.high else f"{last.low:g} to {last.high:g}"
         raise ModelError(
@@ -102,15 +113,27 @@ def _add_times(anchors: list[_Anchor], phase: PhaseSpec, index: int, pulse: floa
     elif last.low < last.high:
         last.low, last.high = max(last.low, start.low), min(last.high, start.high)
         last.guess = last.guess if math.isnan(start.guess) else start.guess
-    known = [time for one in (last, *rest) for time in (one.low, one.high, one.guess) if math.isfinite(time)]
-    spacing = max(pulse, phase.timing.spacing or 1e-3 * (np.ptp(known or [0.0]) or 1.0) / len(rest))
+    spacing = max(pulse, phase.timing.spacing or _SPACING_SHARE * _span([last, *rest]) / len(rest))
     for anchor in rest:
         before = anchors[-1]
         if before.low < before.high or anchor.low < anchor.high:
             anchor.least = spacing
-        elif pulse > (anchor.low - before.low) * (1 + _ROUNDING):
+        elif pulse > anchor.low - before.low + _slack(pulse, anchor.low):
             raise _long_pulse(phase, pulse, anchor.low - before.low)
         anchors.append(anchor)
+
+
+def _span(anchors: list[_Anchor]) -> float:
+    """About how long these times take, whatever their idle bounds."""
+    firm = [one.guess for one in anchors if math.isfinite(one.guess)]
+    if math.isfinite(anchors[0].guess) and math.isfinite(anchors[-1].guess):
+        return max(firm) - min(firm) or 1.0
+    bounds = [time for one in anchors for time in (one.low, one.high) if math.isfinite(time)]
+    start = firm[0] if firm else min(bounds, key=abs, default=0.0)
+    span = 0.0
+    for distance in sorted(abs(time - start) for time in firm + bounds):
+        span = distance if distance < IDLE * (span or 1.0) else span
+    return span or 1.0
 
 
 def _long_pulse(phase: PhaseSpec, pulse: float, interval: float) -> ModelError:
@@ -140,7 +163,7 @@ def _settle(anchors: list[_Anchor], spec: Spec) -> None:
     """Check that the times fit, and give each a guess that does."""
     _narrow(anchors)
     for anchor in anchors:
-        if anchor.low > anchor.high + _ROUNDING * abs(anchor.high):
+        if anchor.low > anchor.high + _slack(anchor.high - anchors[0].low, anchor.high):
             phase = spec.phases[anchor.phase]
             raise ModelError(
                 f"the times of phase '{phase.name}' must increase, but no choice within their bounds leaves "
@@ -148,9 +171,21 @@ def _settle(anchors: list[_Anchor], spec: Spec) -> None:
                 phase.where,
             )
         anchor.high = max(anchor.low, anchor.high)
-        if math.isnan(anchor.guess) and anchor in (anchors[0], anchors[-1]):
-            finite = [time for time in (anchor.low, anchor.high) if math.isfinite(time)]
-            anchor.guess = float(np.mean(finite or [0.0])) + (len(finite) < 2 and anchor is anchors[-1])
+    first, last = anchors[0], anchors[-1]
+    if math.isnan(first.guess):
+        later = next((one.guess for one in anchors if math.isfinite(one.guess)), None)
+        if later is not None:
+            first.guess = later - _first_length(max(later - first.high, 0.0), later - first.low)
+        elif first.high - first.low < IDLE * _span(anchors):
+            first.guess = (first.low + first.high) / 2
+        else:
+            first.guess = min(max(0.0, first.low), first.high)
+    if math.isnan(last.guess):
+        start = max(one.guess for one in anchors if math.isfinite(one.guess))
+        least = max(last.low - start, 0.0)
+        # Spacing alone says nothing about how long a flight takes.
+        least = least if least > 2 * _SPACING_SHARE * _span(anchors) else 0.0
+        last.guess = start + _first_length(least, last.high - start)
     guesses = np.array([anchor.guess for anchor in anchors])
     known = np.flatnonzero(~np.isnan(guesses))
     guesses = np.interp(np.arange(len(anchors)), known, guesses[known])

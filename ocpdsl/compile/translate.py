@@ -16,6 +16,7 @@ _GROUPS: tuple[Role, ...] = ("time", "state", "control", "variable", "parameter"
 _SCALAR_FORMS: dict[int, Callable[..., ca.SX]] = {
     ca.OP_SOLVE: lambda node, right, matrix: ca.solve(matrix.T if node.info()["tr"] else matrix, right),
     ca.OP_LOGSUMEXP: lambda node, terms: ca.logsumexp(terms),
+    ca.OP_BSPLINE: lambda node, place: _spline(node).call([place], False, True)[0],
 }
 
 
@@ -37,6 +38,11 @@ class Translator:
                 self.parts[symbol] = slice(offset, offset + symbol.size)
                 self.scalars[symbol] = self.point[start + offset : start + offset + symbol.size]
                 offset += symbol.size
+        self.units = {
+            entry.element_hash(): symbol.unit
+            for symbol, own in self.scalars.items()
+            for entry in own.nonzeros()
+        }
 
     def __call__(self, expression: ca.MX, stand_ins: dict[Symbol, ca.SX] | None = None) -> ca.SX:
         symbols = symbols_in(expression, self.spec, "the expression")
@@ -74,3 +80,9 @@ def _expanded(expression: ca.MX, symbols: list[ca.MX], arguments: list[ca.SX]) -
     return _expanded(
         ca.graph_substitute(expression, [node], [stand_in]), [*symbols, stand_in], [*arguments, value]
     )
+
+
+def _spline(node: ca.MX) -> ca.Function:
+    """A function whose only operation is the spline, so that verification can read its knots."""
+    place = ca.MX.sym("place", node.dep(0).sparsity())
+    return ca.Function("spline", [place], [ca.graph_substitute(node, [node.dep(0)], [place])])

@@ -6,10 +6,14 @@ import casadi as ca
 import numpy as np
 
 from ocpdsl.compile import guess
+from ocpdsl.compile.centres import centres
 from ocpdsl.compile.compiled import Compiled, HoldKind
 from ocpdsl.kernels.kernel import MatrixKernel
 from ocpdsl.records import Plan
-from ocpdsl.scaling.responses import violations
+from ocpdsl.scaling.responses import spaced, violations
+
+_PEAK = 4  # times the steady control that would cover a state's range: a real one must also turn and stop
+_SMALL_GUESS = 1e3  # the factor by which a control may be expected to exceed its guess
 
 
 def from_conditions(compiled: Compiled, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
@@ -51,50 +55,69 @@ def _end_slopes(compiled: Compiled) -> MatrixKernel:
     return MatrixKernel("end_slopes", inputs, ca.jacobian(compiled.boundary.stated(inputs), inputs))
 
 
-def from_dynamics(
-    compiled: Compiled, plan: Plan, sizes: np.ndarray, limit: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The sizes with their zeros filled in, and what the dynamics suggest for every entry.
+def completed(
+    compiled: Compiled, plan: Plan, known: np.ndarray, limit: np.ndarray, hints: np.ndarray
+) -> np.ndarray:
+    """The sizes with their zeros filled in, as far as anything in the problem suggests one.
 
-    Each round reaches one link further along the chain from controls to states.
+    Each round reaches one link further along the chain from controls to states. A limit lowers a size, and
+    only sets one where nothing else does.
     """
-    layout = compiled.layout
-    decisions = slice(1, layout.v.stop)
-    for _ in range(layout.states + 2):
+    layout, sizes = compiled.layout, known
+    decisions, controls = np.zeros((2, layout.size), dtype=bool)
+    decisions[1 : layout.v.stop], controls[layout.u] = True, True
+    while True:
         needed, reached = _needed_and_reached(compiled, plan, sizes)
-        inferred = np.where(np.isfinite(needed) & (reached > 0), np.sqrt(needed * reached), needed)
-        # A bound is the best guide to a control, unless it is only there to keep the solver sane.
-        inferred[layout.u] = np.where(limit > 100 * needed, needed, limit)[layout.u]
-        found = np.minimum(np.where(np.isfinite(inferred), inferred, reached), limit)
-        missing = sizes == 0
-        if not (found[decisions][missing[decisions]] > 0).any():
-            found = np.where(np.isfinite(limit), limit, 0)
-        sizes = np.where(missing & np.isfinite(found), found, sizes)
-        if sizes[decisions].all():
+        needed[controls] *= _PEAK
+        between = np.where(reached > 0, np.sqrt(needed * reached), needed)
+        inferred = np.minimum(np.where(np.isfinite(needed), between, reached), limit)
+        missing = decisions & (sizes == 0)
+        for found in inferred, hints, _in_step(compiled, plan, sizes), np.where(controls, limit, 0), limit:
+            if (new := missing & np.isfinite(found) & (found > 0)).any():
+                sizes = np.where(new, np.minimum(found, limit), sizes)
+                break
+        if not new.any() or not (missing & ~new).any():
             break
-    return sizes, inferred
+    # A small guess for a control says little about how large it will be.
+    return np.where(controls, np.clip(inferred, sizes, _SMALL_GUESS * sizes), sizes)
+
+
+def _in_step(compiled: Compiled, plan: Plan, sizes: np.ndarray) -> np.ndarray:
+    """How far each entry must move to match the others in some affine sum of the problem."""
+    slopes, found = np.abs(centres(compiled, plan.parameters).slopes[:, 1:]), np.zeros(len(sizes))
+    others = (slopes * sizes[1 : compiled.layout.v.stop]).max(1, keepdims=True, initial=0)
+    found[1 : compiled.layout.v.stop] = np.where(others > 0, others / slopes, np.inf).min(0, initial=np.inf)
+    return found
 
 
 def _needed_and_reached(compiled: Compiled, plan: Plan, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """How large each entry must be to move a state of known size, and how far each state's rate takes it."""
-    layout, random = compiled.layout, np.random.default_rng(0)
+    layout, centre = compiled.layout, centres(compiled, plan.parameters).point
     needed, reached = np.full(layout.size, np.inf), np.zeros(layout.size)
+    shakes = compiled.derived("shakes", lambda: np.random.default_rng(0).uniform(0.02, 0.1, (9, layout.size)))
     for phase, stage in enumerate(compiled.stages):
-        nodes, duration = guess.node_points(compiled, plan, phase), np.ptp(plan.times[phase])
-        points = nodes[np.linspace(0, len(nodes) - 1, 9).astype(int)]
+        nodes, duration = (
+            guess.node_points(compiled, plan, phase),
+            plan.times[phase][-1] - plan.times[phase][0],
+        )
+        points = nodes[spaced(len(nodes), len(shakes))]
         spans = np.full(layout.v.stop, duration)
         spans[layout.u] = guess.effective_durations(stage, plan.times[phase])
         # Move off the guess, where slopes often vanish by symmetry.
-        shake = random.uniform(0.02, 0.1, points.shape) * np.where(points > 0, -1, 1) * sizes
+        shake = shakes * np.where(points > centre, -1, 1) * sizes
         shake[:, layout.u] *= 5
         points[:, 1 : layout.v.stop] += shake[:, 1 : layout.v.stop]
         points = np.clip(points, compiled.low, compiled.high)
         points[:, layout.u] *= np.where(stage.holds >= HoldKind.PULSE, spans[layout.u] / duration, 1)
         rate = compiled.smooth(stage.rate)
-        travel = duration * np.nan_to_num(np.abs(rate.values(points)), posinf=0).mean(0)
-        slopes = np.median(np.nan_to_num(np.abs(rate.jacobians(points)), posinf=0), axis=0) * spans
+        travel = duration * _magnitudes(rate.values(points)).mean(0)
+        slopes = np.sort(_magnitudes(rate.jacobians(points)), axis=0)[len(points) // 2] * spans
         change = np.tile(np.where(sizes[layout.x] > 0, sizes[layout.x], np.inf)[:, None], layout.v.stop)
         change[:, layout.u] += np.outer(travel, stage.holds != HoldKind.IMPULSE)
         needed[: layout.v.stop] = np.fmin(needed[: layout.v.stop], (change / slopes).min(0))
         reached[layout.x] += travel
     return needed, reached
+
+
+def _magnitudes(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values), np.abs(values), 0)

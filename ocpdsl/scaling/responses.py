@@ -1,139 +1,216 @@
 """How much conditions and boundary rows change as their inputs range over their sizes, found by probing."""
 
+from dataclasses import dataclass
+from functools import cache
+
 import casadi as ca
 import numpy as np
 
 from ocpdsl.compile import guess
+from ocpdsl.compile.centres import centres
 from ocpdsl.compile.compiled import Compiled, Condition, Form, HoldKind, Stage
-from ocpdsl.geometry.shapes import Obstacle, violation
+from ocpdsl.geometry.shapes import Obstacle, Sum, violation
 from ocpdsl.kernels import graph
 from ocpdsl.records import Plan
 
 _PROBE = 1e-2  # the share of its scale by which an input moves, to see how much a condition answers
 _SHAKE = 0.1  # the same for an integrand
-_TIGHTEST = 1e-3  # of a constant: beyond this, its tolerance would be lost in the error of integration
+_TIGHTEST = 1e-2  # of a response: beyond this, a tolerance would be lost in the error of integration
+_LEAST_CONSTANT = 1e-3  # of the response of a convex condition
+_LARGEST_CONSTANT = 10  # times the response: a larger constant is an offset, or the condition is idle
 
 
-def of_condition(
-    compiled: Compiled, condition: Condition, nodes: list[np.ndarray], sizes: np.ndarray
-) -> tuple[float, float, float]:
-    """How much it changes as its inputs range over their sizes, its own size, and that of its tolerance."""
-    reference = abs(compiled.kernel(condition.reference)(nodes[0][:1, compiled.layout.v.stop :])[0, 0])
-    scale, size = _probed(compiled, condition, nodes[condition.phase], sizes[condition.phase], reference)
-    if condition.equality or not reference or not condition.uses[compiled.layout.x].any():
-        return scale, size, size
-    # A planet's radius says nothing about how closely a landing must keep above it.
-    furthest = np.abs(violations(compiled, condition.stated, np.vstack(nodes))).max()
-    share = float(np.fmin(np.maximum(10 * furthest, _TIGHTEST * max(size, scale)) / size, 1))
-    return share * scale, size, share * size
+@dataclass(frozen=True)
+class Probing:
+    compiled: Compiled
+    plan: Plan
+    nodes: list[np.ndarray]  # the plan's points in each phase
+    sizes: np.ndarray  # as `Scales.points`, for the solver's scales
+    variations: np.ndarray  # as `Scales.variations`, for the tolerances
+
+    def conditions(self) -> np.ndarray:
+        """Three rows: each condition's scale, its own size, and the size that sets its tolerance."""
+        compiled = self.compiled
+        found = np.empty((3, len(compiled.conditions)))
+        bounds, phases, entries, groups = compiled.derived("probed conditions", lambda: _grouped(compiled))
+        found[:2, bounds], found[2, bounds] = self.sizes[phases, entries], self.variations[phases, entries]
+        flight, firsts = np.vstack(self.nodes), np.cumsum([0, *map(len, self.nodes)])
+        for indices in groups:
+            shared = compiled.conditions[indices[0]]
+            excess = violations(compiled, _probed_form(shared), flight)
+            reference = abs(compiled.kernel(shared.reference)(self.plan.parameters[None])[0, 0])
+            furthest = np.abs(excess).max()
+            for index in indices:
+                phase = compiled.conditions[index].phase
+                own = excess[firsts[phase] : firsts[phase + 1]]
+                nearest = int(np.where(np.isnan(own), -np.inf, own).argmax())
+                found[:, index] = self._of_condition(shared, phase, nearest, reference, furthest)
+        return found
+
+    def _of_condition(
+        self, condition: Condition, phase: int, nearest: int, reference: float, furthest: float
+    ) -> tuple[float, float, float]:
+        compiled, form, nodes, sizes = (
+            self.compiled,
+            _probed_form(condition),
+            self.nodes[phase],
+            self.sizes[phase],
+        )
+        places = nodes[np.append(spaced(len(nodes), 7), nearest)]
+        inputs = 1 + np.flatnonzero(condition.uses[1 : compiled.layout.v.stop])
+        probes = places[:, None] + _moves(sizes, inputs)
+        values = violations(compiled, form, probes.reshape(-1, len(sizes))).reshape(len(places), -1)
+        changes = _changes(values.T, _is_continuous(compiled, form.inner))
+        scale = changes[:, -1].max(initial=0)
+        responses = (changes * (self.variations[phase] / sizes)[inputs, None]).max(0, initial=0)
+        is_set = isinstance(form.shape, Obstacle)
+        if is_set and reference:
+            size = reference
+        else:
+            # Neither a steep spot nor a huge constant may loosen the tolerance.
+            typical = np.sort(responses)[len(places) // 2]
+            size = _sized(responses[-1], reference, condition.affine and not is_set)
+            size = min(size, (_LARGEST_CONSTANT if reference else 1) * typical or size)
+        if condition.equality or not condition.uses[compiled.layout.x].any():
+            return max(scale, size), size, size
+        # A planet's radius says nothing about how closely a landing must keep above it.
+        exactness = float(np.fmin(np.maximum(furthest, _TIGHTEST * responses[-1]), size)) or size
+        return max(scale, exactness), size, exactness
+
+    def rows(self, reached: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """For each row of the boundary, its scale and the size that sets its tolerance. Then the size of the
+        cost: its slope by each input, times what that input has gained or moved in the plan."""
+        compiled, boundary, plan = self.compiled, self.compiled.boundary, self.plan
+        totals, total_sizes, gains = self._integrals()
+        ends = np.array([points[[0, -1], : compiled.layout.u.stop] for points in self.nodes])
+        ends[:, 1, compiled.layout.x] = [states[-1] for states in plan.states]
+        inputs = np.concatenate([ends.ravel(), plan.variables, plan.parameters, totals])
+        sizes, variations = (self._row_inputs(one, total_sizes) for one in (self.sizes, self.variations))
+        used, affine, moving = compiled.derived("probed rows", lambda: _row_pattern(compiled))
+        values = compiled.kernel(boundary.stated)(inputs + _moves(sizes, used))
+        changes = _changes(values, _is_continuous(compiled, boundary.stated))
+        shares = np.divide(1, sizes[used], out=np.zeros(len(used)), where=sizes[used] > 0)
+        responses = (changes * (variations[used] * shares)[:, None]).max(0, initial=0)
+        references = np.abs(compiled.kernel(boundary.reference)(plan.parameters[None])[0])
+        references[0] = 0  # a constant in the objective changes nothing
+        references = np.where(
+            responses > 0, np.minimum(references, _LARGEST_CONSTANT * responses), references
+        )
+        row_sizes = np.array(list(map(_sized, responses, references, affine)))
+
+        moved = reached.copy()
+        moved[:, 0] = np.cumsum(moved[:, 0])
+        slopes = np.abs(np.subtract(*values[1:, 0].reshape(2, -1))) / (2 * _PROBE) * shares
+        cost = np.nansum(slopes * (self._row_inputs(moved, gains) * moving)[used])
+        return np.maximum(changes.max(0, initial=0), row_sizes), row_sizes, float(cost)
+
+    def _row_inputs(self, sizes: np.ndarray, of_integrals: np.ndarray) -> np.ndarray:
+        """Sizes laid out as the boundary's inputs: the phases' ends, the constants, the integrals."""
+        layout = self.compiled.layout
+        ends = np.repeat(sizes[:, : layout.u.stop], 2, axis=0)
+        return np.concatenate([ends.ravel(), sizes[0, layout.v], np.zeros(layout.parameters), of_integrals])
+
+    def _integrals(self) -> np.ndarray:
+        """Three rows: rough values of the integrals, how much they change as the decisions range over their
+        sizes, and the part of their values that is not a constant."""
+        compiled, layout = self.compiled, self.compiled.layout
+        found = np.zeros((3, compiled.stages[0].integrands.nnz_out(0)))
+        centre, is_free = (
+            centres(compiled, self.plan.parameters).point,
+            compiled.timeline.low < compiled.timeline.high,
+        )
+        for stage, nodes, size in (
+            zip(compiled.stages, self.nodes, self.sizes, strict=True) if found.size else ()
+        ):
+            points = np.tile(nodes[spaced(len(nodes), 17)], (3, 1, 1))
+            points[1, :, 1 : layout.v.stop] += (_SHAKE * size * _signs(17, layout.size))[:, 1 : layout.v.stop]
+            points[2, :, layout.u] = centre[layout.u]
+            rates = compiled.kernel(stage.integrands)(points.reshape(-1, layout.size))
+            plain, shaken, idle = rates.reshape(3, 17, -1)
+            constant = np.nan_to_num(
+                idle[np.abs(idle).argmin(0), np.arange(idle.shape[1])], posinf=0, neginf=0
+            )
+            gain = np.abs(plain - constant) + np.abs(constant) * is_free[stage.anchors[[0, -1]]].any()
+            rows = np.array([plain, np.abs(shaken - plain) / _SHAKE, gain])
+            found += _acting_time(stage, nodes[:, 0]) * np.where(np.isfinite(rows), rows, 0).mean(1)
+        return found
 
 
-def _probed(
-    compiled: Compiled, condition: Condition, nodes: np.ndarray, sizes: np.ndarray, reference: float
-) -> tuple[float, float]:
-    if condition.is_bound:
-        return _sized(sizes[condition.uses].max(), reference, affine=True)
-    form = condition.parts[0] if len(condition.parts) == 1 else condition.stated
-    nearest = np.argmax(np.nan_to_num(violations(compiled, form, nodes), nan=-np.inf))
-    centres = nodes[np.append(np.linspace(0, len(nodes) - 1, 7).astype(int), nearest)]
-    inputs = 1 + np.flatnonzero(condition.uses[1 : compiled.layout.v.stop])
-    moves = np.diag(_PROBE * sizes)[inputs]
-    probes = centres[:, None] + np.vstack([np.zeros(len(sizes)), moves, -moves])
-    values = violations(compiled, form, probes.reshape(-1, len(sizes))).reshape(len(centres), -1)
-    responses = _responses(values.T, _is_continuous(form.inner))
-    is_set = isinstance(form.shape, Obstacle)
-    scale, size = _sized(responses[-1], reference, condition.affine and not is_set)
-    if is_set and reference:
-        return scale, size
-    # Neither a steep spot nor a huge constant may loosen the tolerance.
-    ceiling = (10 if reference else 1) * np.median(responses)
-    return scale, min(size, ceiling or size)
+def violations(compiled: Compiled, form: Form, points: np.ndarray) -> np.ndarray:
+    inner = compiled.kernel(form.inner)(points)
+    if isinstance(form.shape, Sum) and not form.shape.terms:
+        return inner[:, 0]
+    return violation(form.shape.plane(inner), inner, None)
 
 
-def of_rows(
-    compiled: Compiled, plan: Plan, nodes: list[np.ndarray], sizes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """As `of_condition`, for every row of the boundary."""
-    boundary = compiled.boundary
-    centre, steps = _row_inputs(compiled, plan, nodes, sizes)
+def _probed_form(condition: Condition) -> Form:
+    return condition.parts[0] if len(condition.parts) == 1 else condition.stated
+
+
+def _grouped(compiled: Compiled) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[list[int]]]:
+    """The bounds with their phases and entries, and the other conditions grouped across phases."""
+    bounds, groups = [], dict[int, list[int]]()
+    for index, one in enumerate(compiled.conditions):
+        if one.is_bound:
+            bounds.append((index, one.phase, one.uses.argmax()))
+        else:
+            groups.setdefault(id(one.stated), []).append(index)
+    indices, phases, entries = np.array(bounds, dtype=int).reshape(-1, 3).T
+    return indices, phases, entries, list(groups.values())
+
+
+def _row_pattern(compiled: Compiled) -> tuple[np.ndarray, list[bool], np.ndarray]:
+    """The inputs that the rows use, which rows are convex, and which inputs a plan can change."""
+    boundary, timeline = compiled.boundary, compiled.timeline
     used = np.unique(np.array(boundary.stated.jac_sparsity(0, 0).get_col(), dtype=int))
-    moves = np.zeros((len(used), len(steps)))
-    moves[np.arange(len(used)), used] = _PROBE * steps[used]
-    values = compiled.kernel(boundary.stated)(np.vstack([centre, centre + moves, centre - moves]))
-    responses = _responses(values, _is_continuous(boundary.stated))
-    references = np.abs(compiled.kernel(boundary.reference)(plan.parameters[None])[0])
-    references[0] = 0  # a constant in the objective changes nothing
-    found = np.array(
-        [
-            _sized(response, reference, row.affine)
-            for response, reference, row in zip(responses, references, boundary.rows, strict=True)
-        ]
-    )
-    return found[:, 0], found[:, 1]
+    anchors = np.ravel([stage.anchors[[0, -1]] for stage in compiled.stages])
+    moving = np.ones(boundary.stated.nnz_in(0), dtype=bool)
+    moving[np.arange(len(anchors)) * compiled.layout.u.stop] = (timeline.low < timeline.high)[anchors]
+    return used, [row.affine for row in boundary.rows], moving
 
 
-def _row_inputs(
-    compiled: Compiled, plan: Plan, nodes: list[np.ndarray], sizes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The boundary's inputs in a plan, and their sizes: the phases' ends, the constants, the integrals."""
-    layout = compiled.layout
-    ends = np.array([points[[0, -1], : layout.u.stop] for points in nodes])
-    ends[:, 1, layout.x] = [states[-1] for states in plan.states]
-    end_sizes = np.repeat(sizes[:, : layout.u.stop], 2, axis=0)
-    totals, total_sizes = _integrals(compiled, nodes, sizes)
-    return (
-        np.concatenate([ends.ravel(), plan.variables, plan.parameters, totals]),
-        np.concatenate([end_sizes.ravel(), sizes[0, layout.v], np.zeros(layout.parameters), total_sizes]),
-    )
+@cache
+def spaced(count: int, chosen: int) -> np.ndarray:
+    return np.linspace(0, count - 1, chosen).astype(int)
 
 
-def _integrals(
-    compiled: Compiled, nodes: list[np.ndarray], sizes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Rough values of the integrals, and how much they change as the decisions range over their sizes."""
-    decisions = slice(1, compiled.layout.v.stop)
-    totals, changes = np.zeros((2, compiled.stages[0].integrands.nnz_out(0)))
-    for stage, own, size in zip(compiled.stages, nodes, sizes, strict=True):
-        points = own[np.linspace(0, len(own) - 1, 17).astype(int)]
-        signs = np.random.default_rng(0).choice([-1, 1], points.shape)
-        shaken = points.copy()
-        shaken[:, decisions] += (_SHAKE * size * signs)[:, decisions]
-        span = _acting_time(stage, own[:, 0])
-        plain, moved = (compiled.kernel(stage.integrands)(rows) for rows in (points, shaken))
-        totals += span * np.nan_to_num(plain).mean(0)
-        changes += span * np.nan_to_num(np.abs(moved - plain)).mean(0) / _SHAKE
-    return totals, changes
+@cache
+def _signs(*shape: int) -> np.ndarray:
+    return np.random.default_rng(0).choice([-1, 1], shape)
+
+
+def _moves(sizes: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    """No move, then a probe along each input, then the same backwards."""
+    moves, rows = np.zeros((1 + 2 * len(inputs), len(sizes))), 1 + np.arange(len(inputs))
+    moves[rows, inputs], moves[rows + len(inputs), inputs] = _PROBE * sizes[inputs], -_PROBE * sizes[inputs]
+    return moves
 
 
 def _acting_time(stage: Stage, times: np.ndarray) -> float:
     """For how long a phase's controls feed its integrals."""
-    spans, duration = guess.effective_durations(stage, times), np.ptp(times)
+    spans, duration = guess.effective_durations(stage, times), times[-1] - times[0]
     if (stage.holds == HoldKind.IMPULSE).any():
         return spans.max()
     return min(duration, spans.max(initial=0) or duration)
 
 
-def _is_continuous(function: ca.Function) -> bool:
-    return not graph.operations(function) & graph.STEPS
+def _is_continuous(compiled: Compiled, function: ca.Function) -> bool:
+    return compiled.derived(
+        ("continuous", id(function)), lambda: not graph.operations(function) & graph.STEPS
+    )
 
 
-def _responses(values: np.ndarray, continuous: bool) -> np.ndarray:
-    """From values at a centre, then at a probe each way along every input, the largest change per scale.
+def _changes(values: np.ndarray, continuous: bool) -> np.ndarray:
+    """From the values after `_moves`, the change for the whole size of each input.
 
     Where there may be a step, the gentler of the two ways counts.
     """
-    changes = np.nan_to_num(np.abs(values[1:] - values[0]), posinf=0).reshape(2, -1, values.shape[1])
-    return np.where(continuous, changes.max(0), changes.min(0)).max(0, initial=0) / _PROBE
+    changes = np.abs(values[1:] - values[0]).reshape(2, -1, values.shape[1])
+    changes[~np.isfinite(changes)] = 0
+    return (changes.max(0) if continuous else changes.min(0)) / _PROBE
 
 
-def violations(compiled: Compiled, form: Form, points: np.ndarray) -> np.ndarray:
-    inner = compiled.kernel(form.inner)(points)
-    return violation(form.shape.plane(inner), inner, None)
-
-
-def _sized(response: float, reference: float, affine: bool) -> tuple[float, float]:
-    """The scale, and the size that sets the tolerance: the stated constant, unless that is negligible."""
-    response = response if np.isfinite(response) else 0.0
-    floor = 1e-3 * response if affine else 0.0
-    size = max(reference, floor) if reference > 1e-12 * response else response
-    return max(response, size) or 1.0, size or 1.0
+def _sized(response: float, reference: float, convex: bool) -> float:
+    """The size that sets the tolerance: the stated constant, unless that is negligible."""
+    floor = _LEAST_CONSTANT * response if convex else 0.0
+    return (max(reference, floor) if reference > 1e-12 * response else response) or 1.0

@@ -1,6 +1,7 @@
 """Typical sizes of decisions and conditions, and the tolerances that follow from them.
 
-Every size comes from the problem's own numbers, so a change of units changes it in step.
+The size of a state is its range. That of a control or a variable is its distance from its centre. Both come
+from the problem's own numbers, so a change of units changes them in step, and a change of origin not at all.
 """
 
 from dataclasses import replace
@@ -8,123 +9,155 @@ from dataclasses import replace
 import numpy as np
 
 from ocpdsl.compile import guess
+from ocpdsl.compile.centres import centres
 from ocpdsl.compile.compiled import Compiled
 from ocpdsl.compile.sizes import RELATIVE_TOLERANCE, Scales
 from ocpdsl.records import Plan
 from ocpdsl.scaling import inference, responses
 
-_OVERSTATED = 100
+FLOOR = 0.1  # of what was expected: the size of an entry that a plan hardly moves
+_QUIET_PHASE = 0.03  # of its range over the flight: the least that is expected of a state in one phase
+_NOISE = 1e-5  # of its size: a smaller motion may be the solver's own error
+_ROUNDING = 1e-8  # of a value: the least size whose tolerance is well above rounding
+_HINT_REACH = 30  # the factor by which a user's `scale` may differ from what the problem itself implies
+# A state that starts away from its centre may go back to it, but not this many times further than its
+# dynamics suggest. The second holds where the objective draws it there.
+_RETURN, _DRAWN_RETURN = 10, 1000
 
 
-def expected(compiled: Compiled, plan: Plan, known: np.ndarray | None = None) -> np.ndarray:
-    """Sizes for each phase from a guess and the user's scales, or else from `known` ones.
+def expected(compiled: Compiled, plan: Plan) -> np.ndarray:
+    """Sizes for each phase, from a guess and the user's scales, and otherwise through the dynamics."""
+    arrays = (*plan.times, *plan.states, *plan.controls, plan.variables, plan.parameters)
+    key = b"".join(one.tobytes() for one in arrays)
+    return compiled.latest("expectation", key, lambda: _expected(compiled, plan)).copy()
 
-    What those leave at zero is inferred through the dynamics.
-    """
-    layout = compiled.layout
-    peaks = _peaks(compiled, plan)
-    hints = compiled.scales if known is None else np.full(layout.size, np.nan)
-    known, limit = _known_and_limits(compiled, plan, peaks.max(0) if known is None else known)
-    sizes = _shared_by_unit(compiled, np.where(np.isnan(hints), known, hints))
-    given = sizes > 0
-    with np.errstate(all="ignore"):
-        sizes, inferred = inference.from_dynamics(compiled, plan, sizes, limit)
-        # A small guess for a control says little about how large it will be.
-        raised = np.fmin(np.fmin(inferred, limit), np.where(np.isfinite(inferred), 1e3, 1) * sizes)
-        sizes[layout.u] = np.where(np.isnan(hints), np.fmax(sizes, raised), sizes)[layout.u]
-    sizes = _without_zeros(compiled, sizes)
-    by_phase = np.tile(sizes, (len(peaks), 1))
-    by_phase[:, layout.x] = np.where(given, np.fmax(peaks, 0.03 * sizes), sizes)[:, layout.x]
+
+def _expected(compiled: Compiled, plan: Plan) -> np.ndarray:
+    layout, reached = compiled.layout, _reached(compiled, plan)
+    sizes = _inferred(compiled, plan, reached.max(0), compiled.scales)
+    by_phase, moves = np.tile(sizes, (len(reached), 1)), reached.max(0) > 0
+    by_phase[:, layout.x] = np.where(moves, np.fmax(reached, _QUIET_PHASE * sizes), sizes)[:, layout.x]
     return by_phase
 
 
-def _known_and_limits(compiled: Compiled, plan: Plan, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The known sizes with those that the problem demands, and the largest that it allows."""
-    layout, known = compiled.layout, known.copy()
-    boundary_sizes = np.fmax.reduce(np.abs(compiled.boundary_values(plan.parameters)))
-    known[layout.x] = np.fmax(known[layout.x], boundary_sizes)
-    sides = np.abs([compiled.low, compiled.high])
-    limit = np.where(np.isfinite(sides).all(0), sides.max(0), np.inf)
-    if known[1 : layout.v.stop].all():
-        return known, limit
-    demanded, allowed = inference.from_conditions(compiled, plan)
-    return np.where(known > 0, known, demanded), np.where(np.isfinite(limit), limit, allowed)
+def _inferred(compiled: Compiled, plan: Plan, known: np.ndarray, hints: np.ndarray) -> np.ndarray:
+    """A size for every entry, where zeros in `known` are not known."""
+    layout, known, centre = compiled.layout, known.copy(), centres(compiled, plan.parameters)
+    initial, final = compiled.boundary_values(plan.parameters)
+    known[layout.x] = np.fmax(known[layout.x], np.abs(final - initial))
+    known[known < 1e-6 * _rounding(compiled, plan)] = 0
+    away = np.zeros(layout.size)
+    away[layout.x] = np.abs(plan.states[0][0] - centre.point[layout.x])
+    away[_shared_by_unit(compiled, known) > 0] = 0
+    with np.errstate(all="ignore"):
+        limit = np.maximum(compiled.high - centre.point, centre.point - compiled.low)
+        limit[layout.x] = (compiled.high - compiled.low)[layout.x]
+        limit[limit == 0] = np.inf
+        demanded = np.zeros(layout.size)
+        if not known[1 : layout.v.stop].all():
+            demanded, allowed = inference.from_conditions(compiled, plan)
+            limit = np.minimum(limit, allowed)
 
+        def completed(given: np.ndarray) -> np.ndarray:
+            sizes = _shared_by_unit(compiled, np.where(given > 0, given, demanded))
+            return inference.completed(compiled, plan, sizes, limit, hints)
 
-def _without_zeros(compiled: Compiled, sizes: np.ndarray) -> np.ndarray:
-    """A size still unknown is that of the rest of its vector, or else of its bound, or else one."""
+        sizes = completed(known)
+        if away.any():
+            furthest = np.where(centre.in_cost, _DRAWN_RETURN, _RETURN) * np.where(sizes > 0, sizes, np.inf)
+            sizes = completed(np.where(away > 0, np.minimum(np.minimum(away, furthest), limit), known))
     sizes = _shared_by_unit(compiled, sizes, only_missing=True)
-    sides = np.abs([compiled.low, compiled.high])
-    sizes = np.where(sizes > 0, sizes, np.where(np.isfinite(sides), sides, 0).max(0))
-    return np.where(sizes == 0, 1.0, sizes)
+    sizes = np.where(sizes > 0, sizes, np.minimum(limit, 1.0))
+    return np.where(np.isnan(hints), sizes, np.clip(hints, sizes / _HINT_REACH, sizes * _HINT_REACH))
 
 
 def point_sizes(compiled: Compiled, plan: Plan, expectation: np.ndarray) -> np.ndarray:
     """For each phase, the sizes that a plan reaches, but never far below what was expected."""
-    peaks, layout = _peaks(compiled, plan), compiled.layout
-    points = np.where(np.isnan(compiled.scales), np.fmax(peaks, 0.1 * expectation), compiled.scales)
-    points[:, layout.v] = points[:, layout.v].max(0)
-    points[:, 0] = np.maximum(peaks[:, 0], 0.01 * peaks[:, 0].sum())
+    return _floored(compiled, _reached(compiled, plan), FLOOR * expectation)
+
+
+def _floored(compiled: Compiled, reached: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    points = np.fmax(reached, floor)
+    points[:, compiled.layout.v] = points[:, compiled.layout.v].max(0)
+    points[:, 0] = np.maximum(reached[:, 0], 0.01 * reached[:, 0].sum())
     return points
 
 
 def measure(compiled: Compiled, plan: Plan, expectation: np.ndarray) -> Scales:
-    hinted = points = point_sizes(compiled, plan, expectation)
-    reached = _peaks(compiled, plan).max(0)
-    if (hinted > _OVERSTATED * reached)[:, 1 : compiled.layout.v.stop].any():
+    reached, rounding = _reached(compiled, plan), _rounding(compiled, plan)
+    hinted = points = _floored(compiled, reached, FLOOR * expectation)
+    overall, largest = reached.max(0), hinted.max(0)
+    is_real = overall > _NOISE * largest
+    overstated = (overall > 0) & (overall < FLOOR * largest) & (is_real | _has_hints(compiled))
+    if overstated[1 : compiled.layout.v.stop].any():
         # A wild guess or a large `scale` is only a hint to the solver. It must not change what counts as met.
-        is_real = reached > 1e-6 * hinted.max(0)
-        own = expected(compiled, _without_noise(compiled, plan, is_real), reached * is_real)
-        points = np.minimum(hinted, _OVERSTATED * own.max(0))
+        no_hints = np.full(len(overall), np.nan)
+        own = _inferred(compiled, _without_noise(compiled, plan, is_real), overall * is_real, no_hints)
+        own = np.where(is_real, own / FLOOR, own)
+        points = _floored(compiled, reached, np.minimum(hinted, own))
+    points = np.maximum(points, rounding)
+    moves = overall > _NOISE * points.max(0)
+    variations = np.maximum(np.where(moves, _floored(compiled, reached, FLOOR * points), points), rounding)
     nodes = [guess.node_points(compiled, plan, phase) for phase in range(len(points))]
+    probing = responses.Probing(compiled, plan, nodes, points, variations)
     with np.errstate(all="ignore"):
-        found = [responses.of_condition(compiled, one, nodes, points) for one in compiled.conditions]
-        scale, size, exactness = np.reshape(found, (-1, 3)).T
-        rows, row_sizes = responses.of_rows(compiled, plan, nodes, points)
-    given = [one.tolerance or np.nan for one in compiled.conditions]
-    given += [row.tolerance or np.nan for row in compiled.boundary.rows]
+        scale, size, exactness = probing.conditions()
+        rows, row_sizes, cost = probing.rows(reached)
+    given = compiled.derived("tolerances", lambda: _given_tolerances(compiled))
     tolerances = np.where(np.isnan(given), RELATIVE_TOLERANCE * np.concatenate([exactness, row_sizes]), given)
-    steps = step_sizes(compiled, plan, points)
-    return Scales(hinted, points, steps, scale, tolerances[: len(size)], size, rows, tolerances[len(size) :])
+    of_conditions, of_rows = np.split(tolerances, [len(size)])
+    return Scales(hinted, points, points, scale, of_conditions, size, rows, of_rows, variations, cost)
 
 
 def step_sizes(compiled: Compiled, plan: Plan, points: np.ndarray) -> np.ndarray:
-    """The sizes, cut down for a state whose range over the flight is a tiny share of its value."""
-    states, limits = np.vstack(plan.states), np.full(compiled.layout.size, np.inf)
-    ranges, peaks = np.ptp(states, axis=0), np.abs(states).max(0)
-    is_offset = (1e-7 * peaks < ranges) & (ranges < 1e-3 * peaks)
-    limits[compiled.layout.x] = np.where(is_offset, 30 * ranges, np.inf)
-    return np.minimum(points, limits)
+    return points
+
+
+def _given_tolerances(compiled: Compiled) -> np.ndarray:
+    paths = [one.tolerance or np.nan for one in compiled.conditions]
+    return np.array(paths + [row.tolerance or np.nan for row in compiled.boundary.rows])
+
+
+def _has_hints(compiled: Compiled) -> bool:
+    """Whether what was expected rests on anything but the problem itself. A free time is always guessed."""
+    guessed = any(one.guess is not None for one in compiled.quantities)
+    return guessed or bool(compiled.timeline.gaps) or not np.isnan(compiled.scales).all()
+
+
+def _rounding(compiled: Compiled, plan: Plan) -> np.ndarray:
+    first = compiled.layout.points(0.0, plan.states[0][0], plan.controls[0][0], plan.variables, 0.0)
+    sizes = _ROUNDING * np.abs(compiled.origin + first)
+    sizes[0] = 0
+    return sizes
 
 
 def _without_noise(compiled: Compiled, plan: Plan, is_real: np.ndarray) -> Plan:
     """Rounding errors in an entry that is not used would pass through the dynamics as sizes of others."""
-    layout = compiled.layout
+    x, u = compiled.layout.x, compiled.layout.u
+    centre = centres(compiled, plan.parameters).point
+    first = np.where(np.isnan(initial := compiled.boundary_values(plan.parameters)[0]), centre[x], initial)
     return replace(
         plan,
-        states=tuple(rows * is_real[layout.x] for rows in plan.states),
-        controls=tuple(rows * is_real[layout.u] for rows in plan.controls),
+        states=tuple(np.where(is_real[x], rows, first) for rows in plan.states),
+        controls=tuple(np.where(is_real[u], rows, centre[u]) for rows in plan.controls),
     )
 
 
-def _peaks(compiled: Compiled, plan: Plan) -> np.ndarray:
-    rows = [
-        compiled.layout.points(
-            np.ptp(times), np.abs(states).max(0), np.abs(controls).max(0), np.abs(plan.variables), 0.0
-        )
-        for times, states, controls in zip(plan.times, plan.states, plan.controls, strict=True)
-    ]
-    return np.array([_shared_by_unit(compiled, row) for row in rows])
+def _reached(compiled: Compiled, plan: Plan) -> np.ndarray:
+    layout, centre = compiled.layout, centres(compiled, plan.parameters).point
+    reached = np.zeros((len(plan.times), layout.size))
+    for row, times, states, controls in zip(reached, plan.times, plan.states, plan.controls, strict=True):
+        row[0], row[layout.x] = times[-1] - times[0], states.max(0) - states.min(0)
+        row[layout.u] = np.abs(controls - centre[layout.u]).max(0)
+    reached[:, layout.v] = np.abs(plan.variables - centre[layout.v])
+    return _shared_by_unit(compiled, reached)
 
 
 def _shared_by_unit(compiled: Compiled, sizes: np.ndarray, only_missing: bool = False) -> np.ndarray:
     """The components of a vector with one unit have one size."""
-    layout, sizes = compiled.layout, sizes.copy()
-    for role, group in ("state", layout.x), ("control", layout.u), ("variable", layout.v):
-        for quantity in compiled.having(role):
-            own = sizes[group][quantity.part]
-            if only_missing:
-                own[own == 0] = own.max()
-            elif quantity.unit is not None:
-                own[:] = own.max()
+    sizes = sizes.copy()
+    for one in compiled.quantities:
+        if one.role != "parameter" and (only_missing or one.unit is not None):
+            own = sizes[..., compiled.layout.group(one.role)][..., one.part]
+            np.copyto(own, own.max(-1, keepdims=True), where=own == 0 if only_missing else True)
     return sizes

@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ocpdsl.compile import guess
+from ocpdsl.compile import guess, shift
 from ocpdsl.compile.compiled import Compiled, HoldKind
 from ocpdsl.compile.points import instant_of
 from ocpdsl.compile.sizes import Scales
@@ -15,26 +15,39 @@ from ocpdsl.kernels.kernel import Kernel
 from ocpdsl.model import values
 from ocpdsl.model.errors import ModelError
 from ocpdsl.model.symbols import Symbol, symbols_in
-from ocpdsl.records import Plan
-from ocpdsl.scaling import scales
+from ocpdsl.records import Plan, Verification
+from ocpdsl.scaling import origins, scales
+from ocpdsl.solving import coordinates
 from ocpdsl.verification import chebyshev, readings
 from ocpdsl.verification.flight import Flight, careful_flight
-from ocpdsl.verification.verify import Inspection, inspect
+from ocpdsl.verification.verify import inspect
 
 _PANELS = 16  # of Gauss quadrature in each segment, for an integral that the problem did not carry
 
 
 class Context:
+    """It is given the user's coordinates. `compiled`, `plan` and `flight` are about the solver's origin."""
+
     def __init__(self, compiled: Compiled, translate: Translator, plan: Plan, restarted: bool) -> None:
-        self.compiled, self.translate, self.plan, self._restarted = compiled, translate, plan, restarted
+        self._stated, self.translate, self._restarted = (compiled, plan), translate, restarted
+
+    @cached_property
+    def compiled(self) -> Compiled:
+        return origins.recentred(*self._stated)
+
+    @cached_property
+    def plan(self) -> Plan:
+        return shift.moved(self.compiled, self._stated[1], -self.compiled.origin)
 
     @cached_property
     def scales(self) -> Scales:
         expectation = scales.expected(self.compiled, guess.first(self.compiled, self.plan.parameters))
         return scales.measure(self.compiled, self.plan, expectation)
 
-    def inspect(self) -> Inspection:
-        return inspect(self.compiled, self.plan, self.scales)
+    def verify(self) -> Verification:
+        return coordinates.restored(
+            self.compiled, inspect(self.compiled, self.plan, self.scales).verification
+        )
 
     @cached_property
     def flight(self) -> Flight:
@@ -53,21 +66,33 @@ class Context:
         first, last = self.plan.times[0][0], self.plan.times[-1][-1]
         if t is None and any(symbol.role in ("time", "state", "control") for symbol in symbols):
             raise ModelError("the expression changes with time, so `value` needs the times: value(expr, t).")
-        times = values.array(first if t is None else t, "the times").ravel()
-        outside = np.abs(times - (first + last) / 2) > (last - first) * (0.5 + 1e-9)
+        epoch, text = self.compiled.origin[0], self.compiled.time_text
+        rounding = 4 * np.spacing(abs(epoch))
+        times = np.array([first]) if t is None else values.array(t, "the times").ravel() - epoch
+        outside = np.abs(times - (first + last) / 2) > (last - first) * (0.5 + 1e-9) + rounding
         if outside.any():
             raise ModelError(
-                f"time {times[outside][0]:g} is outside the plan, which runs from {first:g} to {last:g}."
+                f"time {text(times[outside][0])} is outside the plan, "
+                f"which runs from {text(first)} to {text(last)}."
             )
+        if epoch:  # a node's time, as the user has it, is rounded
+            nodes = np.concatenate(self.plan.times)
+            nearest = nodes[np.minimum(np.searchsorted(nodes, times - rounding), len(nodes) - 1)]
+            times = np.where(np.abs(nearest - times) <= rounding, nearest, times)
         stand_ins = {
             symbol: ca.SX(self._stand_in(symbol)) for symbol in symbols if symbol.operand is not None
         }
         return self._kernel(expression, stand_ins)(self.flight.full(readings.at_times(self.flight, times)))
 
     def _kernel(self, expression: ca.MX, stand_ins: dict[Symbol, ca.SX] | None = None) -> Kernel:
-        return Kernel(self.translate.function("value", self.translate(expression, stand_ins)), native=False)
+        function = self.translate.function("value", self.translate(expression, stand_ins))
+        return Kernel(shift.about_origin(self.compiled, function), native=False)
 
     def _stand_in(self, symbol: Symbol) -> np.ndarray:
+        if symbol.role == "statistic":
+            raise ModelError(
+                "`value` flies the nominal plan, so it cannot give a mean or a quantile. Use monte_carlo()."
+            )
         flight, operand = self.flight, self._kernel(symbol.operand)
         if symbol.role != "integral":
             phase, side = instant_of(symbol, len(self.compiled.stages))

@@ -13,8 +13,8 @@ import numpy as np
 
 from ocpdsl.compile.compiled import Compiled
 from ocpdsl.records import Iteration, Plan, Result
+from ocpdsl.solving import coordinates
 from ocpdsl.solving.options import Options
-from ocpdsl.solving.run import Run
 from ocpdsl.transcription.monitor import Monitor
 from ocpdsl.verification import readings
 
@@ -29,13 +29,13 @@ def solve_start(
 ) -> Result:
     monitor = Monitor(options.time_limit, options.max_iterations, progress)
     with interruptible(lambda: setattr(monitor, "interrupted", True)), np.errstate(all="ignore"):
-        finding = Run(compiled, parameters, options, monitor).solve(plan, start)
+        compiled, finding = coordinates.solve(compiled, parameters, plan, options, monitor, start)
         attempt, inspection = finding.attempt, finding.inspection
         seconds = time.perf_counter() - monitor.began
         plan, flight, verification = attempt.plan, inspection.flight, inspection.verification
         flown, sigmas = readings.dense(flight) if flight else (None, None)
         objective = compiled.sign * attempt.point.cost if attempt.outcome else np.nan
-        return Result(
+        result = Result(
             name=compiled.name,
             status=finding.status.value,
             message=finding.message,
@@ -51,7 +51,7 @@ def solve_start(
             series=readings.series(compiled, plan, flown, sigmas),
             flown_times=np.zeros(0) if flown is None else flown[:, 0],
             burns=readings.burns(compiled, plan, flight),
-            zones=readings.zones(flight, verification.checks) if flight else (),
+            **readings.of_conditions(flight, verification.checks),
             plan=plan,
             covariances=readings.at_nodes(compiled, flight.covariances, plan)
             if flight and flight.has_spread
@@ -66,6 +66,7 @@ def solve_start(
             versions=dict(_versions()),
             conflicts=finding.conflicts,
         )
+    return coordinates.restored(compiled, result)
 
 
 @contextmanager
