@@ -16,7 +16,7 @@ from ocpdsl.solving.heuristics import HEURISTICS
 from ocpdsl.solving.options import Options
 from ocpdsl.transcription import refine
 from ocpdsl.transcription.backend import Outcome, Status
-from ocpdsl.transcription.monitor import Monitor
+from ocpdsl.transcription.monitor import Monitor, merit
 from ocpdsl.transcription.program import Point
 from ocpdsl.transcription.rows import Demands
 from ocpdsl.transcription.transcription import Transcription, Unevaluable
@@ -38,6 +38,11 @@ class Attempt:
     def point(self) -> Point:
         assert self.outcome is not None
         return self.outcome.point
+
+    @property
+    def cost_size(self) -> float:
+        """What a change of the cost is measured against."""
+        return float(max(abs(self.point.cost), 1e-6 * self.transcription.scales.rows[0]))
 
     @property
     def demands(self) -> Demands:
@@ -69,6 +74,7 @@ class Solver:
     options: Options
     monitor: Monitor
     demands: Demands
+    patience: float = np.inf  # iterations after which an attempt counts as stalled
 
     @staticmethod
     def of(compiled: Compiled, expectation: np.ndarray, options: Options, monitor: Monitor) -> "Solver":
@@ -136,20 +142,31 @@ class Solver:
             earlier.transcription if earlier else None,
             shortfalls,
         )
-        self.monitor.best = None
         try:
-            outcome = self.options.backend(transcription, self.monitor)
+            with self.monitor.attempting(self.patience):
+                outcome = self.options.backend(transcription, self.monitor)
         except (IntegrationFailure, Unevaluable) as failure:
             message = diagnosis.breakdown(transcription, failure)
             if self.monitor.best is None:
                 return Attempt(Status.STALLED, message, plan, transcription, None)
             outcome = Outcome(Status.STALLED, message, self.monitor.best)
+        outcome = self._salvaged(outcome)
         plan = transcription.plan(outcome.point)
         attempt = Attempt(Status(outcome.status), outcome.message, plan, transcription, outcome)
         if attempt.status is not Status.TOO_COARSE:
             return attempt
         finer = self.split(plan, refine.by_steps(outcome.point.shot), outcome.point)
         return self._solve(finer, attempt, demands, True, shortfalls)
+
+    def _salvaged(self, outcome: Outcome) -> Outcome:
+        """A run that met every row on the way is not infeasible, wherever it ended."""
+        best = self.monitor.best
+        if outcome.status == Status.LIMIT and not self.monitor.reason_to_stop:
+            return replace(outcome, status=Status.STALLED, message="")
+        has_failed = outcome.status in (Status.INFEASIBLE, Status.STALLED)
+        if has_failed and best is not None and best.excess <= 1 and merit(best) < merit(outcome.point):
+            return Outcome(Status.STALLED, "", best)
+        return outcome
 
     def _is_near_kink(self, plan: Plan, share: float) -> bool:
         for phase, stage in enumerate(self.compiled.stages):

@@ -33,19 +33,13 @@ def from_result(compiled: Compiled, parameters: np.ndarray, result: Result) -> P
         )
     if _fits(compiled, first, result):
         old = result.plan
-        kept = [_coarser(stage, times) for stage, times in zip(compiled.stages, old.times, strict=True)]
         times = [
-            nodes[keep]
+            nodes
             if stage.refinable or stage.fractions is None
             else np.linspace(nodes[0], nodes[-1], len(nodes))
-            for stage, nodes, keep in zip(compiled.stages, old.times, kept, strict=True)
+            for stage, nodes in zip(compiled.stages, old.times, strict=True)
         ]
-        states = [
-            np.vstack([rows[keep], rows[len(nodes) :]])
-            for rows, keep, nodes in zip(old.states, kept, old.times, strict=True)
-        ]
-        controls = [rows[keep] for rows, keep in zip(old.controls, kept, strict=True)]
-        return Plan(tuple(times), tuple(states), tuple(controls), old.variables, parameters)
+        return Plan(tuple(times), old.states, old.controls, old.variables, parameters)
     stretch = np.ptp(result.times) / (first.times[-1][-1] - first.times[0][0])
     for one in shared:
         series = result.series[one.name]
@@ -101,8 +95,21 @@ def _fits(compiled: Compiled, first: Plan, result: Result) -> bool:
     )
 
 
-def _coarser(stage: Stage, times: np.ndarray) -> np.ndarray:
-    """Refinement ends by halving every interval. Undo that, or each re-solve would double the mesh."""
+def coarsened(compiled: Compiled, plan: Plan) -> Plan:
+    """Refinement ends by doubling the mesh. Undo that, or each re-solve would double it again."""
+    kept = [_every_other(stage, times) for stage, times in zip(compiled.stages, plan.times, strict=True)]
+    states = (
+        np.vstack([rows[keep], rows[len(nodes) :]])
+        for rows, keep, nodes in zip(plan.states, kept, plan.times, strict=True)
+    )
+    times, controls = (
+        tuple(rows[keep] for rows, keep in zip(table, kept, strict=True))
+        for table in (plan.times, plan.controls)
+    )
+    return replace(plan, times=times, states=tuple(states), controls=controls)
+
+
+def _every_other(stage: Stage, times: np.ndarray) -> np.ndarray:
     refined = (
         stage.refinable
         and stage.fractions is not None

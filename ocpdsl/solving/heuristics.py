@@ -15,6 +15,8 @@ class Heuristics:
     horizon_strides: tuple[float, float] = (0.2, 0.02)  # the first, and the least worth halving
     most_guess_steps: int = 200  # of the integrator in one interval; more suggests a singularity
 
+    distinct: float = 3e-3  # the relative gap between the costs of two plans that a rough solve can resolve
+
     # Kinks in the dynamics start well rounded, and are sharpened solve by solve.
     roundings: tuple[float, ...] = (1e-1, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6)
     last_rounding: float = 1e-6
@@ -23,8 +25,9 @@ class Heuristics:
     # Refinement.
     mesh_tolerance: float = 5e-5  # the relative change of cost that ends it: half of the fourth digit
     most_intervals: int = 2000  # that are still split
-    drift_tolerance: float = 5e-4
-    most_drift_intervals: int = 70  # of a phase, since each has its own drifts to search and verify
+    most_drift_intervals: int = 300  # under passive safety, where each has drifts to search and verify
+    halving_below: float = 8  # tolerances of error, from which one more halving is likely to be the last
+    misfit_trust: float = 0.5  # splitting by misfit may show only this share of what halving would
 
     # Repair.
     repairs: int = 6

@@ -30,6 +30,7 @@ class Options:
     max_iterations: int
     epsilon: float | None
     algorithm: ProxLinear | None
+    spent: float = 0.0  # seconds of the time limit that went on setting up
 
     @property
     def treatment(self) -> Treatment:
@@ -52,7 +53,7 @@ class Options:
 
     def settings(self) -> dict[str, Any]:
         weights = {"algorithm": "prox-linear", **asdict(self.algorithm)} if self.algorithm else {}
-        return asdict(self) | weights
+        return {name: value for name, value in asdict(self).items() if name != "spent"} | weights
 
 
 def checked(

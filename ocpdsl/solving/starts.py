@@ -46,6 +46,8 @@ def direct_attempt(solver: Solver, plan: Plan, is_solution: bool, start: int) ->
             if relaxed.converged:
                 plan, earlier = relaxed.plan, relaxed
                 solver = solver.demanding(penalty=HEURISTICS.low_penalty)
+    if is_solution:
+        plan = guesses.coarsened(compiled, plan)
     if start:
         plan = guesses.scattered(compiled, plan, solver.expectation, [solver.options.seed, start])
     return plan, solver.attempt(plan, earlier, warm=is_solution)

@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -15,20 +16,31 @@ class Monitor:
     """Keeps the history and the best iterate, and says when to stop."""
 
     def __init__(
-        self, time_limit: float | None, max_iterations: int, progress: Callable[[Iteration], object] | None
+        self,
+        time_limit: float | None,
+        max_iterations: int,
+        progress: Callable[[Iteration], object] | None,
+        spent: float = 0.0,
     ) -> None:
+        """`spent` is how many seconds of the time limit have gone already."""
         self.began, self.history = time.perf_counter(), list[Iteration]()
         self.interrupted = False
         self.best: Point | None = None
         self.previous: np.ndarray | None = None  # the decisions before the latest
         self._latest: np.ndarray | None = None
-        self._time_limit = math.inf if time_limit is None else time_limit
+        self.time_limit = math.inf if time_limit is None else time_limit
+        self.deadline = self.began + self.time_limit - spent  # on the clock of `time.perf_counter`
+        self._last_of_trial = math.inf
         self._max_iterations, self._progress = max_iterations, progress
 
-    @property
-    def deadline(self) -> float:
-        """On the clock of `time.perf_counter`."""
-        return self.began + self._time_limit
+    @contextmanager
+    def attempting(self, patience: float) -> Iterator[None]:
+        """One run of a backend, which has its own best iterate and is given up after so many iterations."""
+        self.best, self._last_of_trial = None, len(self.history) + patience
+        try:
+            yield
+        finally:
+            self._last_of_trial = math.inf
 
     @property
     def seconds_left(self) -> float:
@@ -39,10 +51,10 @@ class Monitor:
         if self.interrupted:
             return "it was interrupted"
         if self.seconds_left < 0:
-            return f"the time limit of {self._time_limit:g} s ran out"
+            return f"the time limit of {self.time_limit:g} s ran out"
         if len(self.history) >= self._max_iterations:
             return f"the limit of {self._max_iterations} iterations was reached"
-        return None
+        return "it took too long" if len(self.history) >= self._last_of_trial else None
 
     def record(self, point: Point, step: float) -> None:
         mesh, cuts = point.program.mesh, sum(map(len, point.program.sites))
@@ -51,7 +63,7 @@ class Monitor:
 
     def keep(self, point: Point) -> None:
         """Consider a point for the best iterate."""
-        if self.best is None or _merit(point) <= _merit(self.best):
+        if self.best is None or merit(point) <= merit(self.best):
             self.best = point
         self.previous, self._latest = self._latest, point.decisions
 
@@ -73,6 +85,6 @@ class Monitor:
         )
 
 
-def _merit(point: Point) -> tuple[float, float]:
+def merit(point: Point) -> tuple[float, float]:
     """Feasible points compare by cost, and others by how far they are from it."""
     return (0.0 if point.excess <= 1 else float(point.violations.max())), point.cost

@@ -25,19 +25,30 @@ def by_steps(shot: Shot) -> Splits:
     return [np.clip(own // 50, 1, _MOST).astype(int) for own in steps]
 
 
-def by_controls(compiled: Compiled, plan: Plan, scales: np.ndarray) -> Splits:
-    """About double the mesh, so as to even out how badly each interval's hold fits the control around it."""
-    errors = [
+def misfits(compiled: Compiled, plan: Plan, scales: np.ndarray) -> list[np.ndarray]:
+    """How badly each interval's hold fits the control around it. That falls with the square of a split."""
+    return [
         _misfit(stage, times, controls / scales[compiled.layout.u]) * stage.refinable
         for stage, times, controls in zip(compiled.stages, plan.times, plan.controls, strict=True)
     ]
-    roots = np.sqrt(np.concatenate(errors))  # the misfit of an interval falls with the square of its count
+
+
+def by_misfits(errors: list[np.ndarray]) -> Splits:
+    """Even out the misfits, with at most about twice the intervals."""
+    roots = np.sqrt(np.concatenate(errors))
     if not roots.any():
-        return uniform(plan, 2)
-    levels = roots.max() * np.geomspace(1, 0.01, 100)
+        return [np.full(len(own), 2) for own in errors]
+    # Below this level, splits would be wasted beside the misfit that the worst interval keeps.
+    levels = roots.max() * np.geomspace(1, 0.5 / _MOST, 100)
     totals = np.clip(np.ceil(roots / levels[:, None]), 1, _MOST).sum(1)
     level = levels[min(np.searchsorted(totals, 2 * len(roots)), len(levels) - 1)]
     return [np.clip(np.ceil(np.sqrt(own) / level), 1, _MOST).astype(int) for own in errors]
+
+
+def reach(errors: list[np.ndarray], splits: Splits) -> float:
+    """How much of the misfit these splits remove, in multiples of what halving every interval would."""
+    error, counts = np.concatenate(errors), np.concatenate(splits)
+    return float(error @ (1 - 1 / counts**2) / (0.75 * error.sum())) if error.any() else 1.0
 
 
 def by_equalities(point: Point) -> Splits:
