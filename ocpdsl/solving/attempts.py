@@ -42,7 +42,8 @@ class Attempt:
     @property
     def cost_size(self) -> float:
         """What a change of the cost is measured against."""
-        return float(max(abs(self.point.cost), 1e-6 * self.transcription.scales.rows[0]))
+        scales = self.transcription.scales
+        return float(max(scales.cost, 1e-6 * scales.rows[0]))
 
     @property
     def demands(self) -> Demands:

@@ -41,14 +41,15 @@ def refined(solver: Solver, attempt: Attempt) -> tuple[Attempt, float | None]:
         attempt = finer
     if error is not None and error > tolerance:
         known = f", with the cost known to about {error:.0e}" if np.isfinite(error) else ""
-        attempt = attempt.noting(f"Refinement stopped at {attempt.transcription.mesh.intervals} intervals{known}.")
+        count = attempt.transcription.mesh.intervals
+        attempt = attempt.noting(f"Refinement stopped at {count} intervals{known}.")
     return attempt, None if error == np.inf else error
 
 
 def _splits(solver: Solver, attempt: Attempt, error: float | None) -> tuple[refine.Splits, float]:
     """The next mesh, and the share that it can be trusted to show of the change that halving would make.
 
-    Halving every interval misses nothing, so it comes first, and again once it is likely to be the last round.
+    Halving every interval misses nothing, so it comes first, and again when it is likely to be the last.
     """
     compiled, plan = solver.compiled, attempt.plan
     if error is not None and error > HEURISTICS.halving_below * HEURISTICS.mesh_tolerance:
