@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ocpdsl.compile import angles, guess
 from ocpdsl.compile.compiled import Compiled
+from ocpdsl.compile.sizes import Scales
 from ocpdsl.records import Conflict, Plan
+from ocpdsl.scaling.scales import measure
 from ocpdsl.shooting.stepper import stepper_of
 from ocpdsl.shooting.tape import Accuracy, IntegrationFailure
 from ocpdsl.solving import diagnosis, structure
@@ -39,11 +42,16 @@ class Attempt:
         assert self.outcome is not None
         return self.outcome.point
 
+    @cached_property
+    def scales(self) -> Scales:
+        """Of the plan as it ended."""
+        return measure(self.transcription.compiled, self.plan, self.transcription.expectation)
+
     @property
     def cost_size(self) -> float:
-        """What a change of the cost is measured against."""
-        scales = self.transcription.scales
-        return float(max(scales.cost, 1e-6 * scales.rows[0]))
+        """What a change of the cost is measured against: the cost, unless it is mostly a constant."""
+        varies = self.scales.cost
+        return float(max(np.clip(abs(self.point.cost), 1e-2 * varies, varies), 1e-6 * self.scales.rows[0]))
 
     @property
     def demands(self) -> Demands:

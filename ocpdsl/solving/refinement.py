@@ -53,7 +53,7 @@ def _splits(solver: Solver, attempt: Attempt, error: float | None) -> tuple[refi
     """
     compiled, plan = solver.compiled, attempt.plan
     if error is not None and error > HEURISTICS.halving_below * HEURISTICS.mesh_tolerance:
-        misfits = refine.misfits(compiled, plan, attempt.transcription.scales.overall)
+        misfits = refine.misfits(compiled, plan, attempt.scales.overall)
         splits = refine.allowed(compiled, plan, refine.by_misfits(misfits))
         if max(own.max() for own in splits) > 1:
             return splits, HEURISTICS.misfit_trust * min(refine.reach(misfits, splits), 1.0)

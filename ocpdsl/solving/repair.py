@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ocpdsl.scaling import scales
 from ocpdsl.solving.attempts import Attempt, Solver
 from ocpdsl.solving.heuristics import HEURISTICS
 from ocpdsl.transcription.backend import Status
@@ -24,8 +23,7 @@ class Checked:
 
 def verified(solver: Solver, attempt: Attempt, seconds: float = 0.0) -> Checked:
     began = time.perf_counter()
-    sizes = scales.measure(solver.compiled, attempt.plan, solver.expectation)
-    inspection = inspect(solver.compiled, attempt.plan, sizes)
+    inspection = inspect(solver.compiled, attempt.plan, attempt.scales)
     return Checked(attempt, inspection, seconds + time.perf_counter() - began)
 
 
