@@ -72,52 +72,81 @@ def is_small(H: np.ndarray) -> bool:
     return sum(math.comb(len(H), size) for size in range(1, H.shape[1] + 1)) <= 200
 
 
-def by_enumeration(
-    H: np.ndarray, h: np.ndarray, point: np.ndarray, spread: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """As `by_active_set`, in the metric of spread spread'."""
-    (count, dimension), columns = point.shape, 0 if spread is None else spread.shape[2]
-    rows = np.empty((count, len(h) + dimension * (1 + columns)))
-    rows[:, : len(h)], rows[:, len(h) : len(h) + dimension] = h, point
-    if spread is not None:
-        rows[:, len(h) + dimension :] = spread.reshape(count, dimension * columns)
-    plane = _projector(H.tobytes(), dimension, columns)(rows)
-    return plane[:, :-1], plane[:, -1]
+def by_enumeration(H: np.ndarray, h: np.ndarray, cloud: np.ndarray) -> np.ndarray:
+    """As `by_active_set`, for clouds. Each row is a padded normal, the constant, and the violation."""
+    count, width, columns = cloud.shape
+    rows = np.empty((count, width * columns + len(h)))
+    rows[:, : -len(h)], rows[:, -len(h) :] = cloud.reshape(count, width * columns), h
+    return _projector(H.tobytes(), width - 1, columns)(rows)
+
+
+def metric_of(spread: ca.SX) -> ca.SX:
+    """The shape of the covariance spread spread', made invertible."""
+    identity = ca.SX.eye(spread.size1())
+    if not spread.size2():
+        return identity
+    covariance = ca.triu2symm(ca.triu(spread @ spread.T))
+    size = ca.trace(covariance)
+    return ca.if_else(size > 0, covariance * (1 / size), 0) + FLATTEST * identity
 
 
 @functools.lru_cache(maxsize=64)
 def _projector(normals: bytes, dimension: int, columns: int) -> Kernel:
     """The offsets are inputs, so that boxes of all sizes share one graph."""
     H = np.frombuffer(normals).reshape(-1, dimension)
-    h, point, spread = ca.SX.sym("h", len(H)), ca.SX.sym("z", dimension), ca.SX.sym("L", columns, dimension)
-    metric = ca.SX.eye(dimension)
-    if columns:
-        covariance = spread.T @ spread
-        size = ca.trace(covariance)
-        metric = ca.if_else(size > 0, covariance * (1 / size), 0) + FLATTEST * metric
+    h, cloud = ca.SX.sym("h", len(H)), ca.SX.sym("cloud", columns, 1 + dimension)
+    y, spread = cloud[0, :].T, cloud[1:, :] if columns > 1 else ca.SX(0, 1 + dimension)
     faces = ca.sparsify(ca.DM(H))
-    excess, gram = faces @ point - h, faces @ metric @ faces.T
+    excess, metric = faces @ y[1:] - h, metric_of(spread.T[1:, :])
+
+    # Opposite faces share their algebra, up to sign.
+    leading = H[np.arange(len(H)), (H != 0).argmax(1)]
+    signs = np.sign(leading)
+    axes, axis = np.unique(H * signs[:, None] + 0.0, axis=0, return_inverse=True)
+    gram = ca.triu2symm(ca.triu(ca.sparsify(ca.DM(axes)) @ metric @ ca.sparsify(ca.DM(axes.T))))
     subsets = [
-        list(one)
+        sorted(one, key=axis.__getitem__)
         for size in range(dimension)
         for one in itertools.combinations(range(len(H)), size + 1)
         if np.linalg.matrix_rank(H[list(one)], tol=1e-7) == len(one)
     ]
-    trials = [_combination(excess[subset], gram[subset, subset]) for subset in subsets]
-    best = ca.mmax(ca.vertcat(*(distance for distance, _ in trials)))
+    trials = [
+        _combination(excess[one], gram[axis[one].tolist(), axis[one].tolist()], signs[one]) for one in subsets
+    ]
+    best = ca.mmax(ca.vertcat(*(square for square, _ in trials)))
     # The first of the best is picked by arithmetic, since branches would cost more than all the rest.
     weights, unpicked = ca.SX.zeros(len(H)), ca.SX(1)
-    for subset, (distance, own) in zip(subsets, trials, strict=True):
-        picked = unpicked * (distance >= best)
+    for subset, (square, own) in zip(subsets, trials, strict=True):
+        picked = unpicked * (square >= best)
         weights[subset] += picked * own
         unpicked -= picked
-    normal = faces.T @ weights
-    plane = ca.vertcat(normal, ca.dot(h, weights)) / ca.norm_2(normal)
-    return Kernel(graph.function("projector", ca.vertcat(h, point, ca.vec(spread)), plane))
+    outward = faces.T @ weights
+    shrink = 1 / ca.norm_2(outward)
+    normal, constant = ca.vertcat(1, -shrink * outward), shrink * ca.dot(h, weights)
+    violation = ca.dot(normal, y) + constant + ca.norm_2(spread @ normal)
+    argument = ca.vertcat(ca.vec(cloud), h)
+    return Kernel(graph.function("projector", argument, ca.vertcat(normal, constant, violation)))
 
 
-def _combination(excess: ca.SX, gram: ca.SX) -> tuple[ca.SX, ca.SX]:
-    """The distance that some faces prove together, and their weights."""
-    weights = ca.SX(1) if excess.numel() == 1 else ca.ldl_solve(excess, *ca.ldl(gram, False))
-    weights = (weights + ca.fabs(weights)) / 2
-    return ca.dot(weights, excess) / ca.sqrt(ca.bilin(gram, weights, weights)), weights
+def _combination(excess: ca.SX, gram: ca.SX, signs: np.ndarray) -> tuple[ca.SX, ca.SX]:
+    """The signed square of the distance that some faces prove together, and their weights.
+
+    `gram` is that of the faces times their signs. Weights matter only up to a factor, so a small
+    system needs no division.
+    """
+    if len(signs) == 1:
+        return excess * ca.fabs(excess) * (1 / gram), ca.SX(1)
+    signed = signs * excess
+    solved = _adjugate(gram) @ signed if len(signs) < 4 else ca.ldl_solve(signed, *ca.ldl(gram, False))
+    weights = signs * solved + ca.fabs(solved)
+    gap = ca.dot(weights, excess)
+    # With no weight at all this is NaN, which loses every comparison.
+    return gap * ca.fabs(gap) / ca.dot(signs * weights, gram @ (signs * weights)), weights
+
+
+def _adjugate(matrix: ca.SX) -> ca.SX:
+    """Of a symmetric matrix of size two or three."""
+    if matrix.size1() == 2:
+        return ca.blockcat([[matrix[1, 1], -matrix[0, 1]], [-matrix[0, 1], matrix[0, 0]]])
+    columns = ca.horzsplit(ca.densify(matrix))
+    return ca.horzcat(*(ca.cross(columns[n - 2], columns[n - 1]) for n in range(3)))

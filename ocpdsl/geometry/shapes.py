@@ -12,11 +12,14 @@ the set, so any plane proves its own margin and the best one gives the signed di
 import enum
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
+import casadi as ca
 import numpy as np
 
 from ocpdsl.geometry import polytopes
+from ocpdsl.kernels import graph
+from ocpdsl.kernels.kernel import Kernel
 
 Plane = tuple[np.ndarray, np.ndarray]
 
@@ -27,10 +30,23 @@ class Kind(enum.Enum):
     EXCESS = enum.auto()  # the norm of the positive part
 
 
+Terms = tuple[tuple[Kind, int], ...]  # the kind and the size of each
+
+
 def violation(plane: Plane, y: np.ndarray, spread: np.ndarray | None) -> np.ndarray:
     normal, constant = plane
     value = np.einsum("...i,...i->...", normal, y) + constant
     return value if spread is None else value + _length(np.einsum("...i,...ij->...j", normal, spread))
+
+
+def cloud_of(y: np.ndarray, spread: np.ndarray | None) -> np.ndarray:
+    """Each y as a column, followed by the columns of its spread."""
+    return y[..., None] if spread is None else np.concatenate([y[..., None], spread], axis=-1)
+
+
+def _violations(shape: "Shape", cloud: np.ndarray) -> np.ndarray:
+    y, spread = cloud[..., 0], cloud[..., 1:] if cloud.shape[-1] > 1 else None
+    return violation(shape.plane(y, spread), y, spread)
 
 
 def _length(vectors: np.ndarray) -> np.ndarray:
@@ -48,28 +64,28 @@ def _unit(vectors: np.ndarray, fallback: np.ndarray | float = 0.0) -> np.ndarray
 class Sum:
     """y[0] plus a norm or a maximum of each following slice of y. It must not be positive."""
 
-    terms: tuple[tuple[Kind, int], ...] = ()
+    terms: Terms = ()
 
     def plane(self, y: np.ndarray, spread: np.ndarray | None = None) -> Plane:
-        normal = self._gradient(y)
+        normal = _gradient(self.terms)(y) if self.terms else np.ones(y.shape)
         if spread is not None and self.terms:
             normal = self._worst_gradient(y, spread, normal)
         return normal, np.zeros(len(y))
 
-    def _gradient(self, y: np.ndarray) -> np.ndarray:
-        normal, start = np.ones_like(y), 1
-        for kind, size in self.terms:
-            part = y[..., start : start + size]
-            normal[..., start : start + size] = (
-                _unit(part) if kind is Kind.NORM else np.arange(size) == part.argmax(-1)[..., None]
-            )
-            start += size
-        return normal
+    def violations(self, cloud: np.ndarray) -> np.ndarray:
+        return _violations(self, cloud)
+
+    def ceilings(self, cloud: np.ndarray) -> np.ndarray:
+        """Cheap upper bounds on the violations: every term at its own worst."""
+        starts, spread = np.cumsum([0, 1, *(size for _, size in self.terms)])[:-1], cloud[..., 1:]
+        variances = np.add.reduceat(np.einsum("pij,pij->pi", spread, spread), starts, axis=1)
+        return self.violations(cloud[..., :1]) + np.sqrt(variances).sum(1)
 
     def _worst_gradient(self, y: np.ndarray, spread: np.ndarray, nominal: np.ndarray) -> np.ndarray:
         """Ascend over the ellipsoid. One that is small beside a lone norm's argument has a single summit."""
-        covariance = np.nan_to_num(spread @ spread.swapaxes(1, 2))
-        small = 9 * np.einsum("pii->p", covariance[:, 1:, 1:]) < np.sum(y[:, 1:] ** 2, axis=1)
+        covariance = spread @ spread.swapaxes(1, 2)
+        covariance[~np.isfinite(covariance)] = 0
+        small = 9 * np.einsum("pii->p", covariance[:, 1:, 1:]) < np.einsum("pi,pi->p", y[:, 1:], y[:, 1:])
         small &= [kind for kind, _ in self.terms] == [Kind.NORM]
         normal = nominal.copy()
         if small.any():
@@ -80,21 +96,51 @@ class Sum:
             normal[~small] = self._ascend(y[~small], covariance[~small], starts)
         return normal
 
-    def _ascend(self, y: np.ndarray, covariance: np.ndarray, normal: np.ndarray) -> np.ndarray:
-        value, moving = np.full(normal.shape[:2], -np.inf), np.arange(len(y))
-        for _ in range(500):
-            push = normal[moving] @ covariance[moving]
-            sigma = np.sqrt(np.maximum(np.sum(push * normal[moving], axis=2), 1e-300))
-            reached = y[moving, None] + push / sigma[..., None]
-            normal[moving] = self._gradient(reached)
-            latest = np.sum(normal[moving] * reached, axis=2)
-            gain, value[moving] = latest - value[moving], latest
-            # What is left to gain is at most about sqrt(gain sigma), so a value far from zero may stop early.
-            enough = np.abs(latest) * np.minimum(1e-4, 1e-3 * np.abs(latest) / sigma) + 1e-11 * sigma
-            moving = moving[(gain > enough).any(1)]
-            if not len(moving):
-                break
-        return normal[np.arange(len(y)), value.argmax(1)]
+    def _ascend(self, y: np.ndarray, covariance: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        count, tries, width = starts.shape
+        rows = np.empty((count, tries, 1 + width * (2 + width)))
+        rows[..., :width], rows[..., width] = starts, -np.inf
+        rows[..., width + 1 :] = np.concatenate([y, covariance.reshape(count, -1)], axis=1)[:, None]
+        summits = _ascent(self.terms).settle(rows.reshape(count * tries, -1), width + 1, 500)
+        summits = summits.reshape(count, tries, -1)
+        return summits[np.arange(count), summits[..., width].argmax(1), :width]
+
+
+def _subgradient(terms: Terms, y: ca.SX) -> ca.SX:
+    """Zero at the tip of a norm, and the first of the largest in a maximum."""
+    parts, start = [ca.SX(1)], 1
+    for kind, size in terms:
+        part, unpicked = y[start : start + size], ca.SX(1)
+        if kind is Kind.NORM:
+            parts.append(ca.if_else(ca.norm_2(part) > 0, part / ca.norm_2(part), 0))
+        for entry in () if kind is Kind.NORM else part.nonzeros():
+            parts.append(unpicked * (entry >= ca.mmax(part)))
+            unpicked -= parts[-1]
+        start += size
+    return ca.vertcat(*parts)
+
+
+@lru_cache(maxsize=256)
+def _gradient(terms: Terms) -> Kernel:
+    y = ca.SX.sym("y", 1 + sum(size for _, size in terms))
+    return Kernel(graph.function("gradient", y, _subgradient(terms, y)))
+
+
+@lru_cache(maxsize=64)
+def _ascent(terms: Terms) -> Kernel:
+    """One step from (normal, value | y, covariance): to the ellipsoid's furthest point along the normal."""
+    width = 1 + sum(size for _, size in terms)
+    normal, value, y = ca.SX.sym("normal", width), ca.SX.sym("value"), ca.SX.sym("y", width)
+    covariance = ca.SX.sym("covariance", width, width)
+    push = covariance @ normal
+    sigma = ca.sqrt(ca.fmax(ca.dot(push, normal), 1e-300))
+    reached = y + push * (1 / sigma)
+    slope = _subgradient(terms, reached)
+    latest = ca.dot(slope, reached)
+    # What is left to gain is at most about sqrt(gain sigma), so a value far from zero may stop early.
+    enough = ca.fabs(latest) * ca.fmin(1e-4, 1e-3 * ca.fabs(latest) / sigma) + 1e-11 * sigma
+    argument = ca.vertcat(normal, value, y, ca.vec(covariance))
+    return Kernel(graph.function("ascent", argument, ca.vertcat(slope, latest, latest - value > enough)))
 
 
 class Obstacle:
@@ -103,6 +149,9 @@ class Obstacle:
     def plane(self, y: np.ndarray, spread: np.ndarray | None = None) -> Plane:
         """The separating plane from the projection in the metric of the spread's covariance."""
         return _with_padding(*self._separate(y[:, 1:], None if spread is None else spread[:, 1:]))
+
+    def violations(self, cloud: np.ndarray) -> np.ndarray:
+        return _violations(self, cloud)
 
     def plane_along(self, y: np.ndarray, direction: np.ndarray) -> Plane:
         """The best plane parallel to a direction. Its constant is infinite where there is none."""
@@ -147,9 +196,22 @@ class Polytope(Obstacle):
     H: np.ndarray
     h: np.ndarray
 
+    def plane(self, y: np.ndarray, spread: np.ndarray | None = None) -> Plane:
+        if not self._is_small:
+            return super().plane(y, spread)
+        found = polytopes.by_enumeration(self.H, self.h, cloud_of(y, spread))
+        return found[:, :-2], found[:, -2]
+
+    def violations(self, cloud: np.ndarray) -> np.ndarray:
+        if not self._is_small:
+            return super().violations(cloud)
+        return polytopes.by_enumeration(self.H, self.h, cloud)[:, -1]
+
+    @cached_property
+    def _is_small(self) -> bool:
+        return polytopes.is_small(self.H)
+
     def _separate(self, point: np.ndarray, spread: np.ndarray | None) -> Plane:
-        if polytopes.is_small(self.H):
-            return polytopes.by_enumeration(self.H, self.h, point, spread)
         return polytopes.by_active_set(self.H, self.h, point, _metric(point, spread))
 
     def _sidestep(self, point: np.ndarray, direction: np.ndarray) -> Plane:
@@ -180,32 +242,19 @@ class Ellipsoid(Obstacle):
         anywhere = np.eye(len(self.matrix))[-1]
         if spread is None and self._is_ball:
             return _unit(point, anywhere), np.full(len(point), float(self.radius))
-        metric = _metric(point[:1] if spread is None else point, spread)
-        mapped = self._project(point @ self.matrix.T, self.matrix @ metric @ self.matrix.T)
+        count, dimension = point.shape
+        columns = 0 if spread is None else spread.shape[2]
+        rows = np.zeros((count, 2 + dimension * (dimension + 1 + columns)))
+        given, own = np.split(rows[:, 1:], [1 + dimension**2], axis=1)
+        given[:], own[:, :dimension] = (self.radius, *self.matrix.ravel()), point
+        if spread is not None:
+            own[:, dimension:] = spread.reshape(count, dimension * columns)
+        mapped = _secular_step(dimension, columns).settle(rows, 1, 60)[:, 1:-1]
         return self._supporting(_unit(mapped, anywhere))
 
     @cached_property
     def _is_ball(self) -> bool:
         return np.array_equal(self.matrix, np.eye(len(self.matrix)))
-
-    def _project(self, mapped: np.ndarray, shape: np.ndarray) -> np.ndarray:
-        """The direction of (I + m shape)^-1 mapped, for the m >= 0 that puts it on the sphere."""
-        variances, axes = np.linalg.eigh(shape)
-        variances = np.maximum(variances, 1e-14 * variances[:, -1:])
-        rotated = (mapped[:, None] @ axes)[:, 0]
-        radius = np.maximum(self.radius, 1e-9 * _length(mapped)) + 1e-150
-        multiplier = np.zeros((len(mapped), 1))
-        # Newton on 1/|p|, which is concave in m, so it rises to the root.
-        for _ in range(60):
-            damping = 1 + multiplier * variances
-            projected = rotated / damping
-            length = _length(projected)
-            outside = length > radius * (1 + 1e-10)
-            if not outside.any():
-                break
-            slope = np.sum(_unit(projected) ** 2 * variances / damping, 1)
-            multiplier[outside, 0] += (length / radius - 1)[outside] / slope[outside]
-        return (axes @ projected[..., None])[..., 0]
 
     def _sidestep(self, point: np.ndarray, direction: np.ndarray) -> Plane:
         if point.shape[1] == 1:
@@ -216,6 +265,26 @@ class Ellipsoid(Obstacle):
         normal = mapped_normal @ self.matrix
         length = _length(normal)
         return normal / length[:, None], self.radius / length
+
+
+@lru_cache(maxsize=64)
+def _secular_step(dimension: int, columns: int) -> Kernel:
+    """From (m | radius, matrix, point, spread) to a better m, the projection p, and whether to go on.
+
+    p = (I + m shape)^-1 matrix point must lie on the sphere. 1/|p| is concave in m, so Newton's method rises
+    to that root.
+    """
+    multiplier, radius, point = ca.SX.sym("m"), ca.SX.sym("radius"), ca.SX.sym("z", dimension)
+    matrix, spread = ca.SX.sym("matrix", dimension, dimension), ca.SX.sym("L", columns, dimension)
+    mapped, shape = matrix.T @ point, ca.triu2symm(ca.triu(matrix.T @ polytopes.metric_of(spread.T) @ matrix))
+    shape += 1e-14 * ca.trace(shape) * ca.SX.eye(dimension)
+    factors = ca.ldl(ca.SX.eye(dimension) + multiplier * shape, False)
+    projected = ca.ldl_solve(mapped, *factors)
+    length, target = ca.norm_2(projected), ca.fmax(radius, 1e-9 * ca.norm_2(mapped)) + 1e-150
+    slope = ca.dot(projected / length, ca.ldl_solve(shape @ (projected / length), *factors))
+    result = ca.vertcat(multiplier + (length / target - 1) / slope, projected, length > target * (1 + 1e-10))
+    argument = ca.vertcat(multiplier, radius, ca.vec(matrix), point, ca.vec(spread))
+    return Kernel(graph.function("secular_step", argument, result))
 
 
 @dataclass(frozen=True, eq=False)

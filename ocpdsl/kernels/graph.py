@@ -105,6 +105,15 @@ def guarded(
 
 
 def _rebuild(step: Instruction, inputs: list[ca.SX]) -> list[ca.SX]:
+    if step.operation in _ROOTS:
+        square = inputs[0] if step.operation == ca.OP_SQRT else inputs[0] ** 2 + inputs[1] ** 2
+        zero = square == 0
+        return [ca.sqrt(square + zero) * (1 - zero)]
+    return applied(step, inputs)
+
+
+def applied(step: Instruction, inputs: list[ca.SX]) -> list[ca.SX]:
+    """An instruction's results on other symbols."""
     if step.operation == ca.OP_CONST:
         return [ca.SX(step.payload)]
     if step.operation == ca.OP_CALL:
@@ -114,10 +123,6 @@ def _rebuild(step: Instruction, inputs: list[ca.SX]) -> list[ca.SX]:
             arguments.append(ca.SX(called.sparsity_in(index), ca.vertcat(ca.SX(0, 1), *rest[:count])))
             rest = rest[count:]
         return [entry for result in called.call(arguments, False, True) for entry in result.nonzeros()]
-    if step.operation in _ROOTS:
-        square = inputs[0] if step.operation == ca.OP_SQRT else inputs[0] ** 2 + inputs[1] ** 2
-        zero = square == 0
-        return [ca.sqrt(square + zero) * (1 - zero)]
     return [_applied(step, inputs)]
 
 

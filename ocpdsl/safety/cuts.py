@@ -36,7 +36,7 @@ class Cuts:
         if self.target.condition.drift is None:
             return 0.0
         y = reading.values[rows, self.target.columns]
-        return float(violation(self.target.shape.plane(y), y, None).max(initial=0) / size)
+        return float(self.target.shape.violations(y[..., None]).max(initial=0) / size)
 
     def planes(
         self, reading: Reading, rows: np.ndarray, size: float
@@ -59,13 +59,18 @@ class Cuts:
     ) -> None:
         """Replace, in place, the planes that would push the path along itself and not round the obstacle."""
         normal, constant = planes
-        depth = violation(obstacle.plane(y), y, None)
+        depth = obstacle.violations(y[..., None])
         deep = depth > 0.1 * size
         passing = np.flatnonzero(self.fresh.heading.any(1))
         if uncertain:  # outside the set, the covariance's own plane is the better guide
             passing = passing[depth[self.fixed + passing] > 0]
         at, heading = self.fixed + passing, self.fresh.heading[passing]
 
+        # An old cut that is now deep inside would push along the path, against the fresh one.
+        stale = (np.arange(len(y)) >= self.fixed + len(self.fresh.sites)) & deep
+        normal[stale], constant[stale] = 0.0, -size
+        if not len(at):
+            return
         side_normal, side_constant = obstacle.plane_along(y[at], heading)
         sideways = violation((side_normal, side_constant), y[at], None)
         short_detour = sideways < np.maximum(depth[at], 30 * depth[at]) + 1e-3 * size
@@ -76,10 +81,6 @@ class Cuts:
         blocked = ~np.isfinite(sideways) & deep[at]
         forwards = heading[blocked] / np.linalg.norm(heading[blocked], axis=1)[:, None]
         normal[at[blocked]], constant[at[blocked]] = obstacle.plane(y[at[blocked]] - 2 * size * forwards)
-
-        # An old cut that is now deep inside would push along the path, against the fresh one.
-        stale = (np.arange(len(y)) >= self.fixed + len(self.fresh.sites)) & deep
-        normal[stale], constant[stale] = 0.0, -size
 
     def extended(self, sites: Sites, multipliers: np.ndarray, idle: np.ndarray) -> "Cuts":
         return replace(
@@ -101,7 +102,10 @@ class CutPool:
         self.suggested = suggested  # by condition: places that verification found wanting
         self._places: dict[int, tuple[Spans, Sites]] = {}  # by condition, where they never move
 
-    def refresh(self, shot: Shot, covariance: Covariance | None, scales: Scales, drifts: bool) -> list[Cuts]:
+    def refresh(
+        self, shot: Shot, covariance: Covariance | None, scales: Scales, drifts: bool, blur: float
+    ) -> list[Cuts]:
+        """`blur` is the share of a condition's scale to which its worst case need only be found."""
         conditions, old, self.cuts = shot.mesh.compiled.conditions, self.cuts, {}
         for leg in shot.legs:
             surveys: dict[bytes, PathSurvey] = {}
@@ -112,7 +116,8 @@ class CutPool:
                     continue
                 shape = condition.parts[part].shape
                 chance = None if condition.probability is None else covariance
-                precision, reach = 0.02 * scales.tolerances[index], _reach(index, condition, shape, scales)
+                precision = max(0.02 * scales.tolerances[index], blur * scales.conditions[index])
+                reach = _reach(index, condition, shape, scales)
                 target = Target(index, condition, shape, columns, chance, precision, reach)
                 found = self._search(target, leg, spans, surveys)
                 self.cuts[index, part] = self._renewed(

@@ -28,12 +28,13 @@ class DriftSurvey:
         self.table = self._tabulate()  # by span, failure time and drift time: a cloud
         self.failures = 1 if single else self._failures_to_sample(least)
         steps = self.table.shape[2] - 1
-        self._resampler = _resampler(steps, int(np.clip(least // 3, 2 * steps, 6 * steps)))
+        self._resampler = _resampler(steps, int(np.clip(least // 3, 2 * steps, 6 * steps)), 2)
 
     def search(self, integrate: bool) -> Found:
         """The inner search is along each drift, and the outer one over the failure times."""
         span, failure, weight = self._worst_failures(integrate)
-        rows, tops = self._along(span, failure, peaks.SHARPNESS, only_worst=False)
+        rows = _at(self.table, span, failure)
+        tops = self._along(rows, peaks.SHARPNESS, only_worst=False)
         tops = relevant(tops, self.target)
         if integrate:
             return self._integral_nodes(rows, tops, span, failure, weight)
@@ -46,7 +47,7 @@ class DriftSurvey:
         """Fly the drifts. The integrator's own steps show how fine the table must be."""
         leg, steps = self.leg, _LEAST_STEPS
         failures = 1 if self.single else int(np.clip(leg.steps[self.spans.piece].max() + 1, 4, 33))
-        coarse = replace(leg.accuracy, tolerance=_COARSE * leg.accuracy.tolerance)
+        coarse = replace(leg.accuracy, drift_tolerance=_COARSE * leg.accuracy.tolerance)
         while True:
             axes = np.arange(len(self.spans)), np.linspace(0, 1, failures), np.linspace(0, 1, steps + 1)
             grid = np.meshgrid(*axes, indexing="ij")
@@ -73,22 +74,25 @@ class DriftSurvey:
         spans = np.arange(count)
         if self.single:
             return spans, np.zeros(count), np.ones(count)
-        worst = self._envelope(spans, np.tile(np.linspace(0, 1, self.failures), (count, 1)), sharpness=0.03)
+        evenly = _resampler(self.table.shape[1] - 1, self.failures - 1, 1)
+        rows = evenly @ self.table.reshape(*self.table.shape[:2], -1)
+        worst = self._worst_along(rows.reshape(count, self.failures, *self.table.shape[2:]), sharpness=0.03)
         if worst.max() < target.shallow:  # fine detail only matters once the gross violations are gone
-            worst = peaks.densified(self._envelope, worst, -0.02 * target.reach)
+            worst = peaks.densified(self._envelope, worst, -0.02 * target.reach, target.precision)
         crests = relevant(peaks.find(self._envelope, worst, target.precision, -target.reach, 3), target)
         if integrate:
             return peaks.quadrature(crests, count, 5, 3)
         return crests.line, crests.position, np.ones(len(crests.line))
 
-    def _envelope(
-        self, span: np.ndarray, failure: np.ndarray, sharpness: float = peaks.SHARPNESS / 10
-    ) -> np.ndarray:
-        """The worst violation along the drift from each failure. Each span has a row of them."""
-        worst = np.full(failure.size, -np.inf)
-        _, tops = self._along(span.repeat(failure.shape[1]), failure.ravel(), sharpness, only_worst=True)
-        np.maximum.at(worst, tops.line, tops.value)
-        return worst.reshape(failure.shape)
+    def _envelope(self, span: np.ndarray, failure: np.ndarray) -> np.ndarray:
+        """The worst violation along the drift from each failure. Each span has a row of nearby ones."""
+        return self._worst_along(_interpolate(self.table, span, failure), peaks.SHARPNESS / 10)
+
+    def _worst_along(self, drifts: np.ndarray, sharpness: float) -> np.ndarray:
+        worst = np.full(drifts.shape[:2], -np.inf)
+        tops = self._along(drifts.reshape(-1, *drifts.shape[2:]), sharpness, only_worst=True)
+        np.maximum.at(worst.ravel(), tops.line, tops.value)
+        return worst
 
     def _integral_nodes(
         self, rows: np.ndarray, tops: Peaks, span: np.ndarray, failure: np.ndarray, weight: np.ndarray
@@ -113,11 +117,9 @@ class DriftSurvey:
                 heading[sweeping] += sign * _at(beside, lines, tops.position[sweeping])
         return heading
 
-    def _along(
-        self, span: np.ndarray, failure: np.ndarray, sharpness: float, only_worst: bool
-    ) -> tuple[np.ndarray, Peaks]:
-        """The drifts from these failures, and the peaks along them."""
-        target, rows = self.target, _at(self.table, span, failure)
+    def _along(self, rows: np.ndarray, sharpness: float, only_worst: bool) -> Peaks:
+        """The peaks along these drifts."""
+        target = self.target
         samples = self._resampler @ rows.reshape(*rows.shape[:2], self.table[0, 0, 0].size)
         values = target.violations(samples.reshape(*samples.shape[:2], *rows.shape[2:]))
         floor = np.fmax.reduce(values, axis=1, initial=-target.reach) if only_worst else -target.reach
@@ -125,7 +127,7 @@ class DriftSurvey:
         def lines(line: np.ndarray, root: np.ndarray) -> np.ndarray:
             return target.violations(_interpolate(rows, line, root**2))
 
-        return rows, peaks.find(lines, values, target.precision, floor, 1 + rows.shape[1] // 4, sharpness)
+        return peaks.find(lines, values, target.precision, floor, 1 + rows.shape[1] // 4, sharpness)
 
     def _sites(self, span: np.ndarray, failure: np.ndarray, along: np.ndarray) -> Sites:
         start = self.spans.sites(span, failure)
@@ -163,12 +165,13 @@ def _at(table: np.ndarray, row: np.ndarray, position: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=32)
-def _resampler(steps: int, gaps: int) -> np.ndarray:
-    """From a drift's entries to the samples that are searched, which are even in the square root of time.
+def _resampler(steps: int, gaps: int, power: int) -> np.ndarray:
+    """From even entries to the samples that are searched, which are even in a root of time.
 
-    That is because distance and spread change fastest, in proportion, just after the failure.
+    Along a drift that is the square root, because distance and spread change fastest, in proportion, just
+    after the failure.
     """
-    return _at(np.eye(steps + 1)[None], np.zeros(gaps + 1, dtype=int), np.linspace(0, 1, gaps + 1) ** 2)
+    return _at(np.eye(steps + 1)[None], np.zeros(gaps + 1, dtype=int), np.linspace(0, 1, gaps + 1) ** power)
 
 
 @cache

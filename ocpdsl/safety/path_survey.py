@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ocpdsl.geometry.shapes import Obstacle
+from ocpdsl.geometry.shapes import Obstacle, Sum
 from ocpdsl.safety import peaks
 from ocpdsl.safety.peaks import Peaks
 from ocpdsl.safety.search import Found, Target, headings, integrand, interval_shares, relevant
@@ -30,12 +30,15 @@ class PathSurvey:
             return target.violations(clouds(line, position))
 
         cloud = target.cloud(self._reading)
+        if isinstance(target.shape, Sum) and target.shape.terms and target.covariance is not None:
+            ceilings = target.shape.ceilings(cloud).reshape(len(self.spans), -1)
+            if _highest(ceilings) < -target.reach:
+                return Found.empty(target)
         values = target.violations(cloud).reshape(len(self.spans), -1)
         # An impulse takes no time, so only its two ends are instants of the path.
         values[self.leg.grid.kicks[self.spans.piece], 1:-1] = np.nan
         is_obstacle = isinstance(target.shape, Obstacle)
-        highest = np.nanmax(values, initial=-np.inf) + np.nanmax(np.abs(np.diff(values)), initial=0)
-        if not is_obstacle and highest < -target.reach:
+        if not is_obstacle and _highest(values) < -target.reach:
             return Found.empty(target)
         tops = peaks.find(lines, values, target.precision, -target.reach, 1 + self.samples // 4)
         tops = relevant(tops, target)
@@ -59,6 +62,12 @@ class PathSurvey:
             kept = crest | (tops.value < target.shallow)
             tops, heading = tops[kept], heading[kept]
         return Found.at(self.spans.sites(tops.line, tops.position), tops.value, heading)
+
+
+def _highest(values: np.ndarray) -> float:
+    """About the most that lines with these samples may reach between them."""
+    rises = np.abs(values[:, 1:] - values[:, :-1])
+    return np.fmax.reduce(values, None, initial=-np.inf) + np.fmax.reduce(rises, None, initial=0)
 
 
 def _is_crest(values: np.ndarray, nearest: np.ndarray, tops: Peaks) -> np.ndarray:

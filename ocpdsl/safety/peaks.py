@@ -43,7 +43,13 @@ def find(
     if values.shape[1] < 5:
         return peaks
     width, active = np.full(len(line), 1 / last), np.arange(len(line))
-    room, floor = _summit(values[line], index)[0], (floor + np.zeros(len(values)))[line]
+    floor = (floor + np.zeros(len(values)))[line]
+    room, shift, rise, doubt = _summit(values[line], index)
+    # Where a parabola through the samples is sure enough, there is no need for more of them.
+    if (sure := (doubt < 0.1 * room) & (doubt < 0.1 * precision)).any():
+        peaks.position[sure] += shift[sure] / last
+        peaks.value[sure] += rise[sure]
+        room[sure] = doubt[sure]
     for _ in range(_ROUNDS):
         value = peaks.value[active]
         is_blunt = room > np.maximum(precision, sharpness * np.abs(value))
@@ -77,7 +83,9 @@ def _highest(values: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     return line[kept], index[kept]
 
 
-def densified(lines: Lines, values: np.ndarray, floor: float, factor: int = 5) -> np.ndarray:
+def densified(
+    lines: Lines, values: np.ndarray, floor: float, precision: float, factor: int = 5
+) -> np.ndarray:
     """The rows with `factor` times the samples: true where a gap may reach `floor`, a line elsewhere.
 
     An optimiser flattens the worst stretch of a condition, so that is where several peaks crowd together.
@@ -86,12 +94,13 @@ def densified(lines: Lines, values: np.ndarray, floor: float, factor: int = 5) -
     shares, rises = np.arange(factor) / factor, np.diff(values)
     dense = values[:, :-1, None] + rises[..., None] * shares
     slack = np.abs(np.pad(rises, ((0, 0), (1, 1)), mode="edge"))
+    hidden = np.maximum(slack[:, :-2], slack[:, 2:]) / 2
     line, gap = np.nonzero(
-        np.maximum(values[:, :-1], values[:, 1:]) + np.maximum(slack[:, :-2], slack[:, 2:]) / 2 > floor
+        (np.maximum(values[:, :-1], values[:, 1:]) + hidden > floor) & (hidden > 10 * precision)
     )
-    if len(line):
-        positions = (gap[:, None] + shares) / rises.shape[1]
-        dense[line, gap] = lines(line, positions)
+    if not len(line):
+        return values
+    dense[line, gap] = lines(line, (gap[:, None] + shares) / rises.shape[1])
     return np.hstack([dense.reshape(len(values), -1), values[:, -1:]])
 
 

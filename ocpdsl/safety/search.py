@@ -11,7 +11,6 @@ from ocpdsl.safety import peaks
 from ocpdsl.safety.peaks import Peaks
 from ocpdsl.safety.spans import Spans
 from ocpdsl.shooting.shot import Leg, Reading, Sites
-from ocpdsl.shooting.stepper import END, START
 
 NUDGE = 1e-5  # of a position in [0, 1], for a direction of travel by differences
 
@@ -39,7 +38,7 @@ class Target:
 
     def cloud(self, reading: Reading, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
         """For each site: the inner vector as a column, then its spread, then any metric of its own."""
-        layers = [reading.values[rows][:, self.columns, None]]
+        layers = [reading.values[rows, self.columns, None]]
         if self.covariance is not None:
             layers.append(self.condition.quantile * self.covariance.spread(reading, self.columns, rows))
             if self.in_state_space:
@@ -66,7 +65,10 @@ class Target:
 
     def violations(self, cloud: np.ndarray) -> np.ndarray:
         """Of clouds that are stacked in any shape."""
-        y, spread, metric = self.split(cloud.reshape(-1, *cloud.shape[-2:]))
+        flat = cloud.reshape(-1, *cloud.shape[-2:])
+        if not self.in_state_space:
+            return self.shape.violations(flat).reshape(cloud.shape[:-2])
+        y, spread, metric = self.split(flat)
         return violation(self.shape.plane(y, metric), y, spread).reshape(cloud.shape[:-2])
 
 
@@ -122,7 +124,7 @@ def headings(
     around = np.clip(tops.position[:, None] + [-NUDGE, 0, NUDGE], 0, 1)
     before, here, after = clouds(tops.line, around)[..., 0].swapaxes(0, 1)
     flat, index = samples.reshape(-1, samples.shape[2]), np.arange(samples.shape[1])
-    clear = (violation(target.shape.plane(flat), flat, None) < 0).reshape(samples.shape[:2])[row]
+    clear = (target.shape.violations(flat[..., None]) < 0).reshape(samples.shape[:2])[row]
     # The last clear sample before each peak, and the first one after it.
     earlier = index < np.maximum(nearest, 1)[:, None]
     later = index > np.minimum(nearest, index[-1] - 1)[:, None]
@@ -137,9 +139,7 @@ def headings(
 def interval_shares(leg: Leg, spans: Spans) -> np.ndarray:
     """Each span's share of its interval. An impulse or a lone instant counts as a whole one."""
     grid = leg.grid
-    anchors = leg.tape.inputs[grid.intervals, -2:]
-    clocks = grid.data[:, END] - grid.data[:, START]
-    lengths = np.sum(clocks[:, :2] * anchors, 1) + clocks[:, 2]
+    lengths = np.diff(grid.frame.edges(leg.tape.inputs[grid.intervals], grid.data), axis=0)[0]
     totals = np.bincount(grid.intervals, lengths)[grid.intervals]
     shares = (lengths / np.where(totals > 0, totals, 1))[spans.piece] * np.ptp(spans.progress, axis=1)
     return np.where(shares > 0, shares, 1.0)

@@ -44,7 +44,7 @@ def spans_of(condition: Condition, grid: Grid, decisions: np.ndarray, nodes_only
     progress, times = np.tile([0.0, 1.0], (count, 1)), np.full((count, 2), np.nan)
     if np.isfinite(condition.window).any():
         (first, last), start, end = (
-            condition.window,
+            grid.compiled.window(condition, decisions[: len(grid.compiled.timeline.low)], grid.parameters),
             *(grid.times(decisions, slice(None), s) for s in (0.0, 1.0)),
         )
         slack = 1e-12 * max(abs(start[0]), abs(end[-1]))
@@ -59,7 +59,7 @@ def spans_of(condition: Condition, grid: Grid, decisions: np.ndarray, nodes_only
         progress = np.where(
             clipped, np.clip((np.array([first, last]) - start[:, None]) / length, 0, 1), progress
         )
-        times = np.where(clipped & grid.frame.timed, condition.window, times)
+        times = np.where(clipped & grid.frame.timed, (first, last), times)
     spans = Spans(np.arange(count), progress, times)[applies]
     if not nodes_only:
         return spans

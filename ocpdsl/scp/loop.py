@@ -30,6 +30,9 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
         transcription.remember(point, step.multipliers, step.active)
 
         if (status := stopping.verdict(point, step, tuning)) == Status.CONVERGED:
+            if transcription.blur > 1e-9:
+                point = transcription.refresh(point)
+                continue
             return Outcome(status, "", _polished(transcription, point, step))
         if status is not None:
             return Outcome(status, "", point, step.multipliers, step.pressure)
@@ -43,12 +46,13 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
             model.shift,
         )
 
-        point, share = transcription.advance(point, move.point)
+        stride = move.length * float(np.abs(step.direction).max(initial=0))
+        point, share = transcription.advance(point, move.point, min(1e-3 * stride**2, 1e-5))
         progress.note(point)
         is_circling = progress.idle > 0 and progress.idle % 3 == 0 and any(map(len, point.program.sites))
         is_undone = move.length > 0 and (share < 0.1 or is_circling)
         tuning.restrain(progress.idle, stopping.promise / (step.direction**2 @ metric) if is_undone else None)
-        monitor.record(point, share * move.length * float(np.abs(step.direction).max(initial=0)))
+        monitor.record(point, share * stride)
     return monitor.stopped(point)
 
 

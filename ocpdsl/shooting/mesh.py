@@ -15,7 +15,8 @@ from ocpdsl.compile.compiled import Compiled, HoldKind, Stage
 from ocpdsl.kernels import graph
 from ocpdsl.kernels.smooth import Smooth
 from ocpdsl.records import Plan
-from ocpdsl.shooting.stepper import END, FRACTIONS, KICK, ON, START, frame_of, stepper_of
+from ocpdsl.shooting.march import Pace
+from ocpdsl.shooting.stepper import END, FRACTIONS, KICK, ON, START, Stepper, frame_of, stepper_of
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,8 @@ class Grid:
     def __init__(
         self, compiled: Compiled, phase: int, fractions: np.ndarray | None, first: int, parameters: np.ndarray
     ) -> None:
-        self.phase, self.fractions, self.parameters = phase, fractions, parameters
+        self.compiled, self.phase, self.fractions, self.parameters = compiled, phase, fractions, parameters
+        self.paces: dict[Stepper, Pace] = {}  # each is chosen at its first flight on this mesh
         self.horizon = 1.0  # the share of each horizon that drifts are flown for
         stage = self.stage = compiled.stages[phase]
         self.frame = frame_of(compiled, stage)
@@ -100,9 +102,9 @@ class Grid:
             self.intervals, self.slots = np.append(self.intervals, self.count), np.append(self.slots, 0)
 
         first_parameter = ON + 2 * len(stage.holds)
-        self.data = np.zeros((len(self.slots), first_parameter + len(self.parameters)))
+        self.data = np.zeros((len(self.slots), self.frame.data_size))
         self.data[:, FRACTIONS] = self.shares[self.intervals]
-        self.data[:, first_parameter:] = self.parameters
+        self.data[:, first_parameter : self.frame.pulse_shares.start] = self.parameters
         self.on, self.roundings = np.hsplit(self.data[:, ON:first_parameter], 2)
         for number, slot in enumerate(slots):
             pieces = self.slots == number
@@ -110,18 +112,24 @@ class Grid:
             self.data[pieces, START] = _clocks(first, slot.start)
             self.data[pieces, END] = _clocks(last, 0.0) if slot.end is None else _clocks(first, slot.end)
             self.data[pieces, KICK], self.on[pieces] = slot.kick, slot.on
+        if stage.lengths is not None:
+            self._free_pulses(stage.lengths)
         if stage.final_impulses.any():
             brief = (stage.holds == HoldKind.IMPULSE) | (stage.holds == HoldKind.PULSE)
             self.on[-1] = stage.final_impulses | ~brief
         self.kicks = self.data[:, KICK] > 0
 
+    def _free_pulses(self, lengths: np.ndarray) -> None:
+        """A variable takes the place of the pulse's length, which is the only offset in a clock."""
+        offsets, shares = [START.stop - 1, END.stop - 1], self.frame.pulse_shares
+        self.data[:, shares], self.data[:, offsets] = self.data[:, offsets] > 0, 0.0
+        pieces = np.flatnonzero(self.intervals < self.count)
+        self.data[pieces, shares.stop + lengths[self.intervals[pieces]]] = 1.0
+
     def times(
         self, decisions: np.ndarray, pieces: np.ndarray | slice, progress: np.ndarray | float
     ) -> np.ndarray:
-        data, anchors = self.data[pieces], decisions[self.anchors[self.intervals[pieces]]]
-        start, end = (
-            np.sum(data[:, clock][:, :2] * anchors, 1) + data[:, clock][:, 2] for clock in (START, END)
-        )
+        start, end = self.frame.edges(decisions[self.inputs[self.intervals[pieces]]], self.data[pieces])
         return start * (1 - progress) + end * progress
 
 
@@ -147,6 +155,9 @@ class Mesh:
         for node, values in zip(nodes, compiled.boundary_values(plan.parameters), strict=True):
             given = ~np.isnan(values)
             self.low[node[given]] = self.high[node[given]] = values[given]
+        for grid, controls in zip(self.grids, plan.controls, strict=True):
+            pinned = grid.decided & np.isin(np.arange(layout.controls), compiled.pinned)
+            self.low[grid.controls[pinned]] = self.high[grid.controls[pinned]] = controls[pinned]
         self.free = np.flatnonzero(self.low < self.high)
         self.ends = np.concatenate([self._ends(grid) for grid in self.grids] + [self.variables])
         self.boundary = compiled.derived("boundary", lambda: _boundary(compiled))

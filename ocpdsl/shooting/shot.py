@@ -90,14 +90,16 @@ class Leg:
     def __init__(
         self, compiled: Compiled, grid: Grid, decisions: np.ndarray, scales: Scales, accuracy: Accuracy
     ) -> None:
-        self.compiled, self.grid, self.accuracy = compiled, grid, accuracy
         totals = scales.rows[compiled.boundary.sources[compiled.boundary.integrating]]
         sizes = np.concatenate([scales.points[grid.phase, compiled.layout.x], totals])
         # A drift feeds no later interval, so it need only be as exact as its own condition.
         self._leeway = np.clip(3e7 * scales.tolerances / scales.conditions, 3, 300)
         process = compiled.stochastics.process if compiled.stochastics else None
+        if process is not None and len(process.times) > 1:
+            accuracy = replace(accuracy, stops=tuple(sorted({*accuracy.stops, *process.times.tolist()})))
+        self.compiled, self.grid, self.accuracy = compiled, grid, accuracy
         self.tape = Tape(
-            grid.phase, grid.frame, decisions[grid.starts], decisions[grid.inputs], sizes, process
+            grid.phase, grid.frame, decisions[grid.starts], decisions[grid.inputs], sizes, process, grid.paces
         )
         self.ends = np.arange(len(grid.starts))
         self.firsts = np.empty(len(grid.slots), dtype=int)  # the node at which each piece starts
@@ -115,7 +117,8 @@ class Leg:
             )
 
     def read(self, sites: Sites, accuracy: Accuracy | None = None) -> Reading:
-        tape, grid = self.tape.fork(), self.grid
+        """`accuracy` gives the drifts their own tolerance and least steps."""
+        tape, grid, wanted = self.tape.fork(), self.grid, accuracy or self.accuracy
         # Sites that start from one place share its node, and one drift.
         pinned = ~np.isnan(sites.time)
         key = 4.0 * sites.piece + 2 * pinned + sites.progress
@@ -129,13 +132,9 @@ class Leg:
             )
             starts = own[first]
             stepper, drifts = self._drifts(condition, sites[starts], data[starts], progress[starts])
-            chains = tape.integrate(
-                stepper,
-                origins[starts],
-                drifts,
-                accuracy
-                or replace(self.accuracy, tolerance=self._leeway[condition] * self.accuracy.tolerance),
-            )
+            tolerance = max(self._leeway[condition] * self.accuracy.tolerance, wanted.drift_tolerance)
+            own_accuracy = replace(self.accuracy, tolerance=tolerance, least_steps=wanted.least_steps)
+            chains = tape.integrate(stepper, origins[starts], drifts, own_accuracy)
             steps = max(steps, int(chains.steps.max()))
             nodes[own], data[own], progress[own] = (
                 tape.branch(chains, line, sites.along[own]),
@@ -149,6 +148,8 @@ class Leg:
         nodes, data, progress = np.empty(len(sites), dtype=int), grid.data[sites.piece], sites.progress.copy()
         if pinned.any():
             data[pinned, END], progress[pinned] = np.outer(sites.time[pinned], [0, 0, 1]), 1
+            if grid.stage.lengths is not None:
+                data[pinned, grid.frame.pulse_shares.stop - 1] = 0
             starts = self.firsts[sites.piece[pinned]]
             nodes[pinned] = tape.integrate(grid.steppers[-1], starts, data[pinned], self.accuracy).ends
         for slot, chains in enumerate(self._chains):
@@ -161,15 +162,17 @@ class Leg:
     ) -> tuple[Stepper, np.ndarray]:
         drift, whole = self.compiled.conditions[condition].drift, self.grid.data[sites.piece]
         assert drift is not None
-        lost = data[:, START] + progress[:, None] * (data[:, END] - data[:, START])
-        latest = whole[:, START] + sites.until[:, None] * (whole[:, END] - whole[:, START])
-        drifts = data.copy()
-        drifts[:, START] = lost
-        drifts[:, END] = np.where((sites.until > sites.progress)[:, None], latest, lost) + [
-            0,
-            0,
-            self.grid.horizon * drift.horizon,
-        ]
+        drifts, later, shares = (
+            data.copy(),
+            (sites.until > sites.progress)[:, None],
+            self.grid.frame.pulse_shares,
+        )
+        clocks = [(START, END)] + [([shares.start], [shares.stop - 1])] * (shares.stop > shares.start)
+        for start, end in clocks:
+            lost = data[:, start] + progress[:, None] * (data[:, end] - data[:, start])
+            latest = whole[:, start] + sites.until[:, None] * (whole[:, end] - whole[:, start])
+            drifts[:, start], drifts[:, end] = lost, np.where(later, latest, lost)
+        drifts[:, END.stop - 1] += self.grid.horizon * drift.horizon
         drifts[:, KICK : ON + self.compiled.layout.controls] = 0
         return stepper_of(self.compiled, self.grid.stage, "drift", drift.rate), drifts
 

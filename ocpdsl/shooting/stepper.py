@@ -1,15 +1,17 @@
-"""The solvers' reading of the holds, and one Dormand-Prince step.
+"""The solvers' reading of the holds, and the rates that follow from it.
 
 Everything is a function of one row:
 
     states, running integrals | controls, next first-order controls, variables, anchors A and B |
     data: start clock, end clock, the interval's two fractions, kick,
-          controls that are on, roundings, parameters |
+          controls that are on, roundings, parameters, and with free pulses: how much of the pulse's
+          length each clock adds, and a selector of the variable that is that length |
     progress s along the piece, from 0 to 1
 
 A clock (a, b, c) is the time a A + b B + c, so free times enter like any other decision.
 """
 
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import casadi as ca
@@ -18,25 +20,10 @@ import numpy as np
 from ocpdsl.compile import convex
 from ocpdsl.compile.compiled import Compiled, HoldKind, Stage
 from ocpdsl.kernels import graph
-from ocpdsl.kernels.kernel import Kernel, MatrixKernel
+from ocpdsl.kernels.kernel import Kernel
 from ocpdsl.kernels.smooth import Smooth
-
-# Dormand and Prince's 5(4) pair. The last row of COUPLING is the fifth-order solution.
-NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
-COUPLING = np.array(
-    [
-        [0, 0, 0, 0, 0, 0],
-        [1 / 5, 0, 0, 0, 0, 0],
-        [3 / 40, 9 / 40, 0, 0, 0, 0],
-        [44 / 45, -56 / 15, 32 / 9, 0, 0, 0],
-        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0, 0],
-        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0],
-        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
-    ]
-)
-_ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
-STAGES = 6
-_SHORTEST_STEP = 1e-11  # is taken despite its error, to get across a jump in the rate
+from ocpdsl.shooting.runge_kutta import DORMAND_PRINCE, EXTRAPOLATED_EULER, RungeKutta, Tableau
+from ocpdsl.shooting.switches import JUMPS, Switches
 
 START, END, FRACTIONS, KICK, ON = slice(0, 3), slice(3, 6), slice(6, 8), 8, 9  # columns of the data
 
@@ -44,7 +31,7 @@ START, END, FRACTIONS, KICK, ON = slice(0, 3), slice(3, 6), slice(6, 8), 8, 9  #
 class Frame:
     """The row for one pattern of holds."""
 
-    def __init__(self, compiled: Compiled, holds: np.ndarray, timed: bool) -> None:
+    def __init__(self, compiled: Compiled, holds: np.ndarray, timed: bool, free_pulses: bool) -> None:
         layout = self.layout = compiled.layout
         self.ramped = np.flatnonzero(holds == HoldKind.FIRST_ORDER)
         self.size = layout.states + len(compiled.boundary.integrating)
@@ -60,14 +47,21 @@ class Frame:
             layout.variables,
             2,
         ]
-        sizes += [ON, layout.controls, layout.controls, layout.parameters, 1]
+        sizes += [ON, layout.controls, layout.controls, layout.parameters]
+        selector = layout.variables * free_pulses
+        first_share = sum(sizes[6:])
+        self.pulse_shares = slice(first_share, first_share + 2 * free_pulses)  # columns of the data
+        self.data_size = self.pulse_shares.stop + selector
+        sizes += [2 * free_pulses, selector, 1]
         self.row = ca.SX.sym("row", sum(sizes))
-        x, _, held, ahead, v, anchors, data, on, self.roundings, p, s = ca.vertsplit(
+        x, _, held, ahead, v, anchors, data, on, self.roundings, p, shares, chosen, s = ca.vertsplit(
             self.row, np.cumsum([0, *sizes]).tolist()
         )
         basis = ca.vertcat(anchors, 1)
-        self.duration, self.kick = ca.dot(data[END] - data[START], basis), data[KICK]
-        clock = data[START] + s * (data[END] - data[START])
+        pulses = shares * ca.dot(chosen, v) if free_pulses else ca.SX(2, 1)
+        start, end = data[START] + ca.vertcat(0, 0, pulses[0]), data[END] + ca.vertcat(0, 0, pulses[1])
+        self.duration, self.kick = ca.dot(end - start, basis), data[KICK]
+        clock = start + s * (end - start)
         first, last = ca.vertsplit(data[FRACTIONS])
         elapsed = ca.dot(clock - ca.vertcat(1 - first, first, 0), basis)
         u = ca.SX(held)
@@ -80,6 +74,24 @@ class Frame:
             self.point[: layout.u.start], on * u * (holds != HoldKind.IMPULSE), v, p
         )
 
+    def clocks(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The time at which each row's piece starts, and how long it lasts."""
+        start, end = self.edges(
+            rows[:, self.size : self.size + self.inputs], rows[:, self.size + self.inputs :]
+        )
+        return start, end - start
+
+    def edges(self, inputs: np.ndarray, data: np.ndarray) -> np.ndarray:
+        """The start and the end of pieces with these inputs and data, as two rows."""
+        clocks = data[:, : END.stop].reshape(-1, 2, 3)
+        times = np.einsum("pci,pi->cp", clocks[..., :2], inputs[:, -2:]) + clocks[..., 2].T
+        if chosen := self.data_size - self.pulse_shares.stop:
+            lengths = np.sum(
+                data[:, self.pulse_shares.stop : self.data_size] * inputs[:, -2 - chosen : -2], 1
+            )
+            times += data[:, self.pulse_shares].T * lengths
+        return times
+
     def smooth(self, name: str, result: ca.SX) -> Smooth:
         return Smooth(name, self.row, result, self.varying)
 
@@ -91,96 +103,36 @@ class Frame:
         return self.kick * (rates(self.point, self.roundings) - rates(self._smooth_point, self.roundings))
 
 
+@dataclass(frozen=True, eq=False)
 class Stepper:
-    """Steps a rate that is given per unit of progress."""
+    """A rate that is given per unit of progress, with the method that steps it."""
 
-    def __init__(
-        self, frame: Frame, rate: ca.SX, probed: bool, is_drift: bool, kinks: ca.Function | None
-    ) -> None:
-        self.frame, self._probed, self.is_drift = frame, probed, is_drift
-        self.rate = frame.smooth("rate", rate)
-        # The columns of what `step` returns, after the value.
-        self.reached, self.wanted, self.taken = range(frame.size, frame.size + 3)
-        self.stages = slice(frame.size + 3, None)
-        self.kinks = kinks  # of a point and roundings: how many roundings away it is from each kink
+    frame: Frame
+    rate: Smooth
+    is_drift: bool
+    probed: bool  # error control covers the sensitivities too
+    kinks: ca.Function | None  # of a point and roundings: how many roundings away it is from each kink
+    tableau: Tableau = DORMAND_PRINCE
 
     @cached_property
-    def step(self) -> Kernel:
-        """One attempt at a step, with its own error control.
-
-        From (row, wanted length, scales, tolerance, stops) to (value, progress and wanted length for the
-        next attempt; the length taken, which is 0 after a rejection and NaN when stuck; the inner stages).
-        No step passes a multiple of 1 / stops. With an infinite tolerance, the wanted step is simply taken.
-        """
-        size, rate = self.frame.size, self.rate.values.function
-        argument = ca.SX.sym("argument", rate.nnz_in(0) + size + 3)
-        cuts = np.cumsum([0, size, rate.nnz_in(0) - size - 1, 1, 1, size, 1, 1]).tolist()
-        start, rest, s, wanted, scales, tolerance, stops = ca.vertsplit(argument, cuts)
-        stop = ca.floor(s * stops + 1 + 1e-12) / stops
-        lands = ca.logic_and(wanted > 0.95 * (stop - s), tolerance < np.inf)
-        h = ca.if_else(lands, stop - s, wanted)
-        # A covariance needs accurate sensitivities even where the path itself is trivial, as at an
-        # equilibrium. A neighbouring path has the error of those.
-        nearby, errors = 1e-3 * scales * np.cos(np.arange(size)), []
-        for origin in [start + nearby, start] if self._probed else [start]:
-            stages, slopes = _stages(rate, origin, rest, s, h)
-            magnitude = scales + ca.fmax(ca.fabs(start), ca.fabs(stages[-1]))
-            errors.append(h * ca.mtimes(slopes, _ERROR) / magnitude)
-        if self._probed:
-            errors[0] = 10 * (errors[0] - errors[1])
-        error = ca.fmin(ca.norm_2(ca.vertcat(*errors)) / tolerance, 1e30)  # fmin drops NaN
-        shortest = h <= _SHORTEST_STEP
-        accepted = ca.logic_or(error <= ca.if_else(shortest, 1e6, 1), tolerance == np.inf)
-        # After a step cut short to land, the length that was wanted still stands.
-        following = ca.fmax(
-            h * ca.fmin(ca.fmax(0.85 * (error + 1e-10) ** -0.2, 0.1), 8), wanted * lands * accepted
-        )
-        result = ca.vertcat(
-            ca.if_else(accepted, stages[-1], start),
-            ca.if_else(accepted, ca.if_else(lands, stop, s + h), s),
-            ca.fmax(following, _SHORTEST_STEP),
-            ca.if_else(accepted, h, ca.if_else(shortest, np.nan, 0)),
-            *stages[1:-1],
-        )
-        return Kernel(graph.function("step", argument, result))
+    def method(self) -> RungeKutta:
+        return RungeKutta(self.rate, self.frame.size, self.tableau, self.probed)
 
     @cached_property
-    def jacobian(self) -> MatrixKernel:
-        """From (row, step length, inner stages) to the derivative of the next value by the row.
+    def implicit(self) -> "Stepper":
+        # A neighbouring path would start every step in a boundary layer.
+        return replace(self, tableau=EXTRAPOLATED_EULER, probed=False)
 
-        That is the same step, applied to the variational equations.
-        """
-        size, varying, rate = self.frame.size, self.frame.varying, self.rate.jacobians
-        row, h = ca.SX.sym("row", self.frame.row.numel()), ca.SX.sym("h")
-        inner = ca.SX.sym("inner", size, STAGES - 1)
-        pattern = ca.Sparsity.triplet(size, varying, rate.rows.tolist(), rate.columns.tolist())
-        identity, slopes = ca.SX.eye(varying), list[ca.SX]()
+    @cached_property
+    def diffusion(self) -> Kernel:
+        return self.method.diffusion(self.frame.layout.states)
 
-        def tangent(weights: np.ndarray) -> ca.SX:
-            return sum(
-                (weight * slope for weight, slope in zip(weights, slopes, strict=False) if weight),
-                identity[:size, :],
-            )
-
-        for node, weights, stage in zip(NODES, COUPLING, [row[:size], *ca.horzsplit(inner)], strict=False):
-            entries = _called(rate.entries.function, ca.vertcat(stage, row[size:-1], row[-1] + node * h))
-            slopes.append(ca.SX(pattern, h * entries) @ ca.vertcat(tangent(weights), identity[size:, :]))
-        return MatrixKernel("step_jacobian", ca.vertcat(row, h, ca.vec(inner)), tangent(COUPLING[-1]))
-
-
-def _stages(rate: ca.Function, origin: ca.SX, rest: ca.SX, s: ca.SX, h: ca.SX) -> tuple[list[ca.SX], ca.SX]:
-    """The value at each stage of a step, of which the last is its result, and the rates there as columns."""
-    stages, slopes = list[ca.SX](), list[ca.SX]()
-    for node, weights in zip(NODES, COUPLING, strict=True):
-        stage = origin + h * ca.mtimes(ca.horzcat(*slopes), weights[: len(slopes)]) if slopes else origin
-        stages.append(stage)
-        slopes.append(_called(rate, ca.vertcat(stage, rest, s + node * h)))
-    return stages, ca.horzcat(*slopes)
-
-
-def _called(function: ca.Function, argument: ca.SX) -> ca.SX:
-    """A large function stays a call, so that generated C holds it once."""
-    return function.call([argument], False, function.n_instructions() > 150)[0]
+    @cached_property
+    def switches(self) -> Switches | None:
+        if not graph.operations(self.rate.values.function) & JUMPS:
+            return None
+        found = Switches(self.rate, self.frame.size)
+        return found if found.count else None
 
 
 def _rounded(controls: ca.SX, roundings: ca.SX, kinks: list[ca.SX], node: ca.SX) -> ca.SX | None:
@@ -198,9 +150,15 @@ def _rounded(controls: ca.SX, roundings: ca.SX, kinks: list[ca.SX], node: ca.SX)
 
 
 def frame_of(compiled: Compiled, stage: Stage) -> Frame:
-    timed = bool((compiled.timeline.low < compiled.timeline.high)[stage.anchors].any())
+    free_pulses = stage.lengths is not None
+    # A tied window's edges move over the mesh, as fixed ones do when its times are free.
+    is_tied = any(condition.tied is not None for condition in compiled.conditions)
+    timed = (
+        bool((compiled.timeline.low < compiled.timeline.high)[stage.anchors].any()) or free_pulses or is_tied
+    )
     return compiled.derived(
-        ("frame", stage.holds.tobytes(), timed), lambda: Frame(compiled, stage.holds, timed)
+        ("frame", stage.holds.tobytes(), timed, free_pulses),
+        lambda: Frame(compiled, stage.holds, timed, free_pulses),
     )
 
 
@@ -219,12 +177,9 @@ def stepper_of(compiled: Compiled, stage: Stage, kind: str, drift: ca.Function |
         rates = ca.Function("rates", [point, roundings], [rounded])
         distances = ca.Function("kinks", [point, roundings], [ca.vertcat(ca.SX(0, 1), *kinks)])
         scaled = frame.impulse(rates) if kind == "impulse" else frame.flow(rates)
+        probed = compiled.stochastics is not None
         return Stepper(
-            frame,
-            scaled,
-            probed=compiled.stochastics is not None,
-            is_drift=drift is not None,
-            kinks=distances if kinks else None,
+            frame, frame.smooth("rate", scaled), drift is not None, probed, distances if kinks else None
         )
 
     return compiled.derived(("stepper", id(frame), kind, id(rate), id(stage.smooth_integrands)), build)

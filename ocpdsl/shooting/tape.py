@@ -6,28 +6,19 @@ grows from an interval depends only on that interval's own decisions: its start 
 
 import copy
 import itertools
-from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ocpdsl.compile.compiled import Noise
 from ocpdsl.kernels.smooth import Smooth
 from ocpdsl.shooting.derivatives import Batch, Layer, Linearisation, extended, lifted, nudged
+from ocpdsl.shooting.march import Accuracy, IntegrationFailure, Pace, march, stepped
 from ocpdsl.shooting.stepper import Frame, Stepper
 
+__all__ = ["Accuracy", "Chains", "IntegrationFailure", "Tape"]
 
-class IntegrationFailure(Exception):
-    def __init__(self, stepper: Stepper, row: np.ndarray, phase: int, stiff: bool) -> None:
-        self.stepper, self.row, self.stiff, self.phase = stepper, row, stiff, phase
-
-
-@dataclass(frozen=True)
-class Accuracy:
-    tolerance: float = 1e-9  # of one step's error estimate, relative to the scales
-    least_steps: int = 1
-    most_steps: int = 20_000
-    is_trial: bool = False  # a failure only shortens the step, so nobody asks where it began
+_NUDGE = 1e-6  # of the time between two anchors, in a central difference of step Jacobians
 
 
 @dataclass(frozen=True)
@@ -46,16 +37,6 @@ class Chains:
         return np.bincount(self.owners) - 1
 
 
-@dataclass(frozen=True)
-class _Steps:
-    """The steps that some paths took together, round after round."""
-
-    owners: np.ndarray
-    attempts: np.ndarray  # what the stepper was given
-    results: np.ndarray  # and what it returned
-    layer_ends: np.ndarray
-
-
 class Tape:
     """The steps of one phase. `values` and `intervals` have an entry for each node."""
 
@@ -67,7 +48,9 @@ class Tape:
         inputs: np.ndarray,
         scales: np.ndarray,
         process: Noise | None,
+        paces: dict[Stepper, Pace],
     ) -> None:
+        self._paces = paces
         self.frame, self.inputs, self._scales, self._process = frame, inputs, scales, process
         self.phase, self.count = phase, len(starts)
         self.values, self.intervals = starts, np.arange(self.count)
@@ -89,68 +72,50 @@ class Tape:
         return other
 
     def rows(self, nodes: np.ndarray, data: np.ndarray, progress: np.ndarray) -> np.ndarray:
-        return np.hstack([self.values[nodes], self.inputs[self.intervals[nodes]], data, progress[:, None]])
+        parts = self.values[nodes], self.inputs[self.intervals[nodes]], data, progress[:, None]
+        return np.concatenate(parts, axis=1)
 
     def integrate(
         self, stepper: Stepper, parents: np.ndarray, data: np.ndarray, accuracy: Accuracy
     ) -> Chains:
         """Each path takes its own steps, and lands on every multiple of 1 / least_steps."""
-        count = len(parents)
-        steps = self._march(stepper, parents, data, accuracy)
-        children = self.count + np.arange(len(steps.owners))
-        # The knots of each path are its parent and then its steps, each of which starts from the knot before.
-        owners = np.concatenate([np.arange(count), steps.owners])
-        order = np.argsort(owners, kind="stable")
-        owners, nodes = owners[order], np.concatenate([parents, children])[order]
-        progress = np.concatenate([np.zeros(count), steps.results[:, stepper.reached]])[order]
-        starts = nodes[np.argsort(order)[count:] - 1]
-        self._record(stepper, starts, self.intervals[parents], steps)
-        ends = nodes[np.flatnonzero(np.diff(owners, append=count))]
-        return Chains(stepper, data, owners, progress, nodes, ends)
+        count, rows = len(parents), self.rows(parents, data, np.zeros(len(parents)))
+        if (pace := self._paces.get(stepper)) is None:
+            pace = self._paces[stepper] = Pace.suited(stepper, rows)
+        if (shortening := -(-pace.least_steps // accuracy.least_steps)) > 1:
+            accuracy = replace(accuracy, least_steps=shortening * accuracy.least_steps)
+        steps = march(pace.stepper, rows, self._scales, accuracy, self.phase)
+        if steps.stepper is not pace.stepper:
+            self._paces[stepper] = Pace(steps.stepper, 1)
 
-    def _march(self, stepper: Stepper, parents: np.ndarray, data: np.ndarray, accuracy: Accuracy) -> _Steps:
-        """Attempt a step on every unfinished path, until there is none."""
-        count, size, width = len(parents), self.frame.size, self.frame.row.numel()
-        work = self._attempts(
-            parents, data, np.zeros(count), np.ones(count), accuracy.tolerance, accuracy.least_steps
-        )
-        active = np.arange(count)
-        rounds: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
-        while len(active):
-            results = stepper.step(work)
-            exhausted = len(rounds) == accuracy.most_steps
-            if exhausted or np.isnan(results[:, stepper.taken].min()):
-                stuck = np.isnan(results[:, stepper.taken]).argmax()
-                if not accuracy.is_trial and (earlier := active[stuck]):
-                    # An earlier path may fail too, after more steps, and is then the one to name.
-                    self.integrate(stepper, parents[:earlier], data[:earlier], accuracy)
-                raise IntegrationFailure(stepper, work[stuck, :width], self.phase, exhausted)
-            rounds.append((active, work, results))
-            reached = results[:, stepper.reached]
-            work = work.copy()
-            work[:, :size] = results[:, :size]
-            work[:, width - 1] = reached  # a row ends with its progress, and the wanted length follows it
-            work[:, width] = results[:, stepper.wanted]
-            if reached.max() >= 1:
-                going = reached < 1
-                active, work = active[going], work[going]
-        owners, attempts, results = map(np.concatenate, zip(*rounds, strict=True))
-        taken = results[:, stepper.taken] > 0
-        round_ends = np.cumsum([len(paths) for paths, _, _ in rounds])
-        layer_ends = np.unique(np.cumsum(taken)[round_ends - 1])
-        return _Steps(owners[taken], attempts[taken], results[taken], layer_ends[layer_ends > 0])
+        # Nodes are numbered layer by layer. The knots of a path are its parent and then its steps.
+        counts = np.bincount(steps.owners, minlength=count)
+        lasts = (counts + 1).cumsum() - 1
+        places = np.arange(len(steps.owners)) + steps.owners + 1
+        depths = places - (lasts - counts)[steps.owners]
+        order = depths.argsort(kind="stable")
+        places = places[order]
+        nodes, progress = np.empty(count + len(places), int), np.zeros(count + len(places))
+        nodes[lasts - counts], nodes[places] = parents, self.count + np.arange(len(places))
+        progress[places] = steps.reached[order]
+
+        owners, values = steps.owners[order], steps.values[order]
+        self._extend(values, self.intervals[parents][owners])
+        starts = np.column_stack([rows[owners], steps.lengths[order]])
+        starts[:, : self.frame.size], starts[:, -2] = self.values[nodes[places - 1]], progress[places - 1]
+        self._record(steps.stepper, nodes[places - 1], starts, values, np.bincount(depths).cumsum().tolist())
+        return Chains(steps.stepper, data, np.arange(count).repeat(counts + 1), progress, nodes, nodes[lasts])
 
     def branch(self, chains: Chains, which: np.ndarray, progress: np.ndarray) -> np.ndarray:
         """Nodes at any progress along the paths: part of a step from the knot before."""
-        knots = np.searchsorted(2 * chains.owners + chains.progress, 2 * which + progress + 1e-11) - 1
+        knots = (2 * chains.owners + chains.progress).searchsorted(2 * which + progress + 1e-11) - 1
         nodes, lengths = chains.nodes[knots], progress - chains.progress[knots]
         if (apart := lengths > 1e-11).any():
-            parents, first = nodes[apart], self.count
-            work = self._attempts(
-                parents, chains.data[which[apart]], chains.progress[knots[apart]], lengths[apart], np.inf, 1
-            )
-            steps = _Steps(np.arange(len(work)), work, chains.stepper.step(work), np.array([len(work)]))
-            self._record(chains.stepper, parents, self.intervals[parents], steps)
+            parents, lengths, first = nodes[apart], lengths[apart], self.count
+            rows = self.rows(parents, chains.data[which[apart]], chains.progress[knots[apart]])
+            values = stepped(chains.stepper, rows, lengths, self._scales)
+            self._extend(values, self.intervals[parents])
+            self._record(chains.stepper, parents, np.column_stack([rows, lengths]), values, [0, len(rows)])
             nodes[apart] = np.arange(first, self.count)
         return nodes
 
@@ -160,7 +125,7 @@ class Tape:
             self._steps = extended(self._steps, self.count)
             for batch in batches:
                 self._steps[batch.children] = batch.jacobians()
-            noise = self._noise(((one, *one.inside()) for one in batches), float)
+            noise = None if self._process is None else self._noise(batches, self._process)
             self._linear = self._linear.chained(self._layers[known_layers:], self._steps, noise)
             self._linearised = len(self._batches), len(self._layers)
         return self._linear
@@ -172,12 +137,23 @@ class Tape:
         return self._turned[column, self.count]
 
     def _turn(self, column: int) -> Linearisation:
-        moves = lifted(self.linearisation().sensitivities)[:, :, column]
-        steps, insides = self._steps.astype(complex), []
-        for batch in self._batches:
-            steps[batch.children], rows, jacobians = batch.turned(moves[batch.parents], column)
-            insides.append((batch, rows, jacobians))
-        return self._at_roots(complex).chained(self._layers, steps, self._noise(insides, complex))
+        moves, size = lifted(self.linearisation().sensitivities)[:, :, column], self.frame.size
+        nudges = _NUDGE * np.diff(self.inputs[self.intervals, -2:])
+
+        def shifted(batch: Batch, sign: int) -> Batch:
+            starts, nudge = batch.starts.copy(), sign * nudges[batch.parents]
+            starts[:, : self.frame.varying] += nudge * moves[batch.parents]
+            return replace(batch, starts=starts, ends=batch.ends + nudge * moves[batch.children, :size])
+
+        sides = [[shifted(batch, sign) for batch in self._batches] for sign in (1, -1)]
+        turn, divisor = np.zeros(self._steps.shape), 2 * nudges[:, :, None]
+        for ahead, behind in zip(*sides, strict=True):
+            turn[ahead.children] = ahead.jacobians() - behind.jacobians()
+        noise = None
+        if self._process is not None:
+            more, less = (self._noise(side, self._process) for side in sides)
+            noise = nudged((more + less) / 2, (more - less) / divisor)
+        return self._at_roots(complex).chained(self._layers, nudged(self._steps, turn / divisor), noise)
 
     def turned_readout(self, readout: Smooth, rows: np.ndarray, nodes: np.ndarray, column: int) -> np.ndarray:
         moves = lifted(self.linearisation().sensitivities[nodes])[:, :, column]
@@ -216,35 +192,26 @@ class Tape:
             -1, *matrices.shape[1:]
         )
 
-    def _attempts(
-        self, nodes: np.ndarray, data: np.ndarray, s: np.ndarray, h: np.ndarray, tolerance: float, stops: int
-    ) -> np.ndarray:
-        settings = np.tile(np.append(self._scales, [tolerance, stops]), (len(nodes), 1))
-        return np.hstack([self.rows(nodes, data, s), h[:, None], settings])
+    def _extend(self, values: np.ndarray, intervals: np.ndarray) -> None:
+        self.count += len(values)
+        self.values = np.concatenate([self.values, values])
+        self.intervals = np.concatenate([self.intervals, intervals])
 
-    def _record(self, stepper: Stepper, parents: np.ndarray, intervals: np.ndarray, steps: _Steps) -> None:
-        """Add a node for each step. There is a parent for each step, and an interval for each path."""
-        first, results = self.count, steps.results
-        self.count += len(parents)
-        self.values = np.vstack([self.values, results[:, : self.frame.size]])
-        self.intervals = np.append(self.intervals, intervals[steps.owners])
-        rows, children = steps.attempts[:, : self.frame.row.numel()], np.arange(first, self.count)
-        lengths, stages = results[:, stepper.taken], results[:, stepper.stages]
-        self._batches.append(Batch(stepper, parents, children, rows, lengths, stages))
-        for start, stop in itertools.pairwise([0, *steps.layer_ends.tolist()]):
+    def _record(
+        self, stepper: Stepper, parents: np.ndarray, starts: np.ndarray, ends: np.ndarray, edges: list[int]
+    ) -> None:
+        """The steps into the latest nodes, with the edges of their layers."""
+        first = self.count - len(parents)
+        self._batches.append(Batch(stepper, parents, np.arange(first, self.count), starts, ends))
+        for start, stop in itertools.pairwise(edges):
             self._layers.append(Layer(parents[start:stop], slice(first + start, first + stop)))
 
     def _at_roots(self, kind: type) -> Linearisation:
         return Linearisation.at_roots(self.frame, len(self.inputs), self._process is not None, kind)
 
-    def _noise(
-        self, insides: Iterable[tuple[Batch, np.ndarray, np.ndarray]], kind: type
-    ) -> np.ndarray | None:
+    def _noise(self, batches: list[Batch], process: Noise) -> np.ndarray:
         """What the step into each node adds to the covariance."""
-        if self._process is None:
-            return None
-        states = self.frame.layout.states
-        added: np.ndarray = np.zeros((self.count, states, states), kind)
-        for batch, rows, jacobians in insides:
-            added[batch.children] = batch.noise(self._process, rows, jacobians)
+        added = np.zeros((self.count, self.frame.layout.states, self.frame.layout.states))
+        for batch in batches:
+            added[batch.children] = batch.noise(process)
         return added

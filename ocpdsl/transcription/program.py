@@ -137,7 +137,9 @@ class Program:
             else replace(self.accuracy, most_steps=most_steps, is_trial=True)
         )
         shot = Shot(self.mesh, decisions, self.scales, accuracy)
-        return Point(self, shot, [leg.read(sites) for leg, sites in zip(shot.legs, self.sites, strict=True)])
+        return Point(
+            self, shot, [leg.read(sites, accuracy) for leg, sites in zip(shot.legs, self.sites, strict=True)]
+        )
 
     def row_values(self, entries: np.ndarray) -> np.ndarray:
         return entries[: self.rows] + np.bincount(

@@ -1,6 +1,6 @@
 """Write a mesh and its cuts as the rows of a `Program`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -17,6 +17,7 @@ from ocpdsl.shooting.tape import Accuracy
 from ocpdsl.transcription.program import PENALTY, Group, Point, Program, Rank, Terms
 from ocpdsl.transcription.quadrature import Rule, rules_of
 
+_NUDGE = 1e-5  # of a phase's duration, for a rate by differences
 _SHARE = 0.2  # of a tolerance that the solver may use; the rest is for integration error
 
 
@@ -35,6 +36,8 @@ class Demands:
     rounding: float = 0.0  # of kinks in the dynamics, as a share of the controls' scales
     as_published: bool = False  # scales soon stay as they are, and integrals of violation are linearised
     may_refine: bool = False  # a backend may hand back a mesh that is too coarse
+    events: tuple[tuple[float, float], ...] = ()  # the start and end of each brief feature of the dynamics
+    deadline: float = np.inf  # by `time.perf_counter`; past it, integration raises `OutOfTime`
     samples: int = 96  # of a phase, at least, in the search for worst instants
 
 
@@ -44,9 +47,10 @@ class RowWriter:
     Until the number of rows is known, the arguments are numbered downwards from -1.
     """
 
-    def __init__(self, shot: Shot, cuts: list[Cuts], scales: Scales, demands: Demands) -> None:
+    def __init__(self, shot: Shot, cuts: list[Cuts], scales: Scales, demands: Demands, blur: float) -> None:
         self.shot, self.mesh, self.compiled = shot, shot.mesh, shot.mesh.compiled
         self.scales, self.demands = scales, demands
+        self.accuracy = replace(demands.accuracy, drift_tolerance=blur)
         self.groups: list[Group] = []
         self.cut_rows: list[np.ndarray] = []
         self._places: list[tuple[Reading, np.ndarray]] = []
@@ -91,7 +95,7 @@ class RowWriter:
         program = Program(
             self.mesh,
             self.scales,
-            self.demands.accuracy,
+            self.accuracy,
             self.sites,
             matrix,
             np.bincount(shifted, offset, len(divisors)) / divisors,
@@ -158,7 +162,7 @@ class RowWriter:
         """A phase's raw values are the ends of its intervals, then its readout at every site."""
         grid, rules = leg.grid, rules_of(self.compiled, leg.grid)
         sites, places = _distinct([sites for sites, _ in rules] + [one.sites for one in cuts])
-        reading = leg.read(sites)
+        reading = leg.read(sites, self.accuracy)
         self.cuts += cuts
         self.sites.append(sites)
         self.readings.append(reading)
@@ -212,6 +216,8 @@ class RowWriter:
         else:
             self._link(entries[:, None], outputs, weights[:, None] * normal)
             self._offsets.append((entries, weights * (constant + margin + backoff)))
+        if target.condition.tied is not None:
+            self._tied_edges(cuts, reading, at, entries, weights)
         if target.covariance is not None and self.compiled.timeline.gaps:
             # Free times change the spread too, so the margin is linearised in them.
             direction = np.zeros((len(at), reading.values.shape[1]))
@@ -222,6 +228,24 @@ class RowWriter:
                 self.mesh.anchors,
             )
             self._link(entries[:, None], anchors, slopes, -slopes * self.shot.decisions[anchors])
+
+    def _tied_edges(
+        self, cuts: Cuts, reading: Reading, at: np.ndarray, entries: np.ndarray, weights: np.ndarray
+    ) -> None:
+        """A cut at a tied window's edge stays at its time, and its row follows the edge to first order."""
+        target, anchors = cuts.target, self.shot.decisions[self.mesh.anchors]
+        edges = np.flatnonzero(~np.isnan(cuts.sites.time))
+        if not len(edges):
+            return
+        assert target.condition.tied is not None
+        sites, leg = cuts.sites[edges], self.shot.legs[reading.grid.phase]
+        nudge = _NUDGE * self.scales.points[reading.grid.phase, 0]
+        later = target.cloud(leg.read(replace(sites, time=sites.time + nudge), self.accuracy))
+        rates = (target.violations(later) - target.violations(target.cloud(reading, at[edges]))) / nudge
+        window = self.compiled.window(target.condition, anchors, self.mesh.parameters)
+        side = np.abs(sites.time[:, None] - window).argmin(1)
+        slopes = (weights[edges] * rates)[:, None] * target.condition.tied.slopes[side]
+        self._link(entries[edges, None], self.mesh.anchors, slopes, -slopes * anchors)
 
     def _pointwise(self, target: Target, reading: Reading, at: np.ndarray, times: np.ndarray) -> np.ndarray:
         """A row for each cut."""

@@ -45,6 +45,11 @@ class Transcription:
         earlier: "Transcription | None" = None,
         shortfalls: Sequence[Shortfall] = (),
     ) -> None:
+        # Steps land on several instants of each brief event, so that error control cannot miss it.
+        stops = sorted({time for event in demands.events for time in np.linspace(*event, 5).tolist()})
+        demands = replace(
+            demands, accuracy=replace(demands.accuracy, stops=tuple(stops), deadline=demands.deadline)
+        )
         self.compiled, self.expectation, self.demands, self.warm = compiled, expectation, demands, warm
         self.mesh = Mesh(compiled, plan)
         self.decisions = self.mesh.pack(plan)
@@ -56,6 +61,7 @@ class Transcription:
             if len(one.times) and path.between_nodes and not path.by_integral
         }
         self.pool = CutPool(path, demands.samples, self._cuts_from(earlier), suggested)
+        self.blur = 0.0  # of the latest refresh
         self._inside_for = 0  # refreshes with a drift deep in its set
         self.penetration = 0.0  # how deep a nominal drift runs into its set, as a share of the set's size
         self.costates: list[np.ndarray] | None = None  # unscaled multipliers of each phase's dynamics
@@ -82,8 +88,12 @@ class Transcription:
             return 2e-7
         return 1e-5 if any(condition.drift for condition in self.compiled.conditions) else 1e-6
 
-    def refresh(self, point: Point | None = None) -> Point:
-        """The program about a point, or about the stored decisions, with new cuts and margins."""
+    def refresh(self, point: Point | None = None, blur: float = 0.0) -> Point:
+        """The program about a point, or about the stored decisions, with new cuts and margins.
+
+        `blur` is the share of their scales to which conditions need only be searched and flown.
+        """
+        self.blur = blur
         if point is not None:
             self.decisions = point.decisions
         self._grace -= 1
@@ -102,8 +112,8 @@ class Transcription:
         )
         chance = any(condition.probability is not None for condition in self.compiled.conditions)
         covariance = self.covariance(shot) if chance else None
-        cuts = self.pool.refresh(shot, covariance, self.scales, self.demands.horizon > 0)
-        self._writer = RowWriter(shot, cuts, self.scales, self.demands)
+        cuts = self.pool.refresh(shot, covariance, self.scales, self.demands.horizon > 0, blur)
+        self._writer = RowWriter(shot, cuts, self.scales, self.demands, blur)
         point, self.penetration = self._writer.point(), self._writer.penetration()
         self._inside_for = self._inside_for + 1 if self.penetration > DEEP else 0
         for group in () if np.isfinite(point.rows).all() else point.program.groups:
@@ -127,15 +137,15 @@ class Transcription:
             leg.grid.stage.refinable and leg.steps.max() > _MOST_STEPS for leg in point.shot.legs
         )
 
-    def advance(self, point: Point, trial: Point) -> tuple[Point, float]:
+    def advance(self, point: Point, trial: Point, blur: float = 0.0) -> tuple[Point, float]:
         """Refresh at a trial, or part of the way there, and say how far. A step that sends drifts deep into
         a set would leave no hint of the way back, so it is cut short."""
         before, cuts, share = self.penetration, self.pool.cuts, 1.0
-        refreshed = self.refresh(trial)
+        refreshed = self.refresh(trial, blur)
         while before < DEEP < self.penetration and share > 0.02:
             share, self.pool.cuts = share * 0.4, cuts
             refreshed = self.refresh(
-                point.program.evaluate(point.decisions + share * (trial.decisions - point.decisions))
+                point.program.evaluate(point.decisions + share * (trial.decisions - point.decisions)), blur
             )
         return refreshed, share
 
