@@ -32,6 +32,10 @@ class Target:
         return self.columns.stop - self.columns.start
 
     @property
+    def quantile(self) -> float:
+        return 0.0 if self.covariance is None else self.covariance.quantiles[self.index]
+
+    @property
     def shallow(self) -> float:
         """A violation below this is a graze, not a passage through the set."""
         return 0.2 * self.reach
@@ -40,7 +44,7 @@ class Target:
         """For each site: the inner vector as a column, then its spread, then any metric of its own."""
         layers = [reading.values[rows, self.columns, None]]
         if self.covariance is not None:
-            layers.append(self.condition.quantile * self.covariance.spread(reading, self.columns, rows))
+            layers.append(self.quantile * self.covariance.spread(reading, self.columns, rows))
             if self.in_state_space:
                 layers.append(self.covariance.drift_slopes(reading, self.columns, rows))
         return np.concatenate(layers, axis=2)

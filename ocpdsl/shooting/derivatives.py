@@ -4,7 +4,6 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from ocpdsl.compile.compiled import Noise
 from ocpdsl.shooting.stepper import Frame, Stepper
 
 _TINY = 1e-30  # the imaginary step that carries a derivative through the algebra, with no truncation error
@@ -55,14 +54,11 @@ class Batch:
         )
         return moves.swapaxes(1, 2) @ own @ moves
 
-    def noise(self, process: Noise) -> np.ndarray:
+    def noise(self) -> np.ndarray:
         """What each step adds to the covariance. No step spans a knot of the noise's schedule."""
-        frame, rows, lengths = self.stepper.frame, self.starts[:, :-1], self.starts[:, -1]
-        start, duration = frame.clocks(rows)
-        times = (start + duration * [rows[:, -1], rows[:, -1] + lengths]).T
-        intensities = (process.at(times) * duration[:, None, None, None]).reshape(len(rows), -1)
-        added = self.stepper.diffusion(np.hstack([self.starts, intensities]))
-        return added.reshape(len(rows), frame.layout.states, -1)
+        return self.stepper.diffusion(self.starts).reshape(
+            len(self.starts), self.stepper.frame.layout.states, -1
+        )
 
 
 @dataclass(frozen=True)

@@ -147,17 +147,15 @@ class RungeKutta:
             total += ca.triu(moves.T @ (self.rate.curvature.symbolic(ca.vertcat(stage.row, weights)) @ moves))
         return MatrixKernel("step_hessian", ca.vertcat(self._row, self._h, adjoint), ca.triu2symm(total))
 
-    def diffusion(self, states: int) -> Kernel:
-        """From (row, length, Q at each end) to what W' = A W + W A' + Q gains from zero over the step."""
-        first, last = ca.SX.sym("first", states, states), ca.SX.sym("last", states, states)
+    def diffusion(self, intensity: ca.Function) -> Kernel:
+        """From (row, length) to what W' = A W + W A' + Q gains from zero over the step, given Q of a row."""
+        states = intensity.size1_out(0)
         none, gains, tableau = ca.SX(states, states), list[ca.SX](), self.tableau
-        for (stage, slopes), node, row in zip(
-            self._linearised, tableau.nodes, tableau.coupling, strict=False
-        ):
+        for (stage, slopes), row in zip(self._linearised, tableau.coupling, strict=False):
             grown = slopes[:states, :states] @ _combined(none, row, gains)
-            rate, damping = grown + grown.T + first + node * (last - first), stage.damping[:states, :states]
+            rate, damping = grown + grown.T + intensity(stage.row), stage.damping[:states, :states]
             gains.append(damping @ rate @ damping.T / self._h if self.is_implicit else self._h * rate)
-        argument = ca.vertcat(self._row, self._h, ca.vec(first), ca.vec(last))
+        argument = ca.vertcat(self._row, self._h)
         return Kernel(graph.function("step_diffusion", argument, _combined(none, tableau.weights, gains)))
 
     def _stages(self, row: ca.SX, h: ca.SX) -> list[_Stage]:

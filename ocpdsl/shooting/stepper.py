@@ -112,6 +112,7 @@ class Stepper:
     is_drift: bool
     probed: bool  # error control covers the sensitivities too
     kinks: ca.Function | None  # of a point and roundings: how many roundings away it is from each kink
+    intensity: ca.Function | None  # of a row: that of the process noise, per unit of progress
     tableau: Tableau = DORMAND_PRINCE
 
     @cached_property
@@ -125,7 +126,7 @@ class Stepper:
 
     @cached_property
     def diffusion(self) -> Kernel:
-        return self.method.diffusion(self.frame.layout.states)
+        return self.method.diffusion(self.intensity)
 
     @cached_property
     def switches(self) -> Switches | None:
@@ -177,9 +178,16 @@ def stepper_of(compiled: Compiled, stage: Stage, kind: str, drift: ca.Function |
         rates = ca.Function("rates", [point, roundings], [rounded])
         distances = ca.Function("kinks", [point, roundings], [ca.vertcat(ca.SX(0, 1), *kinks)])
         scaled = frame.impulse(rates) if kind == "impulse" else frame.flow(rates)
-        probed = compiled.stochastics is not None
+        noise, intensity = compiled.stochastics, None
+        if noise is not None and noise.process is not None:
+            intensity = ca.Function("intensity", [frame.row], [frame.duration * noise.intensity(frame.point)])
         return Stepper(
-            frame, frame.smooth("rate", scaled), drift is not None, probed, distances if kinks else None
+            frame,
+            frame.smooth("rate", scaled),
+            drift is not None,
+            noise is not None,
+            distances if kinks else None,
+            intensity,
         )
 
     return compiled.derived(("stepper", id(frame), kind, id(rate), id(stage.smooth_integrands)), build)

@@ -125,7 +125,7 @@ class Tape:
             self._steps = extended(self._steps, self.count)
             for batch in batches:
                 self._steps[batch.children] = batch.jacobians()
-            noise = None if self._process is None else self._noise(batches, self._process)
+            noise = None if self._process is None else self._noise(batches)
             self._linear = self._linear.chained(self._layers[known_layers:], self._steps, noise)
             self._linearised = len(self._batches), len(self._layers)
         return self._linear
@@ -151,7 +151,7 @@ class Tape:
             turn[ahead.children] = ahead.jacobians() - behind.jacobians()
         noise = None
         if self._process is not None:
-            more, less = (self._noise(side, self._process) for side in sides)
+            more, less = (self._noise(side) for side in sides)
             noise = nudged((more + less) / 2, (more - less) / divisor)
         return self._at_roots(complex).chained(self._layers, nudged(self._steps, turn / divisor), noise)
 
@@ -209,9 +209,9 @@ class Tape:
     def _at_roots(self, kind: type) -> Linearisation:
         return Linearisation.at_roots(self.frame, len(self.inputs), self._process is not None, kind)
 
-    def _noise(self, batches: list[Batch], process: Noise) -> np.ndarray:
+    def _noise(self, batches: list[Batch]) -> np.ndarray:
         """What the step into each node adds to the covariance."""
         added = np.zeros((self.count, self.frame.layout.states, self.frame.layout.states))
         for batch in batches:
-            added[batch.children] = batch.noise(process)
+            added[batch.children] = batch.noise()
         return added

@@ -8,6 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from ocpdsl.compile.sizes import Scales
+from ocpdsl.dispersion.covariance import Covariance
+from ocpdsl.dispersion.policy import Policy
 from ocpdsl.geometry.shapes import Kind, Sum
 from ocpdsl.safety.cuts import Cuts
 from ocpdsl.safety.search import Target
@@ -36,6 +38,7 @@ class Demands:
     rounding: float = 0.0  # of kinks in the dynamics, as a share of the controls' scales
     as_published: bool = False  # scales soon stay as they are, and integrals of violation are linearised
     may_refine: bool = False  # a backend may hand back a mesh that is too coarse
+    policy: Policy = Policy()  # gains and margins that are tuned between solves
     events: tuple[tuple[float, float], ...] = ()  # the start and end of each brief feature of the dynamics
     deadline: float = np.inf  # by `time.perf_counter`; past it, integration raises `OutOfTime`
     samples: int = 96  # of a phase, at least, in the search for worst instants
@@ -47,9 +50,17 @@ class RowWriter:
     Until the number of rows is known, the arguments are numbered downwards from -1.
     """
 
-    def __init__(self, shot: Shot, cuts: list[Cuts], scales: Scales, demands: Demands, blur: float) -> None:
+    def __init__(
+        self,
+        shot: Shot,
+        cuts: list[Cuts],
+        covariance: Covariance | None,
+        scales: Scales,
+        demands: Demands,
+        blur: float,
+    ) -> None:
         self.shot, self.mesh, self.compiled = shot, shot.mesh, shot.mesh.compiled
-        self.scales, self.demands = scales, demands
+        self.covariance, self.scales, self.demands = covariance, scales, demands
         self.accuracy = replace(demands.accuracy, drift_tolerance=blur)
         self.groups: list[Group] = []
         self.cut_rows: list[np.ndarray] = []
@@ -168,17 +179,27 @@ class RowWriter:
         self.readings.append(reading)
         self._dynamics(grid, self._take((len(grid.starts), grid.frame.size)))
         outputs = self._take(reading.values.shape)
-        self._convex_integrands(grid, rules, [outputs[at] for at in places[: len(rules)]])
+        self._convex_integrands(reading, rules, places[: len(rules)], outputs)
         for one, at in zip(cuts, places[len(rules) :], strict=True):
             self._places.append((reading, at))
             self._cuts(one, reading, at, outputs[at, one.target.columns])
 
-    def _convex_integrands(self, grid: Grid, rules: list[Rule], outputs: list[np.ndarray]) -> None:
-        for (row, kind, _), columns, (_, weights), raw in zip(
-            grid.stage.convex_integrands, grid.readout.terms, rules, outputs, strict=True
+    def _convex_integrands(
+        self, reading: Reading, rules: list[Rule], places: list[np.ndarray], outputs: np.ndarray
+    ) -> None:
+        grid, boundary = reading.grid, self.compiled.boundary
+        for (row, kind, _), columns, (_, weights), at in zip(
+            grid.stage.convex_integrands, grid.readout.terms, rules, places, strict=True
         ):
-            arguments = self._add_terms(np.full(len(raw), row), kind, columns.stop - columns.start)
-            self._link(arguments, raw[:, columns], weights[:, None])
+            size = columns.stop - columns.start
+            is_mean = kind is Kind.NORM and boundary.rows[boundary.sources[row]].statistical
+            arguments = self._add_terms(np.full(len(at), row), kind, size + is_mean)
+            self._link(arguments[:, :size], outputs[at, columns], weights[:, None])
+            if is_mean:  # the mean of |w| is at most sqrt(|nominal|^2 + trace)
+                assert self.covariance is not None
+                self._offsets.append(
+                    (arguments[:, size], weights * self.covariance.scatter(reading, columns, at))
+                )
 
     def _dynamics(self, grid: Grid, ends: np.ndarray) -> None:
         states = self.compiled.layout.states
@@ -224,7 +245,7 @@ class RowWriter:
             direction[:, target.columns] = normal
             deviation_slopes = target.covariance.time_slopes(reading, at, direction)
             slopes, anchors = (
-                target.condition.quantile * weights[:, None] * deviation_slopes,
+                target.quantile * weights[:, None] * deviation_slopes,
                 self.mesh.anchors,
             )
             self._link(entries[:, None], anchors, slopes, -slopes * self.shot.decisions[anchors])

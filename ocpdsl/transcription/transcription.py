@@ -111,9 +111,9 @@ class Transcription:
             else point.shot
         )
         chance = any(condition.probability is not None for condition in self.compiled.conditions)
-        covariance = self.covariance(shot) if chance else None
+        covariance = self.covariance(shot) if chance or self.compiled.boundary.statistics else None
         cuts = self.pool.refresh(shot, covariance, self.scales, self.demands.horizon > 0, blur)
-        self._writer = RowWriter(shot, cuts, self.scales, self.demands, blur)
+        self._writer = RowWriter(shot, cuts, covariance, self.scales, self.demands, blur)
         point, self.penetration = self._writer.point(), self._writer.penetration()
         self._inside_for = self._inside_for + 1 if self.penetration > DEEP else 0
         for group in () if np.isfinite(point.rows).all() else point.program.groups:
@@ -122,7 +122,8 @@ class Transcription:
         return point
 
     def covariance(self, shot: Shot) -> Covariance | None:
-        return None if self.compiled.stochastics is None else Covariance(shot, self.compiled.stochastics)
+        stochastics = self.compiled.stochastics
+        return None if stochastics is None else Covariance(shot, stochastics, self.demands.policy)
 
     def plan(self, point: Point) -> Plan:
         covariance = self.covariance(point.shot)
