@@ -17,11 +17,12 @@ from ocpdsl.solving import workers
 from ocpdsl.solving.options import Options
 from ocpdsl.solving.result import interruptible, solve_start
 from ocpdsl.verification.flight import Flight
-from ocpdsl.verification.monte_carlo import fly_batch
+from ocpdsl.verification.monte_carlo import Batch, fly_batch
+from ocpdsl.verification.sampling import Sampler
 from ocpdsl.verification.tally import tally
 
-_BATCH = 250  # samples
-_BATCH_VALUES = 100_000  # samples times segments times states, which bounds a batch's memory
+_BATCH = 500  # samples, at most
+_ALONE = 2  # so few batches are done before workers would have started
 
 
 def solve(
@@ -83,31 +84,22 @@ def _start(
 def monte_carlo(
     nominal: Flight, scales: Scales, samples: int, seed: int, executor: Executor | None
 ) -> MonteCarlo:
-    began, compiled = time.perf_counter(), nominal.compiled
-    jolts = 256 * bool(compiled.stochastics and compiled.stochastics.process)
-    size = int(
-        np.clip(_BATCH_VALUES // ((len(nominal.segments) + jolts) * compiled.layout.states), 10, _BATCH)
-    )
-    job, count = (
-        partial(_batch, compiled, nominal.plan, scales, nominal.stops.tolist(), seed),
-        -(-samples // size),
-    )
-    if executor is None and count > 1:
-        # Forked workers inherit whatever a rehearsal builds.
-        job((count, 1))
-        for integrator in compiled.built("integrator"):
-            integrator.rate.used_for(1.0 * (not integrator.has_spread), wait=not integrator.has_spread)
+    began, sampler = time.perf_counter(), Sampler(nominal)
+    size = min(_BATCH, sampler.batch // (4 if any(one.drift for one in nominal.compiled.conditions) else 1))
+    count = -(-samples // size)
     batches = ((number, min(size, samples - number * size)) for number in range(count))
-    return replace(
-        tally(_raising(workers.each(job, batches, count, executor)), nominal, seed),
-        seconds=time.perf_counter() - began,
-    )
+    job = partial(_batch, sampler, scales, seed)
+    if count <= _ALONE and executor is None:
+        outcomes: Iterator[Batch] = map(job, batches)
+    else:
+        # Forked workers inherit whatever the first batch builds.
+        first = [job(next(batches))] if executor is None else []
+        outcomes = itertools.chain(first, _raising(workers.each(job, batches, count - len(first), executor)))
+    return replace(tally(outcomes, nominal, seed, samples), seconds=time.perf_counter() - began)
 
 
-def _batch(
-    compiled: Compiled, plan: Plan, scales: Scales, stops: list[float], seed: int, item: tuple[int, int]
-) -> Any:
-    return fly_batch(compiled, plan, scales, stops, seed, *item)
+def _batch(sampler: Sampler, scales: Scales, seed: int, item: tuple[int, int]) -> Batch:
+    return fly_batch(sampler, scales, seed, *item)
 
 
 def _raising(outcomes: Iterator[Any]) -> Iterator[Any]:

@@ -23,7 +23,7 @@ class Checked:
 
 def verified(solver: Solver, attempt: Attempt, seconds: float = 0.0) -> Checked:
     began = time.perf_counter()
-    inspection = inspect(solver.compiled, attempt.plan, attempt.scales)
+    inspection = inspect(solver.compiled, attempt.plan, attempt.scales, sampled=False)
     return Checked(attempt, inspection, seconds + time.perf_counter() - began)
 
 

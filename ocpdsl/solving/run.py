@@ -8,7 +8,7 @@ from ocpdsl.compile import guess
 from ocpdsl.compile.compiled import Compiled
 from ocpdsl.records import Conflict, Plan
 from ocpdsl.scaling import scales
-from ocpdsl.solving import diagnosis, explanation, refinement, repair, starts
+from ocpdsl.solving import budgets, diagnosis, explanation, refinement, repair, starts
 from ocpdsl.solving.attempts import Attempt, Solver
 from ocpdsl.solving.options import Options
 from ocpdsl.transcription.backend import Status
@@ -40,10 +40,11 @@ class Run:
         """Start 0 is from the `earlier` solution or else the spec's guess. The others vary it at random."""
         solver, plan = self.solver, earlier or self.guess
         diagnosis.check_feedback(solver.compiled, plan, solver.expectation)
-        attempt = starts.search(solver, plan, earlier is not None, start)
+        solver, plan, is_solution = budgets.prepared(solver, plan, earlier is not None)
+        attempt = starts.search(solver, plan, is_solution, start)
         attempt, mesh_error = refinement.refined(solver, attempt)
         checked = repair.verified(solver, attempt)
-        checked = repair.repaired(solver, checked)
+        checked = budgets.settled(solver, repair.repaired(solver, checked))
         status, message, conflicts = explanation.explained(solver, checked)
         return Finding(
             status, message, conflicts, checked.attempt, checked.inspection, mesh_error, checked.seconds

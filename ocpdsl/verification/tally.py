@@ -1,4 +1,4 @@
-"""Sum Monte Carlo batches up as they arrive, in constant memory."""
+"""Sum Monte Carlo batches up as they arrive, in little memory."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -7,6 +7,7 @@ import numpy as np
 
 from ocpdsl.compile.noise import square_root
 from ocpdsl.records import Histogram, MonteCarlo, Rate
+from ocpdsl.verification import confidence
 from ocpdsl.verification.flight import Flight
 from ocpdsl.verification.monte_carlo import Batch
 
@@ -14,13 +15,13 @@ _BINS = 60
 _MISFIT = 1.25  # the ratio of standard deviations, beyond sampling error, that earns a warning
 
 
-def tally(batches: Iterable[Batch], nominal: Flight, seed: int) -> MonteCarlo:
+def tally(batches: Iterable[Batch], nominal: Flight, seed: int, samples: int) -> MonteCarlo:
     remaining = iter(batches)
     first = next(remaining)
-    totals = _Totals(first)
+    totals = _Totals(first, samples)
     for batch in remaining:
         totals.add(batch)
-    samples, flown = totals.samples, totals.flown
+    flown = totals.flown
     windowed = {one.name for one in nominal.compiled.conditions if np.isfinite(one.window).any()}
     warnings = []
     if flown < samples:
@@ -49,9 +50,9 @@ def tally(batches: Iterable[Batch], nominal: Flight, seed: int) -> MonteCarlo:
 class _Totals:
     """Running sums over batches. The first batch sets the histograms' edges."""
 
-    def __init__(self, first: Batch) -> None:
+    def __init__(self, first: Batch, samples: int) -> None:
         columns, errors = _flown(first)
-        self.samples = self.flown = 0
+        self.flown = 0
         # Violations of each condition, by where they fall in relation to its window.
         self.outside, self.inside, self.anywhere = Counter[str](), Counter[str](), Counter[str]()
         costs, *burns = columns.T
@@ -62,6 +63,7 @@ class _Totals:
         self._origin = float(np.nan_to_num(first.costs[0]))
         self._sum = self._sum_of_squares = 0.0
         self._least = self._most = np.nan
+        self._dearest, self._kept = np.zeros(0), samples // 100 + 3  # enough for the 99th percentile
         self.add(first)
 
     def add(self, batch: Batch) -> None:
@@ -79,18 +81,20 @@ class _Totals:
         self._sum_of_squares += np.sum((costs - self._origin) ** 2)
         self._least = np.fmin.reduce(costs, initial=self._least)
         self._most = np.fmax.reduce(costs, initial=self._most)
+        self._dearest = np.sort(np.append(self._dearest, costs))[-self._kept :]
         self.moments += np.einsum("sni,snj->nij", errors, errors)
-        self.samples += len(batch.costs)
         self.flown += len(costs)
 
     def cost(self) -> dict[str, float]:
         count = self.flown or np.nan
         mean, square = self._sum / count, self._sum_of_squares / count
+        ranks = np.arange(self.flown - len(self._dearest), self.flown)
         return {
             "mean": float(self._origin + mean),
             "min": float(self._least),
             "max": float(self._most),
             "std": float(np.sqrt(max(square - mean**2, 0))),
+            "p99": float(np.interp(0.99 * (count - 1), ranks, self._dearest)) if self.flown else np.nan,
         }
 
 
@@ -102,11 +106,7 @@ def _flown(batch: Batch) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _rate(count: int, samples: int) -> Rate:
-    from scipy.special import betaincinv
-
-    low = betaincinv(count, samples - count + 1, 0.025) if count else 0.0
-    high = betaincinv(count + 1, samples - count, 0.975) if count < samples else 1.0
-    return Rate(int(count), float(count / samples), float(low), float(high))
+    return Rate(int(count), float(count / samples), *confidence.of_count(count, samples, 0.025))
 
 
 def _edges(values: np.ndarray, sizes: bool) -> np.ndarray:
@@ -120,7 +120,7 @@ def _spread_warnings(nominal: Flight, moments: np.ndarray, samples: int) -> list
     compiled, plan = nominal.compiled, nominal.plan
     if compiled.stochastics is None or compiled.stochastics.measured_covariance:
         return []
-    predicted = np.concatenate(nominal.covariances)
+    predicted = np.concatenate([*(one[:-1] for one in nominal.covariances), nominal.loop.covariance[None]])
     # Directions far thinner than the states' own spreads or scales do not matter.
     floor = 1e-4 * np.einsum("nii->ni", predicted) + (1e-5 * nominal.scales.max(0)[compiled.layout.x]) ** 2
     floor = floor[:, :, None] * np.eye(floor.shape[1])
@@ -131,14 +131,10 @@ def _spread_warnings(nominal: Flight, moments: np.ndarray, samples: int) -> list
     if (misfits <= _MISFIT).all():
         return []
     node = int(misfits.argmax())
-    times = np.concatenate(
-        [
-            np.append(times, times[-1])[: len(states)]
-            for times, states in zip(plan.times, plan.states, strict=True)
-        ]
-    )
+    times = [*(step.point[0] for step in nominal.loop.steps), plan.times[-1][-1]]
     ratio = ratios[node, -1] if ratios[node, -1] > _MISFIT else ratios[node, 0]
     return [
-        f"The covariance does not describe the nonlinear spread: at time {times[node]:g} the samples spread "
-        f"{ratio:.3g} times as far as predicted in one direction. Trust these rates over the chance margins."
+        f"The covariance does not describe the nonlinear spread: at time {compiled.time_text(times[node])} "
+        f"the samples spread {ratio:.3g} times as far as predicted in one direction. "
+        "Trust these rates over the plotted spread."
     ]

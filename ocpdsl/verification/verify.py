@@ -1,7 +1,7 @@
 """Decide whether a plan is safe, from an independent flight of its controls."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import casadi as ca
 import numpy as np
@@ -34,7 +34,6 @@ class Inspection:
     verification: Verification
     flight: Flight | None
     shortfalls: list[Shortfall] = field(default_factory=list)
-    sampling_seconds: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -69,8 +68,9 @@ def inspect(compiled: Compiled, plan: Plan, scales: Scales, sampled: bool = True
     message = _message(compiled, ranked, flight.restart)
     if not np.isfinite(cost):
         ok, message = False, f"Its objective is {cost} when flown. {message}"
+    verification = Verification(ok, ranked, cost, _miss(flight, scales).gap, flight.restart, message)
     return Inspection(
-        Verification(ok, ranked, cost, _miss(flight, scales).gap, flight.restart, message), flight, shortfalls
+        risk.amended(verification, flight, scales) if sampled else verification, flight, shortfalls
     )
 
 
@@ -135,9 +135,6 @@ def _check(
         condition.probability,
         condition.equality,
     )
-    is_first_order = chance and not condition.affine and condition.drift is None
-    if check.ok and is_first_order and (excess := risk.sampled_excess(flight, condition, path, tolerance)):
-        check, bound = replace(check, margin=-excess.violation, ok=False, time=excess.time), excess.violation
     failing = worst.violation > 0.5 * tolerance
     return check, [] if check.ok else [Shortfall(index, bound, losses[failing], worst.time[failing])]
 
@@ -284,6 +281,4 @@ def _message(compiled: Compiled, checks: tuple[Check, ...], restarted: bool) -> 
     functions = [one.stated.inner for one in compiled.conditions] + [stage.rate for stage in compiled.stages]
     if any(ca.OP_CALL in graph.operations(function) for function in functions):
         message += " Lookup tables were sampled densely, not bounded."
-    if any(one.probability and not one.affine for one in compiled.conditions):
-        message += " Chance margins of nonlinear expressions are to first order: check them by Monte Carlo."
     return message

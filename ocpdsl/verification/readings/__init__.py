@@ -6,7 +6,7 @@ Nothing here decides a verdict: curves are sampled, where the checks are bounded
 from ocpdsl.verification.readings.margins import of_conditions
 from ocpdsl.verification.readings.series import at_nodes, burn_sizes, burns, dense, series
 from ocpdsl.verification.readings.track import at_times
-from ocpdsl.verification.readings.zones import sample_drifts, zone_paths, zones
+from ocpdsl.verification.readings.zones import zone_times, zones
 
 __all__ = [
     "at_nodes",
@@ -15,8 +15,7 @@ __all__ = [
     "burns",
     "dense",
     "of_conditions",
-    "sample_drifts",
     "series",
-    "zone_paths",
+    "zone_times",
     "zones",
 ]

@@ -146,11 +146,12 @@ def _costs(flight: Flight, listed: list[tuple[int, int, Quantity, HoldKind, floa
     return objective[0] - objective[1:]
 
 
-def burn_sizes(flight: Flight) -> np.ndarray:
-    """(samples, burns), with feedback and actuation error."""
-    sizes = [np.zeros((len(flight.ends), 0))]
-    for phase, interval, control, hold, duration in _each_burn(flight.compiled, flight.plan):
-        value = flight.plan.controls[phase][interval] + flight.corrections[phase][:, interval]
+def burn_sizes(compiled: Compiled, plan: Plan, corrections: np.ndarray) -> np.ndarray:
+    """(samples, burns), given (samples, intervals of the whole flight, controls) of corrections."""
+    sizes = [np.zeros((len(corrections), 0))]
+    firsts = np.cumsum([0, *(len(states) - 1 for states in plan.states)])
+    for phase, interval, control, hold, duration in _each_burn(compiled, plan):
+        value = plan.controls[phase][interval] + corrections[:, firsts[phase] + interval]
         sizes.append(
             np.linalg.norm(value[:, control.part], axis=1, keepdims=True)
             * (1 if hold == HoldKind.IMPULSE else duration)

@@ -6,13 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from ocpdsl.compile.compiled import Condition, Region
-from ocpdsl.records import Check, Drifts, Zone
+from ocpdsl.records import Check, Zone
 from ocpdsl.verification.flight import Flight
 from ocpdsl.verification.readings import drifts
-from ocpdsl.verification.readings.track import PhaseFlight, Track, at_times
+from ocpdsl.verification.readings.track import PhaseFlight, Track
 
 _POINTS = 240  # of a phase, beside its nodes
-_SAMPLE_FAILURES = 5  # of each Monte Carlo sample in a phase
 
 
 def zones(flight: Flight, checks: tuple[Check, ...]) -> tuple[Zone, ...]:
@@ -47,40 +46,13 @@ def worst_times(checks: tuple[Check, ...], name: str, phase: str) -> np.ndarray:
     return times[np.isfinite(times)]
 
 
-def zone_paths(flight: Flight, samples: int) -> tuple[np.ndarray, ...]:
-    found = []
-    for region in flight.compiled.regions:
-        points = at_times(flight, _times(_nodes(flight, region)), samples)
-        positions = flight.compiled.kernel(region.position)(flight.full(points))
-        found.append(positions.reshape(*points.shape[:2], -1))
-    return tuple(found)
-
-
-def sample_drifts(flight: Flight, samples: int) -> tuple[Drifts | None, ...]:
-    return tuple(_sample_drifts(flight, region, samples) for region in flight.compiled.regions)
-
-
-def _sample_drifts(flight: Flight, region: Region, samples: int) -> Drifts | None:
-    condition = flight.compiled.conditions[region.condition]
-    if condition.drift is None:
-        return None
-    starts = at_times(flight, drifts.thinned(_nodes(flight, region), _SAMPLE_FAILURES), samples)
-    track = drifts.fly(flight, condition, Track(flight.compiled, flight.full(starts))).track()
-    fields = track.points[:, 0], track.values(region.position), track.form_margins(condition.stated)
-    return Drifts(*map(_by_drift, fields))
-
-
-def _nodes(flight: Flight, region: Region) -> np.ndarray:
-    return flight.plan.times[flight.compiled.conditions[region.condition].phase]
-
-
-def _times(nodes: np.ndarray) -> np.ndarray:
+def zone_times(nodes: np.ndarray) -> np.ndarray:
     return np.union1d(nodes, np.linspace(nodes[0], nodes[-1], _POINTS))
 
 
 def _path(phase: PhaseFlight) -> Track:
     """It starts before the phase's first impulse, and ends after its last."""
-    times = _times(phase.nodes)
+    times = zone_times(phase.nodes)
     which, shares = phase.places(times)
     which[0], which[-1], shares[-1] = 0, len(phase.segments) - 1, 1.0
     track = phase.track(which, shares)

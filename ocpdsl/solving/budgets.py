@@ -1,0 +1,218 @@
+"""Tune margins and gains between solves, until the sampled flights just meet what was asked.
+
+Tuning has its own random numbers, so the verdict rests on flights that it never saw.
+"""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from ocpdsl.records import Conflict, Plan, Risk
+from ocpdsl.solving import gains, repair
+from ocpdsl.solving.attempts import Attempt, Solver
+from ocpdsl.solving.margins import Margins
+from ocpdsl.solving.repair import Checked
+from ocpdsl.transcription.backend import Status
+from ocpdsl.verification import risk
+from ocpdsl.verification.risk import Measures, Survey
+
+_ROUNDS = 14
+_SAMPLES = 2048  # for each event in a round, which gives its risk to about 5%; half as many with drifts
+_SETTLED = 0.01  # relative change of the cost, below which another choice of gains is not worth a round
+
+
+def prepared(solver: Solver, plan: Plan, is_solution: bool) -> tuple[Solver, Plan, bool]:
+    """The first margins, and where the solver chooses them, the first gains with a plan to match."""
+    noise, margins = solver.compiled.stochastics, Margins(solver.compiled)
+    if noise is None or not (margins.courses or noise.optimal_gains):
+        return solver, plan, is_solution
+    solver = replace(solver, demands=margins.demanded(solver.demands, margins.amounts, margins.amounts))
+    return gains.first(solver, plan, is_solution) if noise.optimal_gains else (solver, plan, is_solution)
+
+
+def settled(solver: Solver, checked: Checked) -> Checked:
+    """Adds the sampled part of the verdict, too."""
+    if solver.compiled.stochastics is None:
+        return checked
+    return _Tuning(solver, checked).run()
+
+
+class _Tuning:
+    def __init__(self, solver: Solver, checked: Checked) -> None:
+        assert solver.compiled.stochastics is not None
+        self.solver, self.compiled, self.checked = solver, solver.compiled, checked
+        self.margins, self.seconds = Margins(solver.compiled), checked.seconds
+        if (quantiles := checked.attempt.demands.policy.quantiles) is not None:
+            self.margins.amounts[0, : len(quantiles)] = quantiles
+        self.chooses_gains = self.gains_are_stale = solver.compiled.stochastics.optimal_gains
+        self.has_limits = any(row.statistical for row in self.compiled.boundary.rows[1:])
+        self.safest: tuple[float, Checked] | None = None  # by the largest share of a budget that it spends
+        self.cheapest: Checked | None = None  # within every budget
+        self.is_held_back = False  # some margin was more than the solver could meet
+
+    def run(self) -> Checked:
+        if not self._begin():
+            return self._concluded(self.checked)
+        for _ in range(_ROUNDS):
+            measures = self._measure()
+            wanted, verdict = self._wanted(measures, final=False), None
+            if self._is_met(wanted) and not self.gains_are_stale:
+                verdict = self._concluded(self.checked)
+                if verdict.inspection.verification.ok or self._is_met(
+                    wanted := self._wanted(self.final, True)
+                ):
+                    return self._explained(verdict)
+            if self.solver.monitor.reason_to_stop or not self._move(wanted, measures):
+                break
+        return self._explained(self._concluded(self.cheapest or (self.safest or (0, self.checked))[1]))
+
+    def _begin(self) -> bool:
+        """Whether there is a plan to tune. If the first margins were too much, go up to them from none."""
+        attempt, margins = self.checked.attempt, self.margins
+        if attempt.demands.as_published and not margins.courses:
+            return False
+        if attempt.is_final or attempt.outcome is None or not margins.courses:
+            return attempt.converged and self.checked.inspection.verification.ok
+        first, tried = self.checked, margins.amounts
+        none = np.maximum(margins.least, 0)
+        if not self._solved(
+            attempt.plan, replace(self.solver, demands=margins.demanded(attempt.demands, none, tried))
+        ):
+            return False
+        margins.amounts, self.is_held_back = none, True
+        margins.refused(tried, self._reached(first))
+        return True
+
+    def _survey(self, checked: Checked, stream: int) -> Survey:
+        assert checked.inspection.flight is not None
+        return Survey(checked.inspection.flight, checked.attempt.scales, stream)
+
+    def _measure(self) -> Measures:
+        """A quick look at what is being tuned."""
+        if not (self.margins.courses or self.has_limits or self.chooses_gains):
+            return Measures({}, (), None)
+        survey = self.survey = self._survey(self.checked, risk.VERIFICATION + 1)
+        estimates = {
+            event: survey.estimator(event).extend(
+                _SAMPLES // (1 + any(one.drift for one in event.conditions))
+            )
+            for event in self.margins.courses
+        }
+        totals = survey.totals(1) if self.has_limits else None
+        spent = max((one.risk.share / one.risk.budget for one in estimates.values()), default=0.0)
+        if self.safest is None or spent < self.safest[0]:
+            self.safest = spent, self.checked
+        if spent < 0.9 and (totals is None or (totals.rows <= survey.scales.row_tolerances)[1:].all()):
+            is_cheaper = (
+                self.cheapest is None or self.checked.attempt.point.cost < self.cheapest.attempt.point.cost
+            )
+            self.cheapest = self.checked if is_cheaper or self.chooses_gains else self.cheapest
+        return Measures(estimates, (), totals)
+
+    def _wanted(self, found: Measures, final: bool) -> np.ndarray:
+        margins, verification = self.margins, self.checked.inspection.verification
+        wanted = margins.amounts.copy()
+        for event, estimate in found.estimates.items():
+            if not (final and estimate.risk.ok):
+                margins.for_event(wanted, self.survey.estimator(event), estimate, verification, final)
+        if found.totals is not None:
+            margins.for_rows(
+                wanted, found.totals, self.checked.attempt, self.survey.scales.row_tolerances, final
+            )
+        if final and self.cheapest is self.checked:
+            self.cheapest = None
+        return wanted
+
+    def _is_met(self, wanted: np.ndarray) -> bool:
+        """Whether no margin is left to move."""
+        return bool((self.margins.bounded(wanted) == self.margins.amounts).all())
+
+    def _move(self, wanted: np.ndarray, measures: Measures) -> bool:
+        """Solve with margins as near to these as can be met. Returns whether tuning can go on."""
+        margins, before = self.margins, self.checked.attempt
+        while not self._is_met(wanted) or self.gains_are_stale:
+            amounts, plan, self.gains_are_stale = margins.bounded(wanted), before.plan, False
+            solver = replace(self.solver, demands=margins.demanded(before.demands, amounts, margins.amounts))
+            if self.chooses_gains:
+                choice = gains.chosen(solver, self.survey.flight, self.survey.scales, measures.totals)
+                if choice.falls_short:
+                    self.is_held_back = True
+                    margins.refused(amounts, choice.reached)
+                    amounts = np.minimum(amounts, margins.bounded(wanted))
+                amounts[1, -len(choice.premiums) :] += choice.premiums
+                demands = margins.demanded(before.demands, amounts, margins.amounts)
+                solver = replace(
+                    solver, demands=replace(demands, policy=replace(demands.policy, gains=choice.gains))
+                )
+                plan = choice.plan
+            if self._solved(plan, solver):
+                change = abs(self.checked.attempt.point.cost - before.point.cost)
+                self.gains_are_stale = self.chooses_gains and change > _SETTLED * abs(before.point.cost)
+                margins.amounts = amounts
+                return True
+            if self.solver.monitor.reason_to_stop or not (amounts > margins.amounts).any():
+                return False
+            self.is_held_back = True
+            margins.refused(amounts, self._reached(self.refusal))
+        return margins.reconsider()
+
+    def _solved(self, plan: Plan, solver: Solver) -> bool:
+        attempt = solver.attempt(plan, self.checked.attempt)
+        checked = repair.repaired(solver, repair.verified(solver, attempt))
+        self.seconds += checked.seconds
+        if is_good := checked.attempt.converged and checked.inspection.verification.ok:
+            self.checked = checked
+        else:
+            self.refusal = checked
+        return is_good
+
+    def _reached(self, checked: Checked) -> np.ndarray:
+        """How many standard deviations each condition kept in an attempt that failed."""
+        reached = np.full(len(self.compiled.conditions), np.inf)
+        if checked.inspection.flight is not None:
+            survey = self._survey(checked, risk.VERIFICATION + 1)
+            for event in self.margins.courses:
+                reached[list(event.indices)] = survey.linearised(event).nearest
+        return reached
+
+    def _concluded(self, checked: Checked) -> Checked:
+        inspection, began, self.final = checked.inspection, time.perf_counter(), Measures({}, (), None)
+        if inspection.flight is not None and risk.is_worth_sampling(self.compiled, inspection.verification):
+            self.survey, verification = self._survey(checked, risk.VERIFICATION), inspection.verification
+            self.final = self.survey.decide(lambda: self.solver.monitor.reason_to_stop or not verification.ok)
+            verification = risk.with_measures(verification, self.compiled, self.survey.scales, self.final)
+            inspection = replace(inspection, verification=verification)
+        self.seconds += time.perf_counter() - began
+        return Checked(checked.attempt, inspection, self.seconds)
+
+    def _explained(self, checked: Checked) -> Checked:
+        attempt, verification = checked.attempt, checked.inspection.verification
+        if not verification.ok and (reason := self.solver.monitor.reason_to_stop):
+            message = f"Stopped early because {reason}, while margins were still being tuned."
+            return replace(checked, attempt=replace(attempt, status=Status.LIMIT, message=message))
+        if verification.ok or not self.is_held_back:
+            return checked
+        return replace(checked, attempt=self._infeasible(attempt, checked))
+
+    def _infeasible(self, attempt: Attempt, checked: Checked) -> Attempt:
+        verification = checked.inspection.verification
+        spent: list[Risk] = sorted(
+            (one for one in verification.risks if not one.ok), key=lambda one: -one.share / one.budget
+        )
+        conflicts = [Conflict(one.name, one.phase, one.time, one.share - one.budget, ()) for one in spent]
+        if spent:
+            least = risk.described(self.compiled, spent[0])
+            message = f"The budget cannot be met: at the least risk found, {least}."
+            advice = "Allow more risk, lessen the noise, or leave that part out with `during`."
+        else:
+            check = verification.checks[0]
+            conflicts = [Conflict(check.name, check.phase, None, check.violation, ())]
+            message = f"Over the flights, '{check.name}' is exceeded by {check.violation:.3g} at best."
+            advice = "Raise the limit, or lessen the noise."
+        return replace(
+            attempt,
+            status=Status.INFEASIBLE,
+            message=f"Infeasible. {message} {advice}",
+            conflicts=tuple(conflicts),
+        )

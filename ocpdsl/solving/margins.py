@@ -1,0 +1,140 @@
+"""The margins that sampling asks of the solver, and how each measurement moves them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ocpdsl.compile.compiled import Compiled
+from ocpdsl.records import Verification
+from ocpdsl.solving.attempts import Attempt
+from ocpdsl.transcription.rows import Demands
+from ocpdsl.verification.estimation import Estimate, Estimator
+from ocpdsl.verification.events import Event, events_of
+from ocpdsl.verification.importance import deviations
+from ocpdsl.verification.totals import Totals
+
+# Shares of a budget. The aim leaves room for a confidence interval, and anything in the band will do.
+AIM, _BAND = 0.75, (0.62, 0.86)
+_BINDING = 0.15  # standard deviations beyond its margin within which a condition may be what holds the plan
+_GAINS = (0.4, 4.0)  # bounds on the secant's slope, which sampling makes noisy
+_LEAST_STEP = 0.01  # standard deviations
+_SHARP_SAMPLES = 2048
+_ROW_BAND = (-1.7, -0.5)  # of a limit on a statistic, in half-widths of its interval
+
+
+@dataclass
+class _Course:
+    """How one event's margins have been moved."""
+
+    additive: bool = False  # by a back-off, since its spread to first order is no guide
+    may_add: bool = True
+    aim: float = AIM
+    last: tuple[np.ndarray, np.ndarray] | None = None  # the margins, and the change that they called for
+
+
+class Margins:
+    """`amounts` holds a quantile, and then a back-off, for each condition and each boundary row."""
+
+    def __init__(self, compiled: Compiled) -> None:
+        self.compiled, self._count = compiled, len(compiled.conditions)
+        self.least = np.zeros((2, self._count + len(compiled.boundary.rows)))
+        self.least[0, : self._count] = [one.quantile for one in compiled.conditions]
+        self.least[1, self._count :] = -np.inf
+        self.amounts = np.maximum(self.least, 0)
+        self.courses = {event: _Course() for event in events_of(compiled) if event.whole_flight}
+        for event in self.courses:  # as if all the risk arose at one instant
+            self.amounts[0, list(event.indices)] = max(deviations(AIM * event.budget), 0)
+        # What has proved too much, and how far towards that a step may go.
+        self._ceilings, self._strides = np.full_like(self.least, np.inf), np.ones_like(self.least)
+
+    def demanded(self, demands: Demands, amounts: np.ndarray, met: np.ndarray) -> Demands:
+        """The demands that stood for `met`, changed to stand for `amounts`."""
+        policy = replace(demands.policy, quantiles=amounts[0, : self._count])
+        return replace(demands, policy=policy, backoffs=demands.backoffs + amounts[1] - met[1])
+
+    def for_event(
+        self, wanted: np.ndarray, estimator: Estimator, found: Estimate, checked: Verification, final: bool
+    ) -> None:
+        """Change `wanted` so that the event's risk comes to its aim. A `final` estimate has failed."""
+        event, risk = estimator.event, found.risk
+        course, own = self.courses.setdefault(event, _Course()), list(event.indices)
+        if final and risk.share < event.budget:  # it was too close to tell
+            course.aim = 0.9 * min(course.aim, risk.share / risk.high)
+        spent = risk.share / event.budget * AIM / course.aim
+        if not final and _BAND[0] <= spent <= _BAND[1]:
+            return
+        measured, nearest = deviations(max(risk.share, 1e-2 * event.budget)), found.nearest.min()
+        if (
+            spent > 1
+            and course.may_add
+            and not course.additive
+            and measured < min(0.5 * nearest, nearest - 1)
+        ):
+            course.additive, course.last = True, None
+            wanted[1, own] = self._clearances(event, found, checked)
+        if course.additive:
+            shares = np.where(found.anywhere > 0, found.anywhere / max(risk.share, 1e-300), 1 / len(own))
+            change = estimator.excesses(course.aim * event.budget * np.minimum(shares, 4), _SHARP_SAMPLES)
+            change = np.nan_to_num(change, posinf=0, neginf=0)
+            wanted[1, own] = np.where((change > 0) | (self.amounts[1, own] > 0), wanted[1, own], 0)
+        else:
+            slack = (found.nearest - self.amounts[0, own]).min()
+            if slack > _BINDING and spent < _BAND[0]:  # the budget does not bind
+                return
+            change = np.full(len(own), deviations(course.aim * event.budget) - measured)
+            wanted[0, own] += slack if _BINDING < slack < np.inf else 0
+        now, gain = wanted[int(course.additive), own], np.ones(len(own))
+        if course.last is not None:
+            moved, gained = now - course.last[0], course.last[1] - change
+            gain = np.where(moved * gained > 0, moved / np.where(gained == 0, 1, gained), 1.5).clip(*_GAINS)
+        course.last = now, change
+        wanted[int(course.additive), own] = now + gain * change
+
+    def for_rows(
+        self, wanted: np.ndarray, totals: Totals, attempt: Attempt, tolerances: np.ndarray, final: bool
+    ) -> None:
+        """Change `wanted` so that each limit on a statistic is just shown to hold."""
+        boundary, point = self.compiled.boundary, attempt.point
+        values = (point.rows * point.program.row_scales)[: len(boundary.sources)]
+        for number, row in enumerate(boundary.rows):
+            value, width = totals.rows[number], totals.high[number] - totals.rows[number]
+            if not (number and row.statistical and np.isfinite(value + width)):
+                continue
+            slack, tolerance = max(-values[boundary.sources == number].max(), 0), tolerances[number]
+            if value > _ROW_BAND[1] * width + tolerance / 2 or (final and value + width > tolerance):
+                wanted[1, self._count + number] += slack + value + width * (1 + final)
+            elif value < _ROW_BAND[0] * width - 10 * tolerance and slack < 10 * tolerance and not final:
+                wanted[1, self._count + number] += value + width
+
+    def bounded(self, wanted: np.ndarray) -> np.ndarray:
+        """As much of `wanted` as is worth trying."""
+        room = self._strides * np.maximum(self._ceilings - self.amounts, 0)
+        step = np.minimum(np.maximum(wanted, self.least) - self.amounts, room)
+        # A back-off has no unit to compare with, but one that hardly nears its aim is at its ceiling.
+        is_real = [np.abs(step[0]) > _LEAST_STEP, np.abs(step[1]) > 0.03 * np.abs(wanted - self.amounts)[1]]
+        return self.amounts + step * is_real
+
+    def refused(self, tried: np.ndarray, reached: np.ndarray) -> None:
+        """Learn from margins that could not be met. `reached` is each condition's quantile then."""
+        raised, short = tried > self.amounts, np.zeros_like(tried, dtype=bool)
+        short[0, : self._count] = reached < tried[0, : self._count] - _LEAST_STEP
+        if (known := short & raised).any():
+            self._ceilings[known], self._strides[known] = reached[known[0, : self._count]], 0.9
+        else:
+            self._ceilings[raised], self._strides[raised] = tried[raised], 0.5
+
+    def reconsider(self) -> bool:
+        """A back-off is the same at every instant. Where none fits, the spread's shape may still do."""
+        stuck = [one for one in self.courses.values() if one.additive]
+        for course in stuck:
+            course.additive, course.may_add, course.last = False, False, None
+        return bool(stuck)
+
+    def _clearances(self, event: Event, found: Estimate, checked: Verification) -> np.ndarray:
+        """The back-off at which each condition would begin to bind."""
+        margins = {one.phase: one.margin for one in checked.checks if one.name == event.name}
+        room = np.array([margins.get(self.compiled.stages[one.phase].name, 0.0) for one in event.conditions])
+        unchecked = (self.amounts - self.least)[
+            0, list(event.indices)
+        ]  # the check knows only the least margin
+        return np.maximum(room * (1 - unchecked / np.maximum(found.nearest, 1e-9)), 0)
