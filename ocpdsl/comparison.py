@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import os
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ocpdsl.problem import Problem
@@ -31,6 +33,12 @@ class Comparison:
         from ocpdsl.report.figures import comparison_figure
 
         return comparison_figure([one.result for one in self])
+
+    def write_report(self, path: str | os.PathLike[str]) -> None:
+        """One self-contained HTML file."""
+        from ocpdsl.report.html import write_comparison
+
+        write_comparison([one.result for one in self], Path(path))
 
     def __repr__(self) -> str:
         from ocpdsl.report.text import comparison_table

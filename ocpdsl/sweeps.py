@@ -40,6 +40,11 @@ class Case:
     def ok(self) -> bool:
         return self.solution is not None and self.solution.ok
 
+    @property
+    def outcome(self) -> Result | str:
+        """The solution as plain data, or the error."""
+        return str(self.error) if self.solution is None else self.solution.result
+
 
 def sweep(
     problem: Problem | Callable[..., Problem],
@@ -49,12 +54,14 @@ def sweep(
     directory: str | os.PathLike[str] | None = None,
     progress: Callable[[Case], object] | None = None,
     guess: Solution | None = None,
+    report: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> list[Case]:
     """Solve each case: parameter values for a problem, or keywords for a function that builds one.
 
     A dict of lists stands for all its combinations. Cases saved in `directory` by the same problem and
-    options are not solved again. `options` are those of `Problem.solve`.
+    options are not solved again. `report` is where to write a page that compares them. `options` are
+    those of `Problem.solve`.
     """
     from ocpdsl.report import storage
     from ocpdsl.solving import workers
@@ -111,7 +118,12 @@ def sweep(
         if isinstance(outcome, Result) and (path := paths[index]) is not None:
             storage.save(outcome, path)
         finish(index, outcome)
-    return [done[index] for index in range(len(settings))]
+    finished = [done[index] for index in range(len(settings))]
+    if report is not None:
+        from ocpdsl.report.html import write_sweep
+
+        write_sweep([(case.settings, case.outcome) for case in finished], Path(report))
+    return finished
 
 
 def _listed(cases: Any) -> list[dict[str, Any]]:

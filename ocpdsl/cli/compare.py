@@ -53,5 +53,7 @@ def _write(results: list[Result], folder: Path, report: bool) -> None:
     if report:
         drawn = figures.picture(figures.comparison_figure(results))
         files.write_atomically(folder / "comparison.png", drawn.png)
-        files.write_atomically(folder / "comparison.md", f"{text.comparison_table(results)}\n".encode())
-        html.write_comparison(results, folder / "comparison.html", drawn)
+        files.write_atomically(
+            folder / "comparison.md", f"{text.markdown(tables.comparison(results))}\n".encode()
+        )
+        html.write_comparison(results, folder / "comparison.html")

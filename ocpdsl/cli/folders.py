@@ -8,7 +8,7 @@ from pathlib import Path
 from ocpdsl.cli.outcome import InputError
 
 _FIGURE = re.compile(
-    r"(paths|drifts|drift-distance|states|controls|dispersion|histograms|convergence)(-\d+)?"
+    r"(paths|drifts|drift-distance|margins|states|controls|dispersion|histograms|convergence)(-\d+)?"
 )
 
 

@@ -67,7 +67,7 @@ def _write(result: Result, folder: Path, report: bool) -> bool:
                 drawn = figures.pictures(result)
             for name, picture in drawn.items():
                 files.write_atomically(folder / f"{name}.png", picture.png)
-            html.write_report(result, folder / "report.html", drawn)
+            html.write_report(result, folder / "report.html")
         else:
             storage.save(result, folder / "solution.ocp")
             folders.remove_report(folder)

@@ -19,15 +19,15 @@ from ocpdsl.cli.documents import verdict_document
 from ocpdsl.cli.faults import explained
 from ocpdsl.cli.outcome import INTERRUPTED, NOT_SOLVED, VERIFIED, InputError, Outcome
 from ocpdsl.model import limits
+from ocpdsl.records import Result
+from ocpdsl.report import html, tables
 from ocpdsl.report.csv_file import write_rows
-from ocpdsl.report.labels import number
-from ocpdsl.report.tables import Table
 from ocpdsl.specs import Spec, SpecError, build_problem, bundled, locate
 
 _COLUMNS = ("status", "ok", "cost", "iterations", "seconds", "message")
 
 Grid = dict[str, list[Any]]
-Row = dict[str, Any]
+Solved = tuple[dict[str, Any], Result | str]  # settings, and a result or an error
 
 
 def run(arguments: Namespace) -> Outcome:
@@ -57,17 +57,19 @@ def run(arguments: Namespace) -> Outcome:
                 progress=lambda _: report(f"{next(finished)} of {count} finished"),
                 **options,
             )
-            rows = _solve(sweep, spec, grid, parameters, folder / "cases")
+            cases = _solve(sweep, spec, grid, parameters, folder / "cases")
     except KeyboardInterrupt:
         message = f"Interrupted. The finished cases are in {folder}, and the same command resumes."
         terminal.note(message)
         return Outcome(INTERRUPTED, {"status": "interrupted", "ok": False, "message": message})
 
     if not arguments.json:
-        terminal.show_table(_table(rows, list(grid)))
+        terminal.show_table(tables.sweep(cases))
+    rows = [_row(*case) for case in cases]
     cells = [[*map(_cell, row["settings"].values()), *(row[name] for name in _COLUMNS)] for row in rows]
     write_rows([[*grid, *_COLUMNS], *cells], folder / "sweep.csv")
-    terminal.note(f"\nWrote {folder / 'sweep.csv'}")
+    html.write_sweep(cases, folder / "sweep.html")
+    terminal.note(f"\nWrote {folder / 'sweep.csv'} and {folder / 'sweep.html'}")
     ok = all(row["ok"] for row in rows)
     return Outcome(VERIFIED if ok else NOT_SOLVED, {"ok": ok, "cases": rows})
 
@@ -92,7 +94,7 @@ def _parameter_names(spec: Spec, grid: Grid) -> list[str]:
     raise faults[0]
 
 
-def _solve(sweep: Callable, spec: Spec, grid: Grid, parameters: list[str], folder: Path) -> list[Row]:
+def _solve(sweep: Callable, spec: Spec, grid: Grid, parameters: list[str], folder: Path) -> list[Solved]:
     if not parameters:
         # A worker on another machine finds a bundled spec by its name.
         source = (
@@ -101,10 +103,7 @@ def _solve(sweep: Callable, spec: Spec, grid: Grid, parameters: list[str], folde
             else spec.path
         )
         cases = sweep(partial(build_problem, source), _combinations(grid), directory=folder)
-        return [
-            _row(values, case.solution, case.error)
-            for values, case in zip(_combinations(grid), cases, strict=True)
-        ]
+        return [(case.settings, case.outcome) for case in cases]
 
     # Parameters need no new compilation, so each problem is built once and swept over all their values.
     inner = _combinations({key: grid[key] for key in parameters})
@@ -113,25 +112,19 @@ def _solve(sweep: Callable, spec: Spec, grid: Grid, parameters: list[str], folde
         try:
             problem = spec.build(keywords)
         except Exception as error:
-            outcomes = [(None, f"{type(error).__name__}: {error}")] * len(inner)
+            outcomes: list[Result | str] = [f"{type(error).__name__}: {error}"] * len(inner)
         else:
             cases = sweep(problem, inner, directory=folder / _digest(keywords))
-            outcomes = [(case.solution, case.error) for case in cases]
+            outcomes = [case.outcome for case in cases]
         for values, outcome in zip(inner, outcomes, strict=True):
-            rows.append(_row({key: (keywords | values)[key] for key in grid}, *outcome))
+            rows.append(({key: (keywords | values)[key] for key in grid}, outcome))
     return rows
 
 
-def _row(values: dict[str, Any], solution: Any, error: Any) -> Row:
-    if solution is not None:
-        return {"settings": values, **verdict_document(solution.result)}
-    return {
-        "settings": values,
-        **dict.fromkeys(_COLUMNS),
-        "status": "error",
-        "ok": False,
-        "message": str(error),
-    }
+def _row(values: dict[str, Any], result: Result | str) -> dict[str, Any]:
+    if isinstance(result, Result):
+        return {"settings": values, **verdict_document(result)}
+    return {"settings": values, **dict.fromkeys(_COLUMNS), "status": "error", "ok": False, "message": result}
 
 
 def _digest(keywords: dict[str, Any]) -> str:
@@ -163,30 +156,3 @@ def _executor(arguments: Namespace) -> Iterator[Executor | None]:
 
 def _cell(value: Any) -> str | float:
     return value if isinstance(value, int | float | str) else repr(value)
-
-
-def _table(rows: list[Row], keys: list[str]) -> Table:
-    cells = [
-        [
-            *map(str, row["settings"].values()),
-            row["status"],
-            "yes" if row["ok"] else "no",
-            number(row["cost"], 7),
-            number(row["iterations"]),
-            number(row["seconds"], 3),
-        ]
-        for row in rows
-    ]
-    failed = [index for index, row in enumerate(rows) if not row["ok"]]
-    return Table(
-        f"Sweep: {len(rows) - len(failed)} of {len(rows)} cases verified",
-        [*keys, "status", "verified", "cost", "iterations", "seconds"],
-        cells,
-        numeric=frozenset(range(len(keys) + 2, len(keys) + 5)),
-        failed=frozenset(failed),
-        notes=[
-            ", ".join(f"{key}={value}" for key, value in rows[index]["settings"].items())
-            + f": {' '.join(rows[index]['message'].splitlines())}"
-            for index in failed
-        ],
-    )

@@ -10,7 +10,7 @@ import numpy as np
 
 from ocpdsl.records import Result
 from ocpdsl.report.files import write_atomically
-from ocpdsl.report.labels import components, printable, with_unit
+from ocpdsl.report.labels import numbered, printable, with_unit
 
 Cell = str | float | None
 
@@ -30,7 +30,7 @@ def write_csv(result: Result, path: str | Path) -> None:
     for series in result.series.values():
         burns = [burn for burn in result.burns if burn.control == series.name]
         impulse_times = {burn.time for burn in burns if burn.hold == "impulse"}
-        for label, values in zip(components(series), series.values.T.tolist(), strict=True):
+        for label, values in zip(numbered(series), series.values.T.tolist(), strict=True):
             if series.role in ("variable", "parameter"):
                 cells = values * len(times)
             else:

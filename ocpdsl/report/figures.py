@@ -30,6 +30,7 @@ def figures(result: Result) -> dict[str, Sheet]:
         "paths": plot_paths.paths,
         "drifts": plot_drifts.drifts,
         "drift-distance": plot_drifts.distances,
+        "margins": plot_series.margins,
         "states": plot_series.states,
         "controls": plot_series.controls,
         "dispersion": plot_series.dispersion,
@@ -37,7 +38,7 @@ def figures(result: Result) -> dict[str, Sheet]:
         "convergence": plot_statistics.convergence,
     }
     return {
-        kind if count == 1 else f"{kind}-{count}": sheet
+        kind if count == 1 else f"{kind}-{count}": sheet.with_fonts()
         for kind, draw in kinds.items()
         for count, sheet in enumerate(draw(result), start=1)
     }
@@ -49,7 +50,7 @@ def comparison_figure(results: Sequence[Result]) -> Sheet:
 
     if not results:
         raise ValueError("A comparison needs at least one result.")
-    return plot_series.overlay(results)
+    return plot_series.overlay(results).with_fonts()
 
 
 def pictures(result: Result) -> dict[str, Picture]:

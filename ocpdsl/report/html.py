@@ -1,68 +1,107 @@
-"""Results as HTML: a self-contained report, and fragments for notebooks."""
+"""Results as HTML: the pages of a solve, a comparison and a sweep, and fragments for notebooks."""
 
 import base64
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from html import escape
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from ocpdsl.records import Result
-from ocpdsl.report import tables
-from ocpdsl.report.figures import Picture, comparison_figure, picture, pictures
+from ocpdsl.report import charts, tables, views
+from ocpdsl.report.figures import Picture
 from ocpdsl.report.files import write_atomically
-from ocpdsl.report.labels import printable
+from ocpdsl.report.labels import approach, case_name, verdict
+from ocpdsl.report.page import Page, asset, fitted, plain
+from ocpdsl.report.thinning import thinned
 
-# Every rule is under .ocpdsl and inherits its colours, so a fragment suits a light or a dark notebook.
-_STYLE = """
-.ocpdsl { line-height: 1.45; overflow-wrap: anywhere }
-.ocpdsl .verdict { border-left: 5px solid #2e8b57; background: #2e8b571a; padding: .6em 1em; margin: .8em 0 }
-.ocpdsl .verdict.failed { border-color: #c62828; background: #c628281a }
-.ocpdsl .verdict strong { font-size: 1.2em }
-.ocpdsl p { margin: .25em 0 }
-.ocpdsl h2 { font-size: 1.15em; margin: 1.4em 0 .4em }
-.ocpdsl .scroll { overflow-x: auto; margin-bottom: .5em }
-.ocpdsl table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal }
-.ocpdsl th, .ocpdsl td { padding: .22em .8em; text-align: left; border-bottom: 1px solid #8884 }
-.ocpdsl th { border-bottom: 2px solid #8888 }
-.ocpdsl .number { text-align: right; white-space: nowrap }
-.ocpdsl tr.failed td { background: #c6282826 }
-.ocpdsl .note, .ocpdsl figcaption { font-size: .9em; opacity: .8 }
-.ocpdsl figure { margin: 1.5em 0; break-inside: avoid }
-.ocpdsl img { max-width: 100% }
-"""
-_PAGE = """<!DOCTYPE html>
-<html lang="en">
-<head>
-<meta charset="utf-8">
-<meta name="generator" content="ocpdsl">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy"
-      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<title>{title}</title>
-<style>body {{ font: 15px system-ui, sans-serif; max-width: 70em; margin: 2em auto; padding: 0 1em }}</style>
-</head>
-<body>
-{body}
-</body>
-</html>
-"""
+_MOST_ROWS = 2000  # of a table
+_MOST_OVERLAID = 12  # cases of a sweep
+_MARGINS = (
+    "How much room each condition has, after its allowance for uncertainty. Red is a violation. For passive "
+    "safety it is the least room along the drift. The curves are sampled; the diamond is the verified worst case."
+)
 
 
 def write_report(result: Result, path: str | Path, drawn: Mapping[str, Picture] | None = None) -> None:
-    """`drawn` spares a caller that already has `pictures(result)` from drawing them twice."""
-    drawn = pictures(result) if drawn is None else drawn
-    parts = [f"<h1>{_text(result.name)}</h1>", _verdict(result), *map(_table, tables.result_tables(result))]
-    parts += ["<h2>Figures</h2>", *map(_figure, drawn.values()), *map(_table, tables.provenance(result))]
-    _write_page(result.name, parts, path)
+    """Any pictures in `drawn` are added at the end."""
+
+    def fill(page: Page, stride: int) -> None:
+        shown = thinned(result, stride)
+        page.add(f"<h1>{_text(result.name)}</h1>", _summary(result))
+        page.add_views(views.views(shown))
+        if not page.views:
+            _histories(page, shown)
+        page.add_charts("Margins", _MARGINS, charts.margins(shown))
+        page.add(*_details(result))
+        if page.views:
+            _histories(page, shown)
+        note = "The standard deviation of each state in the linearised closed loop."
+        note += " Circles are the filter's error of knowledge, after each measurement." * bool(result.filter)
+        page.add_charts("Dispersion", note, [*charts.dispersion(shown), *charts.costs(shown)])
+        page.add_charts("Convergence", tables.effort(result), charts.convergence([("plan", result)]))
+        page.add(*map(_figure, (drawn or {}).values()), *map(_table, tables.provenance(result)))
+
+    write_atomically(path, fitted(result.name, fill).encode())
 
 
 def write_comparison(results: Sequence[Result], path: str | Path, drawn: Picture | None = None) -> None:
-    drawn = drawn or picture(comparison_figure(results))
-    parts = [f"<h1>{_text(results[0].name)}</h1>", _table(tables.comparison(results)), _figure(drawn)]
-    _write_page(results[0].name, [*parts, *map(_verdict, results)], path)
+    """The picture `drawn` is added at the end."""
+    if not results:
+        raise ValueError("A comparison needs at least one result.")
+    named = [(", ".join(approach(result)), result) for result in results]
+
+    def fill(page: Page, stride: int) -> None:
+        page.add(f"<h1>{_text(results[0].name)}</h1>", _table(tables.comparison(results)))
+        page.add(
+            *(_verdict(one, f"{name}: {verdict(one)}", [one.message]) for name, one in named if not one.ok)
+        )
+        _overlays(page, named, stride)
+        page.add(*map(_figure, [drawn] if drawn else []))
+
+    write_atomically(path, fitted(results[0].name, fill).encode())
+
+
+def write_sweep(cases: Sequence[tuple[dict[str, Any], Result | str]], path: str | Path) -> None:
+    """Each case is its settings, with its result or the error that prevented one."""
+    solved = [(settings, result) for settings, result in cases if isinstance(result, Result)]
+    title, table = solved[0][1].name if solved else "Sweep", tables.sweep(cases)
+    picked = np.linspace(0, len(solved) - 1, min(len(solved), _MOST_OVERLAID)).round().astype(int)
+
+    def fill(page: Page, stride: int) -> None:
+        page.add(f"<h1>{_text(title)}</h1>", _banner(not table.failed, table.title, []))
+        if solved:
+            page.add_charts("Cost", "", charts.against_settings(solved[::stride]))
+            if len(picked) < len(solved):
+                page.add(
+                    f'<p class="note">The pictures below show {len(picked)} of the {len(solved)} plans.</p>'
+                )
+            _overlays(
+                page,
+                [(case_name(solved[index][0]), solved[index][1]) for index in picked],
+                stride,
+                _table(replace(table, title="Cases")),
+            )
+        else:
+            page.add(_table(replace(table, title="Cases")))
+
+    write_atomically(path, fitted(title, fill).encode())
 
 
 def result_html(result: Result) -> str:
-    return _fragment([_verdict(result), *map(_table, tables.result_tables(result))])
+    """The main picture is a page of its own in a frame, where a notebook's scripts and styles cannot reach."""
+
+    def fill(page: Page, stride: int) -> None:
+        shown = thinned(result, stride)
+        page.add_views(views.views(shown))
+        if not page.views:
+            _histories(page, shown)
+
+    source = escape(fitted(result.name, fill), quote=False).replace('"', "&quot;")
+    frame = f'<iframe title="{plain(result.name)}" sandbox="allow-scripts allow-downloads" srcdoc="{source}"></iframe>'
+    return _fragment([_summary(result, tables.headline(result)), frame, *_details(result)])
 
 
 def problem_html(title: str, rows: Sequence[Sequence[str]]) -> str:
@@ -73,27 +112,66 @@ def comparison_html(results: Sequence[Result]) -> str:
     return _fragment([_table(tables.comparison(results))])
 
 
-def _write_page(title: str, parts: list[str], path: str | Path) -> None:
-    write_atomically(path, _PAGE.format(title=_plain(title), body=_fragment(parts)).encode())
+def _histories(page: Page, result: Result) -> None:
+    note = (
+        "As verification flew them." if len(result.flown_times) else "At the nodes: the plan was not flown."
+    )
+    page.add_charts("States", note, charts.histories(result, "state"))
+    page.add_charts("Controls", "", charts.histories(result, "control"))
+
+
+def _overlays(page: Page, cases: Sequence[tuple[str, Result]], stride: int, table: str = "") -> None:
+    named = [(name + " (not ok)" * (not one.ok), thinned(one, stride)) for name, one in cases]
+    key = "".join(
+        '<span><i style="border-top: 3px {} {}"></i>{}</span>'.format(
+            {"solid": "solid", "dot": "dotted"}.get(look["dash"], "dashed"), look["color"], plain(name)
+        )
+        for look, (name, _) in zip(map(charts.case_style, range(len(named))), named, strict=True)
+    )
+    page.add_views(views.overlaid(named))
+    page.add(table, f'<p class="key">{key}</p>')
+    page.add_charts("Convergence", "", charts.convergence(named))
+    page.add_charts(
+        "States", "Bounds and limits are those of the first plan.", charts.overlays(named, "state")
+    )
+    page.add_charts("Controls", "", charts.overlays(named, "control"))
 
 
 def _fragment(parts: list[str]) -> str:
-    return "\n".join(['<div class="ocpdsl">', f"<style>{_STYLE}</style>", *parts, "</div>"])
+    return "\n".join(['<div class="ocpdsl">', f"<style>{asset('summary.css')}</style>", *parts, "</div>"])
 
 
 def _text(text: str) -> str:
     # A notebook typesets whatever lies between two dollar signs of one element.
-    return _plain(text).replace("$", "<span>$</span>")
+    return plain(text).replace("$", "<span>$</span>")
 
 
-def _plain(text: str) -> str:
-    return escape(printable(text))
+def _summary(result: Result, heading: str | None = None) -> str:
+    """The verdict with the cost, and beside it the risks or the reasons for a failure."""
+    words = verdict(result)
+    opening = _verdict(
+        result,
+        heading or words[0].upper() + words[1:],
+        [*tables.closest_call(result), *tables.messages(result)],
+    )
+    figures = "".join(
+        f"<div><dt>{_text(name)}</dt><dd>{_text(value)}</dd></div>" for name, value in tables.costs(result)
+    )
+    beside = "".join(map(_table, tables.leading_tables(result)))
+    return f'<div class="summary"><div>{opening}<dl>{figures}</dl></div>{beside}</div>'
 
 
-def _verdict(result: Result) -> str:
-    lines = "".join(f"<p>{_text(line)}</p>" for line in tables.overview(result))
-    kind = "verdict" if result.ok else "verdict failed"
-    return f'<div class="{kind}"><strong>{_text(tables.headline(result))}</strong>{lines}</div>'
+def _details(result: Result) -> list[str]:
+    return ['<div class="tables">', *map(_table, tables.further_tables(result)), "</div>"]
+
+
+def _verdict(result: Result, heading: str, lines: Sequence[str]) -> str:
+    return _banner(result.ok, heading, lines)
+
+
+def _banner(ok: bool, heading: str, lines: Sequence[str]) -> str:
+    paragraphs = "".join(f"<p>{_text(line)}</p>" for line in lines)
+    return f'<div class="{"verdict" if ok else "verdict failed"}"><strong>{_text(heading)}</strong>{paragraphs}</div>'
 
 
 def _table(table: tables.Table) -> str:
@@ -104,17 +182,21 @@ def _table(table: tables.Table) -> str:
             content += f"<{tag}{kind}>{_text(cell)}</{tag}>"
         return f'<tr class="failed">{content}</tr>' if failed else f"<tr>{content}</tr>"
 
-    parts = [f"<h2>{_text(table.title)}</h2>"]
+    parts, notes = [f"<section><h2>{_text(table.title)}</h2>"], list(table.notes[:_MOST_ROWS])
     if table.rows:
         parts.append(f'<div class="scroll"><table><thead>{row(table.header, "th")}</thead><tbody>')
-        parts += [row(cells, "td", index in table.failed) for index, cells in enumerate(table.rows)]
+        parts += [
+            row(cells, "td", index in table.failed) for index, cells in enumerate(table.rows[:_MOST_ROWS])
+        ]
         parts.append("</tbody></table></div>")
-    return "\n".join(parts + [f'<p class="note">{_text(note)}</p>' for note in table.notes])
+    if len(table.rows) > _MOST_ROWS:
+        notes.insert(0, f"These are the first {_MOST_ROWS} of {len(table.rows)} rows.")
+    return "\n".join([*parts, *(f'<p class="note">{_text(note)}</p>' for note in notes), "</section>"])
 
 
 def _figure(drawn: Picture) -> str:
     source = f"data:image/png;base64,{base64.b64encode(drawn.png).decode()}"
     return (
-        f'<figure><img alt="{_plain(drawn.title)}" width="{drawn.width}" src="{source}">'
+        f'<figure><img alt="{plain(drawn.title)}" width="{drawn.width}" src="{source}">'
         f"<figcaption>{_text(drawn.caption)}</figcaption></figure>"
     )

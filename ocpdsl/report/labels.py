@@ -2,7 +2,8 @@
 
 import math
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 from ocpdsl.records import Burn, Result, Series
 
@@ -46,7 +47,27 @@ def with_unit(name: str, unit: str | None) -> str:
     return f"{name} ({unit})" if unit else name
 
 
+def time_text(result: Result, time: float | None, digits: int = 5) -> str:
+    """With those digits of the time since the start, however far that is from zero."""
+    ends = [end for span in result.phases.values() for end in span]
+    offset = abs(ends[0]) / (ends[-1] - ends[0]) if ends and 0 < ends[-1] - ends[0] < math.inf else 0
+    return number(time, digits + int(math.log10(1 + offset)))
+
+
+def case_name(settings: Mapping[str, Any]) -> str:
+    return ", ".join(f"{key}={value}" for key, value in settings.items())
+
+
 def components(series: Series) -> list[str]:
+    """By the user's labels, where there are any. Position and velocity often share theirs."""
+    if series.labels is None:
+        return numbered(series)
+    return (
+        [f"{series.name}[{label}]" for label in series.labels] if len(series.labels) > 1 else [*series.labels]
+    )
+
+
+def numbered(series: Series) -> list[str]:
     size = series.values.shape[1]
     return [series.name] if size == 1 else [f"{series.name}[{index}]" for index in range(size)]
 

@@ -1,7 +1,6 @@
 """What happens after control is lost: the drifts in space, and their distance from the sets to avoid."""
 
 from collections.abc import Iterator
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -23,24 +22,12 @@ from ocpdsl.report.plot_paths import (
     draw_nominal,
     draw_plane,
     panel_size,
-    projections,
     zone_key,
     zone_style,
 )
-from ocpdsl.report.scenes import Scene, scenes
-from ocpdsl.report.sheet import (
-    AVOID,
-    MUTED,
-    PALETTE,
-    SAMPLES,
-    Sheet,
-    drawable,
-    grid,
-    label,
-    mark_phases,
-    plain,
-    time_label,
-)
+from ocpdsl.report.scenes import Scene, projections, scenes
+from ocpdsl.report.sheet import Sheet, grid, label, mark_phases, plain, time_label
+from ocpdsl.report.style import AVOID, MUTED, PALETTE, SAMPLES, drawable
 
 _NOMINAL_ONLY = "They start from the nominal path, so they do not show the allowance for uncertainty."
 _SAMPLED = "The faint ones start from the nodes of the first few Monte Carlo samples."
@@ -171,7 +158,7 @@ def _draw_space(axes: Any, scene: Scene, bundles: list[np.ndarray], window: np.n
     axes.set(xlim=window[:, 0], ylim=window[:, 1], zlim=window[:, 2])
     axes.set_box_aspect((1, 1, 1))
     axes.set_proj_type("ortho")
-    axes.view_init(*_clearest_view(scene, bundles, window))
+    axes.view_init(*shapes.clearest_view(bundles, shapes.center(_drifting(scene.zones)[0]), window))
     axes.tick_params(labelsize=8, pad=1)
     axes.grid(False)  # Grid lines behind thin drifts would look like more of them.
     for index, axis in enumerate((axes.xaxis, axes.yaxis, axes.zaxis)):
@@ -179,25 +166,6 @@ def _draw_space(axes: Any, scene: Scene, bundles: list[np.ndarray], window: np.n
         axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         axis.set_pane_color((0.93, 0.94, 0.96, 0.5))
     return entries
-
-
-def _clearest_view(scene: Scene, bundles: list[np.ndarray], window: np.ndarray) -> tuple[float, float]:
-    """The elevation and azimuth from which the drifts seem to pass farthest from the set.
-
-    From a careless angle, a drift that passes behind the set looks like a collision.
-    """
-    segments = np.concatenate([shapes.cut_curves(bundle, window) for bundle in bundles])
-    segments = (segments - shapes.center(_drifting(scene.zones)[0])) / np.ptp(window, axis=0)
-
-    def clearance(view: tuple[float, float]) -> float:
-        (rise, side), (level, ahead) = np.sin(np.radians(view)), np.cos(np.radians(view))
-        flat = segments @ np.array([[-side, ahead, 0], [-rise * ahead, -rise * side, level]]).T
-        starts, steps = flat[:, 0], flat[:, 1] - flat[:, 0]
-        shares = -np.sum(starts * steps, axis=1) / np.maximum(np.sum(steps**2, axis=1), 1e-30)
-        return np.linalg.norm(starts + np.clip(shares, 0, 1)[:, None] * steps, axis=1).min(initial=np.inf)
-
-    # Each of these shows all three axes.
-    return max(product((14, 24), (-60, -30, -75, -15, 15, 30, 60, 75)), key=clearance)
 
 
 def _distance_sheet(result: Result, group: list[Scene]) -> Sheet:

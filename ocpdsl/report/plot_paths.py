@@ -1,7 +1,6 @@
 """Paths and samples among their sets, in plane projections."""
 
 from collections.abc import Iterator
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -13,11 +12,11 @@ from matplotlib.patches import Patch, Polygon
 
 from ocpdsl.records import Result, Zone
 from ocpdsl.report import shapes
-from ocpdsl.report.scenes import Scene, bare_scene, joined, scenes
-from ocpdsl.report.sheet import AVOID, KEEP, NOMINAL, SAMPLES, Sheet, grid, label, time_label
+from ocpdsl.report.scenes import Scene, bare_scene, joined, projections, scenes
+from ocpdsl.report.sheet import Sheet, grid, label, time_label
+from ocpdsl.report.style import AVOID, KEEP, MOST_MARKED_NODES, NOMINAL, SAMPLES
 
 PHASES_PER_SHEET = 4
-MOST_MARKED_NODES = 60
 STRIP = (7.0, 2.8)  # The panel for one component against time, or for a slender plane.
 STRETCHED = " The two axes have different scales."
 
@@ -29,13 +28,6 @@ def paths(result: Result) -> Iterator[Sheet]:
     for group in groups:
         for first in range(0, len(group), PHASES_PER_SHEET):
             yield _sheet(result, group[first : first + PHASES_PER_SHEET])
-
-
-def projections(dimension: int) -> list[tuple[int, ...]]:
-    """Pairs of components that show each at least once. A lone component is drawn against time."""
-    if dimension <= 3:
-        return list(combinations(range(dimension), min(dimension, 2)))
-    return [(min(axis, dimension - 2), min(axis + 1, dimension - 1)) for axis in range(0, dimension, 2)]
 
 
 def panel_size(count: int) -> tuple[float, float]:

@@ -9,7 +9,8 @@ from matplotlib.ticker import MaxNLocator
 
 from ocpdsl.records import Histogram, Result
 from ocpdsl.report.labels import number, quantity, total_unit, with_unit
-from ocpdsl.report.sheet import MUTED, NOMINAL, PALETTE, SAMPLES, Sheet, drawable, grid, label
+from ocpdsl.report.sheet import Sheet, grid, label
+from ocpdsl.report.style import MUTED, NOMINAL, PALETTE, SAMPLES, drawable
 
 MOST_BURN_PANELS = 15
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import combinations
 
 import numpy as np
 
 from ocpdsl.records import Drifts, Result, Zone
 from ocpdsl.report import shapes
 from ocpdsl.report.labels import components, with_unit
-from ocpdsl.report.sheet import drawable
+from ocpdsl.report.style import drawable
 
 
 @dataclass
@@ -89,8 +90,25 @@ def scenes(result: Result) -> list[list[Scene]]:
         scene.zones.append(zone)
         if index < len(drifted) and (drifts := drifted[index]) is not None:
             scene.sample_drifts.append(drifts)
-    controls = {name for one in result.series.values() if one.role == "control" for name in components(one)}
-    return sorted(groups, key=lambda group: set(group[0].labels) <= controls)
+    return sorted(groups, key=lambda group: is_of_controls(result, group[0]))
+
+
+def is_of_controls(result: Result, scene: Scene) -> bool:
+    """A state and a control may share their labels, and then the unit tells them apart."""
+    roles = {
+        series.role
+        for series in result.series.values()
+        if set(scene.labels) <= {*components(series), *(series.labels or ())}
+        and scene.unit in (series.unit, None)
+    }
+    return roles == {"control"}
+
+
+def projections(dimension: int) -> list[tuple[int, ...]]:
+    """Pairs of components that show each at least once. A lone component is drawn against time."""
+    if dimension <= 3:
+        return list(combinations(range(dimension), min(dimension, 2)))
+    return [(min(axis, dimension - 2), min(axis + 1, dimension - 1)) for axis in range(0, dimension, 2)]
 
 
 def joined(group: list[Scene]) -> list[Scene]:
@@ -105,7 +123,7 @@ def joined(group: list[Scene]) -> list[Scene]:
     ):
         return group
     zones = [zone for scene in group for zone in scene.zones]
-    sets = [{_identity(zone) for zone in scene.zones if zone.rule != "inside"} for scene in group]
+    sets = [{identity(zone) for zone in scene.zones if zone.rule != "inside"} for scene in group]
     if any(one != sets[0] for one in sets):  # The path would seem to cross a set of another phase.
         return group
 
@@ -122,12 +140,12 @@ def joined(group: list[Scene]) -> list[Scene]:
         path=chained([scene.path for scene in group]),
         nodes=np.concatenate([scene.nodes for scene in group]),
         samples=chained(samples, 1) if samples else None,
-        zones=list({_identity(zone): zone for zone in zones}.values()),
+        zones=list({identity(zone): zone for zone in zones}.values()),
     )
     return [whole]
 
 
-def _identity(zone: Zone) -> tuple[str, str, bytes]:
+def identity(zone: Zone) -> tuple[str, str, bytes]:
     return (
         zone.name,
         zone.rule,
@@ -141,7 +159,7 @@ def bare_scene(result: Result) -> Scene | None:
         if series.role == "state" and series.values.shape[1] in (2, 3):
             flown = series.flown is not None and len(result.flown_times) > 0
             times, path = (result.flown_times, series.flown) if flown else (series.times, series.values)
-            labels = tuple(components(series))
+            labels = series.labels or tuple(components(series))
             return Scene("", labels, series.unit, False, times, drawable(path), drawable(series.values))
     return None
 
@@ -154,7 +172,10 @@ def _shows(scene: Scene, zone: Zone) -> bool:
     """Labels alone do not tell two expressions apart, nor two moving sets."""
     if not _alike(scene, zone) or scene.phase != zone.phase or scene.nodes.shape != zone.nodes.shape:
         return False
-    return np.allclose(scene.nodes, drawable(zone.nodes), rtol=1e-9, atol=0, equal_nan=True)
+    rounding = 1e-12 * np.fmax.reduce(np.abs(scene.nodes), axis=None, initial=0)
+    return np.allclose(
+        scene.nodes, drawable(zone.nodes), rtol=1e-9, atol=np.nan_to_num(rounding), equal_nan=True
+    )
 
 
 def _continues(scene: Scene, zone: Zone) -> bool:

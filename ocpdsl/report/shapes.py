@@ -4,6 +4,7 @@ Any set but a box or a ball may be unbounded, so each is cut to the `window` in 
 """
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 
@@ -80,16 +81,51 @@ def faces(zone: Zone, window: np.ndarray) -> list[np.ndarray]:
         rim = middle + length * around
         polygons = [np.array([middle, *edge]) for edge in zip(rim[:-1], rim[1:], strict=True)]
     else:
-        height, radius = _arc(np.linspace(0, np.pi, 13)).T
-        rings = [
-            np.column_stack([r * _arc(_TURN[::9]), np.full(21, z)])
-            for z, r in zip(height, radius, strict=True)
-        ]
-        mesh = middle + np.array(rings) @ _root(_spread(zone), 10 * _far(zone, window))
-        corners = np.stack([mesh[:-1, :-1], mesh[1:, :-1], mesh[1:, 1:], mesh[:-1, 1:]], axis=2)
-        polygons = list(corners.reshape(-1, 4, 3))
+        vertices, quadrilaterals = _globe(zone, window, 13, 21)
+        polygons = list(vertices[quadrilaterals])
     walls = np.vstack([-np.eye(3), np.eye(3)]), np.append(-window[0], window[1])
     return [cut for polygon in polygons if len(cut := _clip(polygon, *walls)) > 2]
+
+
+def mesh(zone: Zone, window: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The vertices, triangles and edges of a three-dimensional set. Only an unbounded one is cut."""
+    if zone.shape in ("ball", "ellipsoid"):
+        vertices, corners = _globe(zone, window, 19, 37)
+        return vertices, np.vstack([corners[:, :3], corners[:, [0, 2, 3]]]), corners[9 * 36 : 10 * 36, ::3]
+    if np.isfinite(whole := extent(zone)).all():
+        window = whole + np.outer([-1, 1], np.ptp(whole, axis=0))
+    elif zone.shape == "cone" and zone.rule == "inside":
+        window = center(zone) + np.outer([-1, 1], np.full(3, _far(zone, window)))  # Its rim is then whole.
+    polygons, triangles, edges, first = faces(zone, window), [], [], 0
+    for polygon in polygons:
+        own = range(first, first := first + len(polygon))
+        triangles += [(own[0], index, index + 1) for index in own[1:-1]]
+        sides = list(zip(own, [*own[1:], own[0]], strict=True))
+        edges += sides[1:-1] if zone.shape == "cone" else sides
+    return (
+        np.vstack([np.zeros((0, 3)), *polygons]),
+        np.reshape(triangles, (-1, 3)),
+        np.reshape(edges, (-1, 2)),
+    )
+
+
+def clearest_view(bundles: list[np.ndarray], middle: np.ndarray, window: np.ndarray) -> tuple[float, float]:
+    """The elevation and azimuth from which bundles of curves seem to pass farthest from a point.
+
+    From a careless angle, a drift that passes behind a set looks like a collision.
+    """
+    segments = np.concatenate([cut_curves(bundle, window) for bundle in bundles])
+    segments = (segments - middle) / np.ptp(window, axis=0)
+
+    def clearance(view: tuple[float, float]) -> float:
+        (rise, side), (level, ahead) = np.sin(np.radians(view)), np.cos(np.radians(view))
+        flat = segments @ np.array([[-side, ahead, 0], [-rise * ahead, -rise * side, level]]).T
+        starts, steps = flat[:, 0], flat[:, 1] - flat[:, 0]
+        shares = -np.sum(starts * steps, axis=1) / np.maximum(np.sum(steps**2, axis=1), 1e-30)
+        return np.linalg.norm(starts + np.clip(shares, 0, 1)[:, None] * steps, axis=1).min(initial=np.inf)
+
+    # Each of these shows all three axes.
+    return max(product((14, 24), (-60, -30, -75, -15, 15, 30, 60, 75)), key=clearance)
 
 
 def cut_curves(curves: np.ndarray, window: np.ndarray) -> np.ndarray:
@@ -103,6 +139,18 @@ def cut_curves(curves: np.ndarray, window: np.ndarray) -> np.ndarray:
     kept = enter < leave
     shares = np.column_stack([enter, leave])[kept]
     return starts[kept, None] + shares[:, :, None] * steps[kept, None]
+
+
+def _globe(zone: Zone, window: np.ndarray, rings: int, meridians: int) -> tuple[np.ndarray, np.ndarray]:
+    """The vertices of an ellipsoid, and the four corners of each patch."""
+    (height, radius), around = (
+        _arc(np.linspace(0, np.pi, rings)).T,
+        _arc(np.linspace(0, 2 * np.pi, meridians)),
+    )
+    sphere = np.column_stack([np.kron(radius[:, None], around), np.repeat(height, meridians)])
+    at = np.arange(len(sphere)).reshape(rings, meridians)
+    corners = np.stack([at[:-1, :-1], at[1:, :-1], at[1:, 1:], at[:-1, 1:]], axis=2).reshape(-1, 4)
+    return center(zone) + sphere @ _root(_spread(zone), 10 * _far(zone, window)), corners
 
 
 def _far(zone: Zone, window: np.ndarray) -> float:

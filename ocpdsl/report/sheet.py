@@ -5,21 +5,14 @@ import math
 import warnings
 from typing import Any
 
-import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ocpdsl.records import Result
+from ocpdsl.report import fonts
 from ocpdsl.report.labels import printable, verdict, with_unit
-
-NOMINAL = "#10375c"
-SAMPLES = "#5b9bd5"
-AVOID = "#c62828"
-KEEP = "#2e8b57"
-MUTED = "#6b7280"
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
-PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#000000")
+from ocpdsl.report.style import AVOID, MUTED, drawable
 
 # In inches. Fixed margins draw in half the time that a layout engine takes.
 _LEFT, _RIGHT, _ABOVE, _BELOW, _HEADING, _LEGEND = 0.85, 0.2, 0.32, 0.52, 0.42, 0.3
@@ -35,12 +28,23 @@ class Sheet(Figure):
     def png(self) -> bytes:
         buffer = io.BytesIO()
         with warnings.catch_warnings():
-            # A name in a script that the font lacks is drawn as boxes, and the tables still spell it.
+            # A name in a script that no installed font has is drawn as boxes, and the tables still spell it.
             warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
             self.savefig(
                 buffer, format="png", metadata={"Software": "ocpdsl"}, pil_kwargs={"compress_level": 3}
             )
         return buffer.getvalue()
+
+    def with_fonts(self) -> "Sheet":
+        """Call this once all the user's names are on it."""
+        legends = [*self.legends, *filter(None, (axes.get_legend() for axes in self.axes))]
+        texts = [*self.texts, *(text for legend in legends for text in legend.get_texts())]
+        for axes in self.axes:
+            axis_names = [name for name in ("xaxis", "yaxis", "zaxis") if hasattr(axes, name)]
+            texts += [axes.title, *(getattr(axes, name).label for name in axis_names)]
+        for text in texts:
+            fonts.cover(text)
+        return self
 
     def _repr_png_(self) -> bytes:
         """A notebook shows a bare Figure only after pyplot has started."""
@@ -140,12 +144,6 @@ def time_label(result: Result) -> str:
 def mark_phases(axes: Any, result: Result) -> None:
     for start, _ in list(result.phases.values())[1:]:
         axes.axvline(float(drawable(start)), color=MUTED, linewidth=0.7, linestyle=":", zorder=1)
-
-
-def drawable(values: Any) -> np.ndarray:
-    """Gaps in place of the numbers of a diverged solve, which would overflow an axis."""
-    values = np.asarray(values, dtype=float)
-    return np.where(np.abs(values) < 1e100, values, np.nan)
 
 
 def _style(axes: Any) -> None:

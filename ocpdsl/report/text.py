@@ -1,11 +1,16 @@
-"""Results as plain text. The tables are also Markdown."""
+"""Results as plain text. Its tables have the layout of Markdown."""
 
+import re
 import unicodedata
 from collections.abc import Sequence
+from dataclasses import replace
+from html import escape
 
 from ocpdsl.records import MonteCarlo, Result
 from ocpdsl.report import tables
 from ocpdsl.report.labels import printable
+
+_MARKUP = re.compile(r"[\\`*_\[\]~$]")
 
 
 def summary(result: Result) -> str:
@@ -19,6 +24,15 @@ def monte_carlo_table(monte_carlo: MonteCarlo) -> str:
 
 def comparison_table(results: Sequence[Result]) -> str:
     return _grid(tables.comparison(results))
+
+
+def markdown(table: tables.Table) -> str:
+    """Its grid, with nothing in a cell that a renderer would read as markup."""
+    header, *rows = (
+        [escape(_MARKUP.sub(r"\\\g<0>", printable(cell)), quote=False) for cell in row]
+        for row in [table.header, *table.rows]
+    )
+    return _grid(replace(table, header=header, rows=rows))
 
 
 def section(table: tables.Table) -> str:
