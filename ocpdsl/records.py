@@ -89,6 +89,9 @@ class Check:
     probability: float | None = None
     equality: bool = False  # the margin of an equality is minus its residual
     risk: float | None = None  # a budget for whole flights; the margin is then that of the nominal path
+    unit: str | None = None  # of the margin
+    nominal_holds: bool = False  # it fails only by its chance margin
+    burn_cut_short: bool = False  # the worst drift starts within a burn
 
     @property
     def violation(self) -> float:

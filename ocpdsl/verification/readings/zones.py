@@ -99,7 +99,7 @@ def _with_drifts(
 
 
 def _frames(region: Region, track: Track) -> np.ndarray | None:
-    if getattr(region, "frame", None) is None:
+    if region.frame is None:
         return None
     return track.values(region.frame).reshape(len(track.points), -1, len(region.labels)).swapaxes(1, 2)
 
