@@ -17,7 +17,9 @@ def test_a_solve_prints_a_summary_and_writes_a_report(ocpdsl):
     for words in "Cart: converged and verified", "Worst margins", "Monte Carlo: 1000 samples":
         assert words in run.out
     assert "iteration 1, cost" in run.err
-    figures = [f"{name}.png" for name in ("controls", "convergence", "dispersion", "histograms", "states")]
+    figures = [
+        f"{name}.png" for name in ("controls", "convergence", "dispersion", "histograms", "margins", "states")
+    ]
     assert written("results/cart") == sorted([*figures, "plan.csv", "report.html", "solution.ocp"])
     assert ocp.load("results/cart/solution.ocp").result.monte_carlo.samples == 1000
 
