@@ -241,7 +241,10 @@ def _margin_traces(result: Result, panel: MarginPanel) -> Iterator[Trace]:
     brief = present & ~(np.roll(present, 1) & np.roll(present, -1))
     yield marks("margin", times[brief], values[brief], NOMINAL, size=4)
     if (worst := panel.worst()) is not None:
-        text = f"{quantity(number(worst.margin, 3), panel.unit)} at {time_text(result, worst.time)}"
+        text = quantity(
+            number(0 if worst.ok and worst.margin < worst.tolerance else worst.margin, 3), panel.unit
+        )
+        text += f" at {quantity(time_text(result, worst.time), result.time_unit)}"
         mark = marks(
             "worst", [worst.time], [worst.margin], KEEP if worst.ok else AVOID, size=11, symbol="diamond"
         )

@@ -21,7 +21,7 @@ _MOST_ROWS = 2000  # of a table
 _MOST_OVERLAID = 12  # cases of a sweep
 _MARGINS = (
     "How much room each condition has, after its allowance for uncertainty. Red is a violation. For passive "
-    "safety it is the least room along the drift. The curves are sampled; the diamond is the verified worst case."
+    "safety it is the least room along the drift. Curves are sampled; a diamond is the verified worst case."
 )
 
 
@@ -56,7 +56,7 @@ def write_comparison(results: Sequence[Result], path: str | Path, drawn: Picture
     def fill(page: Page, stride: int) -> None:
         page.add(f"<h1>{_text(results[0].name)}</h1>", _table(tables.comparison(results)))
         page.add(
-            *(_verdict(one, f"{name}: {verdict(one)}", [one.message]) for name, one in named if not one.ok)
+            *(_banner(False, f"{name}: {verdict(one)}", [one.message]) for name, one in named if not one.ok)
         )
         _overlays(page, named, stride)
         page.add(*map(_figure, [drawn] if drawn else []))
@@ -91,7 +91,7 @@ def write_sweep(cases: Sequence[tuple[dict[str, Any], Result | str]], path: str 
 
 
 def result_html(result: Result) -> str:
-    """The main picture is a page of its own in a frame, where a notebook's scripts and styles cannot reach."""
+    """The main picture is a page in a frame, where a notebook's scripts and styles cannot reach."""
 
     def fill(page: Page, stride: int) -> None:
         shown = thinned(result, stride)
@@ -100,7 +100,7 @@ def result_html(result: Result) -> str:
             _histories(page, shown)
 
     source = escape(fitted(result.name, fill), quote=False).replace('"', "&quot;")
-    frame = f'<iframe title="{plain(result.name)}" sandbox="allow-scripts allow-downloads" srcdoc="{source}"></iframe>'
+    frame = f'<iframe title="The plan" sandbox="allow-scripts allow-downloads" srcdoc="{source}"></iframe>'
     return _fragment([_summary(result, tables.headline(result)), frame, *_details(result)])
 
 
@@ -149,8 +149,8 @@ def _text(text: str) -> str:
 def _summary(result: Result, heading: str | None = None) -> str:
     """The verdict with the cost, and beside it the risks or the reasons for a failure."""
     words = verdict(result)
-    opening = _verdict(
-        result,
+    opening = _banner(
+        result.ok,
         heading or words[0].upper() + words[1:],
         [*tables.closest_call(result), *tables.messages(result)],
     )
@@ -165,13 +165,10 @@ def _details(result: Result) -> list[str]:
     return ['<div class="tables">', *map(_table, tables.further_tables(result)), "</div>"]
 
 
-def _verdict(result: Result, heading: str, lines: Sequence[str]) -> str:
-    return _banner(result.ok, heading, lines)
-
-
 def _banner(ok: bool, heading: str, lines: Sequence[str]) -> str:
     paragraphs = "".join(f"<p>{_text(line)}</p>" for line in lines)
-    return f'<div class="{"verdict" if ok else "verdict failed"}"><strong>{_text(heading)}</strong>{paragraphs}</div>'
+    kind = "verdict" if ok else "verdict failed"
+    return f'<div class="{kind}"><strong>{_text(heading)}</strong>{paragraphs}</div>'
 
 
 def _table(table: tables.Table) -> str:

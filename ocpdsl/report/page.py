@@ -66,12 +66,12 @@ class Page:
 
 
 def fitted(title: str, fill: Callable[[Page, int], None]) -> str:
-    """The page that `fill` makes from every point, or from every 2nd, 4th and so on until it is small enough."""
+    """The page that `fill` makes with a stride of 1 through the points, or the least that fits."""
     for stride in _STRIDES:
         fill(page := Page(), stride)
         if stride > 1:
             page.add(
-                '<p class="note">To keep this file small, the pictures leave out some points, samples and perhaps sets.</p>'
+                '<p class="note">To keep this file small, the pictures show fewer points, samples or sets.</p>'
             )
         if len((html := page.html(title)).encode()) <= MOST_BYTES:
             break

@@ -98,11 +98,12 @@ class MarginPanel:
     name: str
     unit: str | None
     curves: list[Margin]
-    checks: list[Check]  # the worst of each phase, worst first
+    checks: list[Check]  # the worst of each phase
     passive: bool
 
     def worst(self) -> Check | None:
-        return next((one for one in self.checks if one.time is not None and np.isfinite(one.margin)), None)
+        placed = [one for one in self.checks if one.time is not None and np.isfinite(one.margin)]
+        return min(placed, key=lambda one: (one.ok, one.margin), default=None)
 
     def near(self) -> float:
         """A margin that counts as small in every phase. Far beyond it, an axis turns logarithmic."""
@@ -142,7 +143,7 @@ def _from_drifts(result: Result) -> Iterator[Margin]:
 
 
 def spreads(result: Result) -> Iterator[tuple[Series, np.ndarray, np.ndarray | None]]:
-    """For each uncertain state, its dispersion at the flown times and its error of knowledge at the filter's."""
+    """Each uncertain state, its dispersion at the flown times, and its error of knowledge at the filter's."""
     first = 0
     for series in result.series.values():
         if series.role == "state":

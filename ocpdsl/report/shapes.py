@@ -88,20 +88,19 @@ def faces(zone: Zone, window: np.ndarray) -> list[np.ndarray]:
 
 
 def mesh(zone: Zone, window: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The vertices, triangles and edges of a three-dimensional set. Only an unbounded one is cut."""
+    """The vertices, triangles and edges of a three-dimensional set. An unbounded one outruns the window."""
     if zone.shape in ("ball", "ellipsoid"):
         vertices, corners = _globe(zone, window, 19, 37)
         return vertices, np.vstack([corners[:, :3], corners[:, [0, 2, 3]]]), corners[9 * 36 : 10 * 36, ::3]
+    if zone.shape == "cone":
+        return _cone_mesh(zone, window)
     if np.isfinite(whole := extent(zone)).all():
         window = whole + np.outer([-1, 1], np.ptp(whole, axis=0))
-    elif zone.shape == "cone" and zone.rule == "inside":
-        window = center(zone) + np.outer([-1, 1], np.full(3, _far(zone, window)))  # Its rim is then whole.
     polygons, triangles, edges, first = faces(zone, window), [], [], 0
     for polygon in polygons:
         own = range(first, first := first + len(polygon))
         triangles += [(own[0], index, index + 1) for index in own[1:-1]]
-        sides = list(zip(own, [*own[1:], own[0]], strict=True))
-        edges += sides[1:-1] if zone.shape == "cone" else sides
+        edges += zip(own, [*own[1:], own[0]], strict=True)
     return (
         np.vstack([np.zeros((0, 3)), *polygons]),
         np.reshape(triangles, (-1, 3)),
@@ -112,7 +111,8 @@ def mesh(zone: Zone, window: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nda
 def clearest_view(bundles: list[np.ndarray], middle: np.ndarray, window: np.ndarray) -> tuple[float, float]:
     """The elevation and azimuth from which bundles of curves seem to pass farthest from a point.
 
-    From a careless angle, a drift that passes behind a set looks like a collision.
+    From a careless angle, a drift that passes behind a set looks like a collision, and one that is seen
+    from its end looks like a dot.
     """
     segments = np.concatenate([cut_curves(bundle, window) for bundle in bundles])
     segments = (segments - middle) / np.ptp(window, axis=0)
@@ -122,7 +122,8 @@ def clearest_view(bundles: list[np.ndarray], middle: np.ndarray, window: np.ndar
         flat = segments @ np.array([[-side, ahead, 0], [-rise * ahead, -rise * side, level]]).T
         starts, steps = flat[:, 0], flat[:, 1] - flat[:, 0]
         shares = -np.sum(starts * steps, axis=1) / np.maximum(np.sum(steps**2, axis=1), 1e-30)
-        return np.linalg.norm(starts + np.clip(shares, 0, 1)[:, None] * steps, axis=1).min(initial=np.inf)
+        gap = np.linalg.norm(starts + np.clip(shares, 0, 1)[:, None] * steps, axis=1).min(initial=1)
+        return gap * np.linalg.norm(steps, axis=1).sum()
 
     # Each of these shows all three axes.
     return max(product((14, 24), (-60, -30, -75, -15, 15, 30, 60, 75)), key=clearance)
@@ -151,6 +152,18 @@ def _globe(zone: Zone, window: np.ndarray, rings: int, meridians: int) -> tuple[
     at = np.arange(len(sphere)).reshape(rings, meridians)
     corners = np.stack([at[:-1, :-1], at[1:, :-1], at[1:, 1:], at[:-1, 1:]], axis=2).reshape(-1, 4)
     return center(zone) + sphere @ _root(_spread(zone), 10 * _far(zone, window)), corners
+
+
+def _cone_mesh(zone: Zone, window: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Its edges are rings and rays, which show its shape however the window cuts it."""
+    (axis, angle), count = _cone(zone), 48
+    around = np.cos(angle) * axis + np.sin(angle) * _arc(np.arange(count) * 2 * np.pi / count) @ _across(axis)
+    lengths = _far(zone, window) * np.array([3, 1 / 4, 1 / 8, 1 / 16, 1 / 32])
+    vertices = center(zone) + np.vstack([np.kron(lengths[:, None], around), np.zeros(3)])
+    rings, apex = np.arange(len(vertices) - 1).reshape(-1, count), np.full(count, len(vertices) - 1)
+    arcs = np.stack([rings, np.roll(rings, 1, axis=1)], axis=2)
+    rays = np.column_stack([apex, rings[0]])[::4]
+    return vertices, np.column_stack([apex, arcs[0]]), np.vstack([*arcs[1:], rays])
 
 
 def _far(zone: Zone, window: np.ndarray) -> float:

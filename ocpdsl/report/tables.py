@@ -43,17 +43,13 @@ def headline(result: Result) -> str:
 
 def overview(result: Result) -> list[str]:
     """The lines under the headline."""
-    (name, cost), *flown = costs(result)
+    name, cost = costs(result)[0]
     line = f"{name}: {cost}"
+    if (interval := result.verification.cost_interval) is not None:
+        line += f" (99% interval {' to '.join(map(number, interval))})"
     if result.mesh_error is not None:
         line += f" (estimated relative mesh error {number(result.mesh_error, 2)})"
-    return [
-        "; ".join(
-            [line, *(f"{name} {value}" for name, value in flown[:1] if result.verification.cost_interval)]
-        ),
-        effort(result),
-        *messages(result),
-    ]
+    return [line, effort(result), *messages(result)]
 
 
 def costs(result: Result) -> list[tuple[str, str]]:
@@ -84,23 +80,24 @@ def messages(result: Result) -> list[str]:
 
 
 def closest_call(result: Result) -> list[str]:
-    """Where a verified plan has the least room: from a set to avoid if there is one, or else along its path."""
+    """Where a verified plan has the least room: from a set to avoid, or else from any limit on its path."""
     avoided = {zone.name for zone in result.zones if zone.rule != "inside"}
     names = avoided or {margin.name for margin in result.margins if len(margin.times) > 1}
     check = next((one for one in result.verification.checks if one.name in names and not one.equality), None)
     if check is None or not result.ok:
         return []
-    margin = quantity(number(check.margin, 3), _units(result).get((check.name, check.phase)))
-    room = (
-        f"has a margin of {margin}"
-        if check.margin > check.tolerance
-        else "is just met, with no margin to spare,"
-    )
+    margin = quantity(number(check.margin, 3), _unit(result, check))
+    room = f"has a margin of {margin}" if check.margin > check.tolerance else "is just met"
     time, closest = (
         quantity(time_text(result, one, 4), result.time_unit) for one in (check.time, check.drift_time)
     )
     when = f"at {time}" if check.drift_time is None else f"at {closest} if control is lost at {time}"
-    return [f"Closest call: '{check.name}' {room} {when}."]
+    after = (
+        ", after its allowance for uncertainty"
+        if check.probability and result.covariances is not None
+        else ""
+    )
+    return [f"Closest call: '{check.name}' {room} {when}{after}."]
 
 
 def result_tables(result: Result) -> list[Table]:
@@ -256,9 +253,7 @@ def _risks(result: Result) -> Table:
         "condition": [name for name, _ in budgets],
         "budget": [percent(budget) + " an instant" * (not whole) for (_, whole), budget in budgets.items()],
     }
-    notes = ["A budget for an instant does not bound the share of whole flights."] * (
-        not all(whole for _, whole in budgets)
-    )
+    notes = ["A budget for an instant is none for whole flights."] * (not all(whole for _, whole in budgets))
     if measured:
         columns["measured"] = [percent(one.share) if one else MISSING for one in risks]
         columns["99% interval"] = [
@@ -369,12 +364,12 @@ def _controls(result: Result) -> Table:
 
 
 def _margins(result: Result) -> Table:
-    checks, units = result.verification.checks, _units(result)
+    checks = result.verification.checks
     columns = {
         "constraint": [check.name for check in checks],
         "phase": [check.phase or MISSING for check in checks],
         "holds": ["yes" if check.ok else "NO" for check in checks],
-        "margin": [quantity(_margin(check), units.get((check.name, check.phase))) for check in checks],
+        "margin": [quantity(_margin(check), _unit(result, check)) for check in checks],
         "tolerance": [number(check.tolerance, 2) for check in checks],
         with_unit("time", result.time_unit): [time_text(result, check.time) for check in checks],
     }
@@ -401,18 +396,10 @@ def _margins(result: Result) -> Table:
     )
 
 
-def _units(result: Result) -> dict[tuple[str, str | None], str | None]:
-    """Of the margins of the checks, by name and phase."""
-    units: dict[tuple[str, str | None], str | None] = {
-        (f"{words} {series.name}", phase): series.unit
-        for series in result.series.values()
-        for words in ("bounds of", "initial", "final")
-        for phase in (None, *result.phases)
-    }
-    for margin in result.margins:
-        key = margin.name, margin.phase
-        units[key] = margin.unit if units.get(key, margin.unit) == margin.unit else None
-    return units
+def _unit(result: Result, check: Check) -> str | None:
+    """Of its margin. That of a set is the unit of the expression that the set holds."""
+    units = {zone.unit for zone in result.zones if (zone.name, zone.phase) == (check.name, check.phase)}
+    return check.unit or (units.pop() if len(units) == 1 else None)
 
 
 def _margin(check: Check) -> str:

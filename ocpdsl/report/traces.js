@@ -57,7 +57,7 @@ class Pen {
   set(set, frame, binds) {
     const name = `${set.names.join(", ")} (${set.inside ? "stay in" : "avoid"})`;
     const color = set.inside ? colors.keep : colors.avoid;
-    const opacity = (set.inside ? 0.09 : 0.38) * (binds ? 1 : 0.25);
+    const opacity = (set.inside ? 0.07 : 0.38) * (binds ? 1 : 0.25);
     const vertices = set.vertices.map((vertex) => placed(frame, vertex));
     if (!this.solid) {
       return [this.area(name, [hull(vertices.map((vertex) => this.pick(vertex)))], color, opacity, binds ? 1.2 : 0.4)];
@@ -65,7 +65,7 @@ class Pen {
     const edges = set.edges.map((edge) => edge.map((index) => vertices[index]));
     return [
       this.surface(name, { vertices, triangles: set.triangles }, color, opacity),
-      this.curves(name, edges, color, 0.8, { hoverinfo: "skip", showlegend: false, legendgroup: name, opacity: binds ? 0.7 : 0.25 }),
+      this.curves(name, edges, color, 0.8, { hoverinfo: "skip", showlegend: false, legendgroup: name, opacity: (set.inside ? 0.4 : 0.8) * (binds ? 1 : 0.3) }),
     ];
   }
 
@@ -98,8 +98,10 @@ function planTraces(view, pen, legs) {
   const sampleDrifts = legs.flatMap((leg) => leg.sampleDrifts.flat());
   if (samples.length) traces.push(pen.curves("sample flights", samples, colors.samples, 0.6, { ...quiet, opacity: 0.45 }));
   if (sampleDrifts.length) {
-    traces.push(pen.curves("their drifts", sampleDrifts, colors.muted, 0.5, { ...quiet, opacity: 0.35, visible: "legendonly" }));
+    traces.push(pen.curves("samples' drifts", sampleDrifts, colors.muted, 0.5, { ...quiet, opacity: 0.35, visible: "legendonly" }));
   }
+  const drifts = view.failures.filter((one) => legs.includes(view.legs[one.leg])).map((one) => one.points);
+  if (drifts.length > 1) traces.push(pen.curves("other drifts", drifts, colors.drift, 0.6, { ...quiet, opacity: 0.4 }));
   for (const leg of legs.filter((one) => one.covariances)) {
     const rows = [0, 0.25, 0.5, 0.75, 1].map((share) => Math.round(share * (leg.times.length - 1)));
     const items = rows.map((row) => [leg.points[row], leg.covariances[row], leg.sigmas]);

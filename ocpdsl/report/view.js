@@ -117,10 +117,13 @@ class Explorer {
     if (!failure) return;
     byId("failure").value = view.failures.indexOf(failure);
     const phase = view.legs.length > 1 ? ` (${view.legs[failure.leg].phase})` : "";
-    const margin = `${number(failure.margin)} ${view.unit}`.trim();
+    const length = (value) => `${number(value)} ${view.unit}`.trim();
+    // The drift is sampled, so its last digits are not those of verification.
+    const margin = Math.abs(failure.margin) < 2e-3 * failure.size ? "about 0" : length(failure.margin);
+    const distance = failure.allows ? `, distance ${length(failure.distance)}` : "";
     byId("outcome").textContent =
-      `${timeText(view, failure.time)}${phase}${failure.note}: ` +
-      `least margin ${margin}, at ${timeText(view, failure.times[failure.closest])}`;
+      `${timeText(view, failure.time)}${phase}${failure.note}. ` +
+      `Closest at ${timeText(view, failure.times[failure.closest])}: margin ${margin}${distance}`;
   }
 
   caption() {
@@ -204,7 +207,7 @@ class Explorer {
     const wall = { showbackground: true, backgroundcolor: "#f5f7fa", gridcolor: "#dde2e8", zeroline: false, showspikes: false, nticks: 6, tickfont: { size: 11 }, exponentformat: "e", minexponent: 5 };
     const [xaxis, yaxis, zaxis] = axes.map((axis) => ({ ...wall, ...axis }));
     const aspectratio = named(scaled(unit(spans), 1.9));
-    const camera = { eye: named(scaled(scale.eye, 2.15)), center: { x: 0, y: 0, z: -0.12 } };
+    const camera = { eye: named(scaled(scale.eye, 2)), center: { x: 0, y: 0, z: -0.12 } };
     const scene = { xaxis, yaxis, zaxis, aspectmode: "manual", aspectratio, camera, uirevision: key };
     const buttons = [["pan3d", "tableRotation", "orbitRotation", "resetCameraLastSave3d", "toImage"]];
     return draw(byId("space"), traces, { ...layout, scene, margin: { l: 0, r: 0, t: 24, b: 0 } }, buttons);

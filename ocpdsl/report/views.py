@@ -1,6 +1,6 @@
 """The data of a page's main picture: each constrained expression among its sets, with its drifts.
 
-A view has legs (one for each phase), scales (a window, and the sets cut to it) and failures. view.js draws it.
+A view has a leg for each phase, scales (a window, and the sets cut to it) and failures. view.js draws it.
 """
 
 from collections.abc import Iterator, Sequence
@@ -215,6 +215,7 @@ def _burns(space: _Space) -> Iterator[Document]:
         scene = legs.get(burn.phase) or legs.get("")
         if scene is not None and size > 1e-4 * sizes.max():
             at = np.abs(scene.times - burn.time).argmin()
+            when = quantity(time_text(result, burn.time), result.time_unit)
             amount = quantity(number(size, 3), total_unit(result, burn))
             cost = f", {result.cost_name} {quantity(number(burn.cost, 3), result.cost_unit)}" * bool(
                 burn.cost
@@ -222,9 +223,7 @@ def _burns(space: _Space) -> Iterator[Document]:
             yield {
                 "point": space.points(scene.times[at], scene.path[at]).tolist(),
                 "share": size / sizes.max(),
-                "text": inert(
-                    f"{burn.control} at {quantity(time_text(result, burn.time), result.time_unit)}: {amount}{cost}"
-                ),
+                "text": inert(f"{burn.control} at {when}: {amount}{cost}"),
             }
 
 
@@ -237,7 +236,7 @@ def _closest(zone: Zone) -> np.ndarray:
 
 
 def _failures(space: _Space, condition: str | None) -> list[Document]:
-    """In order of time. Of several sets with one name, each failure shows the one that it comes closest to."""
+    """In order of time. Of several sets with one name, each failure shows the one that it comes nearest."""
     found: dict[tuple[float, int, float], Document] = {}
     for leg, scene in enumerate(space.group):
         for place, zone in enumerate(scene.zones):
@@ -268,6 +267,7 @@ def _failures(space: _Space, condition: str | None) -> list[Document]:
                         "margins": margins,
                         "margin": margins[closest],
                         "closest": closest,
+                        "distance": drawable(zone.drift_distances)[row, closest],
                         "size": size,
                     }
     return [found[key] for key in sorted(found)]
@@ -316,7 +316,9 @@ def _scale(space: _Space, name: str, legs: list[int], window: np.ndarray) -> Doc
     )
     shown = framed[:, columns]
     if is_equal and spans.max() > 0:  # One scale needs no cube.
-        shown = shown.mean(axis=0) + np.array([[-0.55], [0.55]]) * np.maximum(spans, 0.45 * spans.max())
+        shown = shown.mean(axis=0) + np.array([[-0.55], [0.55]]) * np.maximum(
+            spans, (0.6 if len(columns) == 3 else 0.2) * spans.max()
+        )
     sets: dict[Any, Document] = {}
     for leg in legs:
         for place, zone in enumerate(group[leg].zones):
@@ -350,11 +352,10 @@ def _times(zone: Zone) -> np.ndarray:
 
 def _eye(group: list[Scene], legs: list[int], window: np.ndarray) -> list[float]:
     zones = [zone for zone in group[legs[-1]].zones if zone.drifts is not None and not _is_animated(zone)]
-    view = (
-        shapes.clearest_view([drawable(zones[0].drifts)], shapes.center(zones[0]), window)
-        if zones
-        else (24, -60)
-    )
+    view: tuple[float, float] = (24, -60)
+    if zones:
+        worst = np.nan_to_num(_margins(zones[0]), nan=np.inf).min(axis=1).argmin()
+        view = shapes.clearest_view([drawable(zones[0].drifts)[[worst]]], shapes.center(zones[0]), window)
     rise, turn = np.radians(view)
     return [np.cos(rise) * np.cos(turn), np.cos(rise) * np.sin(turn), np.sin(rise)]
 

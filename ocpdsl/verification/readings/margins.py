@@ -9,9 +9,9 @@ import numpy as np
 from ocpdsl.compile.compiled import Condition, Form, HoldKind
 from ocpdsl.records import Check, Limit, Margin, Zone
 from ocpdsl.verification.flight import Flight
-from ocpdsl.verification.readings import meaning
-from ocpdsl.verification.readings.meaning import Bounded, Meaning
-from ocpdsl.verification.readings.track import PhaseFlight, Track, grid, in_order, judged_forms
+from ocpdsl.verification.readings import limits
+from ocpdsl.verification.readings.limits import Bounded
+from ocpdsl.verification.readings.track import PhaseFlight, Track, grid, in_order
 from ocpdsl.verification.readings.zones import of_phases, worst_times
 
 _POINTS = 160  # of a phase
@@ -26,7 +26,7 @@ def of_conditions(flight: Flight | None, checks: tuple[Check, ...]) -> dict[str,
     zones = of_phases(phases, checks)
     by_condition = {region.condition: zone for region, zone in zip(compiled.regions, zones, strict=True)}
     found: list[Margin | Limit] = []
-    known: dict[Form, Meaning] = {}  # Phases share their forms.
+    known: dict[Form, Bounded | None] = {}  # Phases share their forms.
     for number, phase in enumerate(phases):
         own = [
             (one, by_condition.get(index))
@@ -35,7 +35,7 @@ def of_conditions(flight: Flight | None, checks: tuple[Check, ...]) -> dict[str,
         ]
         if own:
             found += _of_phase(phase, own, checks, known)
-    if len(compiled.boundary.rows) > 1:
+    if not all(row.equality for row in compiled.boundary.rows[1:]):
         found += _of_rows(flight)
     return {
         "zones": zones,
@@ -48,19 +48,15 @@ def _of_phase(
     phase: PhaseFlight,
     conditions: list[tuple[Condition, Zone | None]],
     checks: tuple[Check, ...],
-    known: dict[Form, Meaning],
+    known: dict[Form, Bounded | None],
 ) -> Iterator[Margin | Limit]:
     flight, layout = phase.flight, phase.flight.layout
     which, shares = _places(phase, [condition for condition, _ in conditions], checks)
     path = phase.track(which, shares)
     moves = np.append(0, flight.scales[conditions[0][0].phase, 1 : layout.u.stop])
-    probed = Track(flight.compiled, meaning.probes(path.points, moves))
+    probed = Track(flight.compiled, limits.probes(path.points, moves))
     for condition, zone in conditions:
-        meanings = [
-            known.get(form) or known.setdefault(form, meaning.of_form(form, probed))
-            for form in condition.parts
-        ]
-        unit = (zone and zone.unit) or _unit(condition, meanings, probed)
+        unit = zone.unit if zone else condition.unit
         if condition.drift is not None:
             if zone is not None and zone.drift_times is not None and zone.drift_margins is not None:
                 yield Margin(
@@ -77,10 +73,12 @@ def _of_phase(
         yield Margin(
             condition.name, phase.name, unit, times, np.where(binds, track.margins(condition), np.nan)
         )
-        for form, one in zip(condition.parts, meanings, strict=True):
-            if one.bounded is not None and within.any():
+        for form in condition.parts if within.any() else ():
+            if form not in known:
+                known[form] = limits.of_form(form, probed)
+            if (bounded := known[form]) is not None:
                 nominal = Track(flight.compiled, track.points[within])
-                yield _limit(condition.name, one.bounded, nominal, nominal.form_margins(form))
+                yield bounded.limit(condition.name, nominal, nominal.form_margins(form))
 
 
 def _places(
@@ -105,37 +103,15 @@ def _binds(phase: PhaseFlight, condition: Condition, which: np.ndarray, times: n
     return within & (controls & phase.on & (impulsive == phase.impulse[:, None])).any(axis=1)[which]
 
 
-def _unit(condition: Condition, meanings: list[Meaning], probed: Track) -> str | None:
-    """That of its parts, unless they stand for it only to first order, as for a squared distance."""
-    units = {one.unit for one in meanings}
-    if len(units) > 1 or None in units:
-        return None
-    if judged_forms(condition) is not condition.parts and not condition.equality:
-        by_parts = np.min([probed.form_margins(form) for form in condition.parts], axis=0)
-        if not np.all(np.abs(probed.margins(condition) - by_parts) <= 1e-9 * np.abs(by_parts)):
-            return None
-    return units.pop()
-
-
-def _limit(name: str, bounded: Bounded, track: Track, margins: np.ndarray) -> Limit:
-    values = track.points[:, bounded.columns] + track.compiled.origin[bounded.columns]
-    times, limits = track.points[:, 0], bounded.limits(values, margins)
-    if len(times) > 2 and np.ptp(limits) <= 1e-9 * max(np.abs(limits).max(), np.abs(values).max()):
-        times, limits = times[[0, -1]], limits[[0, 0]]
-    return Limit(name, bounded.quantity.name, bounded.component, bounded.slope < 0, times.copy(), limits)
-
-
-def _of_rows(flight: Flight) -> Iterator[Margin | Limit]:
-    """The conditions on ends and integrals. The first row is the objective."""
+def _of_rows(flight: Flight) -> Iterator[Limit]:
+    """The limits among the conditions on ends. The first row is the objective."""
     compiled, width = flight.compiled, flight.layout.u.stop
-    rows = zip(compiled.boundary.rows[1:], flight.point_rows()[0, 1:], meaning.of_rows(flight), strict=True)
-    for row, excess, (found, end) in rows:
-        track = Track(compiled, flight.ends[:, end * width : (end + 1) * width])
-        phase = None if row.phase is None else compiled.stages[row.phase].name
-        margin = np.array([-abs(excess) if row.equality else -excess])
-        yield Margin(row.name, phase, found.unit, track.points[:, 0].copy(), margin)
-        if found.bounded is not None and not row.equality:
-            yield _limit(row.name, found.bounded, track, margin)
+    for row, excess, (bounded, end) in zip(
+        compiled.boundary.rows[1:], flight.point_rows()[0, 1:], limits.of_rows(flight), strict=True
+    ):
+        if bounded is not None and not row.equality:
+            track = Track(compiled, flight.ends[:, end * width : (end + 1) * width])
+            yield bounded.limit(row.name, track, -excess)
 
 
 def _least(margins: list[Margin]) -> tuple[Margin, ...]:

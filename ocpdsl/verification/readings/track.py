@@ -65,11 +65,8 @@ class Track:
 
     def margins(self, condition: Condition) -> np.ndarray:
         """After any chance margin, as the checks count it."""
-        return np.min([self.form_margins(form, condition.quantile) for form in judged_forms(condition)], 0)
-
-
-def judged_forms(condition: Condition) -> tuple[Form, ...]:
-    return (condition.stated,) if condition.probability is None else condition.parts
+        forms = (condition.stated,) if condition.probability is None else condition.parts
+        return np.min([self.form_margins(form, condition.quantile) for form in forms], axis=0)
 
 
 def _affine(compiled: Compiled, function: ca.Function) -> tuple[np.ndarray, np.ndarray] | None:

@@ -1,7 +1,6 @@
-"""Tell from a margin's gradient what unit it has, and whether it limits one component or one norm.
+"""Tell from a margin's gradient whether its condition limits one component, or one norm.
 
-Units are only labels, so a margin has one only if it changes one for one with the quantities that it uses.
-The gradient is taken at two points far apart, which a curved margin does not pass alike.
+The gradient is taken at two points far apart, which no other margin passes alike.
 """
 
 from collections.abc import Iterator
@@ -12,6 +11,7 @@ import numpy as np
 
 from ocpdsl.compile.compiled import Compiled, Form, Quantity
 from ocpdsl.kernels.kernel import MatrixKernel
+from ocpdsl.records import Limit
 from ocpdsl.verification.flight import Flight
 from ocpdsl.verification.readings.track import Track
 
@@ -27,16 +27,13 @@ class Bounded:
     component: int | None
     slope: float
 
-    def limits(self, values: np.ndarray, margins: np.ndarray) -> np.ndarray:
-        """From rows of the columns' values, in the user's coordinates."""
+    def limit(self, name: str, track: Track, margins: np.ndarray) -> Limit:
+        values = track.points[:, self.columns] + track.compiled.origin[self.columns]
         size = np.linalg.norm(values, axis=1) if self.component is None else values[:, 0]
-        return size - margins / self.slope
-
-
-@dataclass(frozen=True)
-class Meaning:
-    unit: str | None = None
-    bounded: Bounded | None = None
+        times, limits = track.points[:, 0].copy(), size - margins / self.slope
+        if len(times) > 2 and np.ptp(limits) <= _ALIKE * max(np.abs(limits).max(), np.abs(size).max()):
+            times, limits = times[[0, -1]], limits[[0, 0]]
+        return Limit(name, self.quantity.name, self.component, self.slope < 0, times, limits)
 
 
 def probes(points: np.ndarray, scales: np.ndarray) -> np.ndarray:
@@ -45,16 +42,16 @@ def probes(points: np.ndarray, scales: np.ndarray) -> np.ndarray:
     return points[[0, -1]] + np.pad(moves, (0, points.shape[1] - len(moves))) * [[1], [-1.7]]
 
 
-def of_form(form: Form, probed: Track) -> Meaning:
+def of_form(form: Form, probed: Track) -> Bounded | None:
     compiled = probed.compiled
     normals = form.shape.plane(np.nan_to_num(probed.values(form.inner)))[0]
     gradients = -(normals[:, None] @ probed.slopes(form.inner))[:, 0]
     width = compiled.layout.u.stop
-    return _meaning(compiled, gradients[:, None, :width], probed.points[:, None, :width])
+    return _bounded(compiled, gradients[:, None, :width], probed.points[:, None, :width])
 
 
-def of_rows(flight: Flight) -> Iterator[tuple[Meaning, int]]:
-    """For each condition on ends and integrals, its meaning and the last end that it uses."""
+def of_rows(flight: Flight) -> Iterator[tuple[Bounded | None, int]]:
+    """For each condition on ends and integrals, what it limits and the last end that it uses."""
     compiled, width = flight.compiled, flight.layout.u.stop
     scales = np.repeat(flight.scales[:, :width], 2, axis=0)
     probed = probes(np.hstack([flight.ends, flight.integrals]), scales.ravel())
@@ -67,10 +64,10 @@ def of_rows(flight: Flight) -> Iterator[tuple[Meaning, int]]:
         by_end, points = (one[:, : scales.size].reshape(2, -1, width) for one in (gradients, probed))
         has_integrals = gradients[:, flight.ends.shape[1] :].any()
         end = int(np.flatnonzero(by_end.any(axis=(0, 2))).max(initial=0))
-        yield Meaning() if has_integrals else _meaning(compiled, by_end, points), end
+        yield None if has_integrals else _bounded(compiled, by_end, points), end
 
 
-def _meaning(compiled: Compiled, gradients: np.ndarray, points: np.ndarray) -> Meaning:
+def _bounded(compiled: Compiled, gradients: np.ndarray, points: np.ndarray) -> Bounded | None:
     """Both are (2 probes, instants, time + states + controls)."""
     first = {"state": 1, "control": compiled.layout.u.start}
     used = [
@@ -80,23 +77,17 @@ def _meaning(compiled: Compiled, gradients: np.ndarray, points: np.ndarray) -> M
         for columns in [first[one.role] + np.arange(one.part.start, one.part.stop)]
         for instant in np.flatnonzero(gradients[:, :, columns].any(axis=(0, 2)))
     ]
-    if not used or not np.isfinite(gradients).all():
-        return Meaning()
-    slopes = [gradients[:, instant, columns] for _, instant, columns in used]
-    units = {quantity.unit for quantity, _, _ in used}
-    sizes = np.array([[np.linalg.norm(one, axis=1), np.abs(one).max(axis=1)] for one in slopes])
-    one_for_one = (np.abs(sizes - 1) < _ALIKE).all(axis=2).any()
-    unit = units.pop() if len(units) == 1 and one_for_one else None
-    if len(used) > 1:
-        return Meaning(unit)
-    (quantity, instant, columns), slope = used[0], slopes[0]
+    if len(used) != 1 or not np.isfinite(gradients).all():
+        return None
+    quantity, instant, columns = used[0]
+    slope = gradients[:, instant, columns]
     if len(entries := np.flatnonzero(slope.any(axis=0))) == 1 and _alike(*slope):
-        return Meaning(unit, Bounded(quantity, columns[entries], int(entries[0]), float(slope[0].sum())))
+        return Bounded(quantity, columns[entries], int(entries[0]), float(slope[0].sum()))
     values = points[:, instant, columns] + compiled.origin[columns]
     directions = values / np.linalg.norm(values, axis=1, keepdims=True)
     along = float(slope[0] @ directions[0])
     is_norm = len(columns) > 1 and _alike(slope, along * directions)
-    return Meaning(unit, Bounded(quantity, columns, None, along) if is_norm else None)
+    return Bounded(quantity, columns, None, along) if is_norm else None
 
 
 def _alike(first: np.ndarray, second: np.ndarray) -> bool:
