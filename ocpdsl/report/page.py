@@ -70,9 +70,7 @@ def fitted(title: str, fill: Callable[[Page, int], None]) -> str:
     for stride in _STRIDES:
         fill(page := Page(), stride)
         if stride > 1:
-            page.add(
-                '<p class="note">To keep this file small, the pictures show fewer points, samples or sets.</p>'
-            )
+            page.add('<p class="note">To keep the file small, it shows fewer points, samples or sets.</p>')
         if len((html := page.html(title)).encode()) <= MOST_BYTES:
             break
     return html
