@@ -4,6 +4,7 @@ What makes the orbit is read here, and a fault in it is a refusal. The rest is l
 parser, whose complaint becomes a warning.
 """
 
+import contextlib
 import math
 import re
 from dataclasses import dataclass, replace
@@ -192,7 +193,7 @@ def _from_opm(file: str, entries: list[Entry]) -> Message:
             add(manoeuvres[-1], entry)
         elif entry.key in _OPM_KEYS or entry.key.startswith("USER_DEFINED_"):
             add(block, entry)
-        else:
+        elif entry.key not in ("META_START", "META_STOP"):  # which some programs carry over from the OEM
             _refuse_key(entry, "OPM")
     name, center, system = _identify(block)
     epoch = _date(require(block, "EPOCH"), system)
@@ -270,6 +271,8 @@ def _from_oem(file: str, entries: list[Entry]) -> Message:
     segments = [_segment(metadata, rows, system) for metadata, rows in parts]
     start = min((segment.usable[0] for segment in segments if segment.usable), key=lambda epoch: epoch.count)
 
+    notes = _cut_short(parts[-1][0], segments[-1].epochs[-1])
+
     frames = [_frame(metadata, center, start) for metadata, _ in parts]
     is_mixed = len(set(frames)) > 1
     if is_mixed or not frames[0].is_inertial:
@@ -279,7 +282,15 @@ def _from_oem(file: str, entries: list[Entry]) -> Message:
         ]
     frame = Frame("GCRF" if center == "earth" else "ICRF") if is_mixed else frames[0]
     segments.sort(key=lambda segment: [epoch.count for epoch in segment.usable or ()][:1])
-    return Message(file, name, center, frame, start, segments)
+    return Message(file, name, center, frame, start, segments, warnings=notes)
+
+
+def _cut_short(metadata: _Block, last: Epoch) -> tuple[str, ...]:
+    with contextlib.suppress(ModelError):  # the strict parser reports a faulty STOP_TIME
+        stop = _date(require(metadata, "STOP_TIME"), last.system)
+        if stop.since(last) >= 1:
+            return (f"The states end at {last}, but STOP_TIME is {stop}. Check that the file is whole.",)
+    return ()
 
 
 def _segment(metadata: _Block, rows: list[Entry], system: str) -> Segment:
@@ -290,7 +301,7 @@ def _segment(metadata: _Block, rows: list[Entry], system: str) -> Segment:
             row.refuse(
                 "is not a state", "Write all its numbers, with decimal points and with spaces between them."
             )
-        date, *numbers = str(row.value).replace("D", "E").split()
+        date, *numbers = str(row.value).split()
         state[:] = numbers[:6]
         if not np.isfinite(state).all():
             row.refuse("is not finite", "Correct the file.")

@@ -12,7 +12,7 @@ from ocpdsl.model.errors import ModelError
 
 STATE_KEYS = ("X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT")
 FREE_TEXT = ("OBJECT_NAME", "OBJECT_ID", "ORIGINATOR", "MESSAGE_ID", "CLASSIFICATION")
-NUMBER = r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[ED][-+]?[0-9]+)?"
+NUMBER = r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:E[-+]?[0-9]+)?"
 
 _LARGEST_FILE = 256  # MiB, which holds a million states
 _OPENING = 2**16  # bytes, within which a message must say what it is
@@ -55,10 +55,10 @@ class Entry(NamedTuple):
                 "is not a state" if self.key in STATE_KEYS else "is not a number",
                 "Write one number, with a decimal point.",
             )
-        units = _UNITS.get(self.key, ("n/a",))
+        units = _UNITS.get(self.key, ("n/a", "-", "1"))
         if self.unit and self.unit not in units:
             self.refuse(f"has the unit {self.unit!r}", f"The standard asks for {units[0]}.")
-        return float(str(self.value).replace("D", "E"))
+        return float(str(self.value))
 
 
 class NotAMessage(ModelError):
@@ -109,18 +109,23 @@ def _decode(data: bytes) -> str:
     return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
 
 
+def _upper(text: str) -> str:
+    """Fortran's exponent D becomes E too."""
+    return re.sub(r"D(?<=[0-9.]D)(?=[-+]?[0-9])", "E", text.upper())
+
+
 def _entry(line: int, key: str, value: str, unit: str = "") -> Entry:
     """In the standard's letter case and spacing."""
     key, value = key.strip().upper(), " ".join(value.split())
     is_text = key in FREE_TEXT or key.startswith("USER_DEFINED_")
     if not is_text and (match := re.fullmatch(r"([^\[]*)\[(.*)\]", value)):
         value, unit = match[1].strip(), match[2]
-    return Entry(line, key, value if is_text else value.upper(), "".join(unit.lower().split()))
+    return Entry(line, key, value if is_text else _upper(value), "".join(unit.lower().split()))
 
 
 def _from_kvn(text: str) -> Iterator[Entry]:
     for number, raw in enumerate(text.split("\n"), start=1):
-        line = " ".join(raw.split()).upper()
+        line = _upper(" ".join(raw.split()))
         key, equals, value = raw.partition("=")
         if not line or line.startswith("COMMENT"):
             continue

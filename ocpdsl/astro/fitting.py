@@ -22,6 +22,7 @@ _MOST_TERMS = 40
 _PIECE_NODES = 21
 _PIECE_TERMS = 12
 _DEEPEST = 30
+_BATCH = 20_000  # times sampled at once, which bounds the sampler's memory
 _WHOLE = 2.0**200
 _BINARY = {"lookup_mode": ["binary"]}
 
@@ -120,7 +121,10 @@ def _pieces(sample: Sampler, columns: list[int]) -> tuple[np.ndarray, np.ndarray
     counts = np.full(len(columns), 6)
     for width in 0.5 ** np.arange(_DEEPEST):
         shares = pending[:, None] + width * offsets
-        values, allowed = (part[:, columns].reshape(*shares.shape, -1) for part in sample(shares.ravel()))
+        batches = [sample(batch) for batch in np.array_split(shares.ravel(), 1 + shares.size // _BATCH)]
+        values, allowed = (
+            np.vstack(part)[:, columns].reshape(*shares.shape, -1) for part in zip(*batches, strict=True)
+        )
         series = chebyshev.analysis(_PIECE_NODES) @ values
         # Matching derivatives at the joints multiplies the error of truncation by up to about 10.
         terms = _terms(series.swapaxes(0, 1), allowed.min(axis=1) / 10)

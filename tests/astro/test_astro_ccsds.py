@@ -1,5 +1,6 @@
 """Reading targets from CCSDS messages, and writing plans that another program can fly."""
 
+import math
 import re
 from collections import namedtuple
 from xml.etree import ElementTree
@@ -111,6 +112,15 @@ def test_opm_gives_radiation_pressure(read):
     assert np.abs(orbit.state(3000) - read(OPM).state(3000)).max() > 1e-3
 
 
+def test_opm_gives_drag(read):
+    orbit = read(OPM + "MASS = 100\nDRAG_AREA = 2 [m**2]\nDRAG_COEFF = 2.5\n")
+    forces = astro.Forces(j2=True, third_bodies=["moon", "sun"], drag=0.05)
+    assert_allclose(orbit.state(3000), read(OPM, forces=forces).state(3000), rtol=1e-13)
+    assert np.abs(orbit.state(3000) - read(OPM).state(3000)).max() > 1e-2
+    with pytest.warns(UserWarning, match="DRAG_COEFF is not used, since there is no MASS"):
+        read(OPM + "DRAG_AREA = 2\nDRAG_COEFF = 2.5\n")
+
+
 def test_times_that_a_file_does_not_cover_are_refused(read):
     with pytest.raises(ModelError, match="covers only .* to 2027-02-03T06:00:00.000 UTC"):
         astro.RelativeMotion(read(OEM), astro.RTN(), span=2.1, time_unit="h")
@@ -150,6 +160,17 @@ FAULTS = [
     (OEM.replace(ROW, ROW.rsplit(" ", 1)[0]), "Line 23 is not a state"),
     (OEM.replace(ROW, "KIND = ROW\n" + ROW), "KIND"),
     (OEM.replace("T05:10", "T04:05"), "order|increasing"),
+    (OPM + "X = 7000\n", "X is given twice, on line 10 and on line 16"),
+    (OPM + "mass = 1\n\nMASS = 1\n", "MASS is given twice, on line 16 and on line 18"),
+    (OPM + MANOEUVRE + "MAN_DURATION = 5\n", "MAN_DURATION is given twice, on line 18 and on line 24"),
+    (OEM.replace("META_STOP", "REF_FRAME = TOD\nMETA_STOP"), "given twice, on line 8 and on line 12"),
+    (OPM + "MASS = 100\nDRAG_AREA = -2\nDRAG_COEFF = 2\n", "DRAG_AREA on line 17 must be zero or more"),
+    (OPM + "MAN_EPOCH_IGNITION = 2027-02-03T03:59:59\n", "MAN_DURATION is missing"),
+    (OPM + "MAN_EPOCH_IGNITION = soon\n", "On line 16"),
+    (OEM + OEM, "Line 26 does not belong"),
+    (OEM.replace("META_STOP\n", ""), "Line 12 does not belong"),
+    (OEM_HEADER, "no META_START"),
+    (OPM.replace("OPM", "OMM"), "is a CCSDS OMM"),
     ("", "not a valid CCSDS"),
     ("time,x,y,z\n0,1,2,3\n", "not a valid CCSDS"),
     ("<opm><header>", "not a valid CCSDS"),
@@ -160,6 +181,96 @@ FAULTS = [
 def test_faulty_files_are_refused_by_name(read, text, message):
     with pytest.raises(ModelError, match=f"target.txt.*({message})"):
         read(text)
+
+
+KEPLERIAN = """\
+SEMI_MAJOR_AXIS = 6778 [km]
+ECCENTRICITY = 0.001
+INCLINATION = 51.6 [deg]
+RA_OF_ASC_NODE = 360 [deg]
+ARG_OF_PERICENTER = 360.0
+TRUE_ANOMALY = 360.000
+GM = 398600.4415
+"""
+COVARIANCE = "COVARIANCE_START\nEPOCH = 2027-02-03T04:00:00\n{}COVARIANCE_STOP\n"
+TRIANGLE = "".join("0 " * row + "1e-4\n" for row in range(6))
+
+
+def tags(text):
+    pairs = (re.fullmatch(r"(\w+) = (.*?)(?: \[.*)?", line).groups() for line in text.splitlines())
+    return "".join(f"<{key}>{value}</{key}>\n" for key, value in pairs)
+
+
+XML = f"""\
+<opm id="CCSDS_OPM_VERS" version="2.0">
+<header>{tags(HEADER)}</header><body><segment><metadata>{tags(METADATA)}</metadata>
+<data><stateVector>{tags(OPM[OPM.index("EPOCH") :])}</stateVector></data></segment></body></opm>
+"""
+LAYOUTS = {
+    "blank line before COVARIANCE_STOP": OEM + COVARIANCE.format(TRIANGLE + "\n"),
+    "wrapper with a comment": f"<?xml version='1.0'?><ndm><!-- a --><COMMENT>b</COMMENT>{XML}</ndm>",
+    "namespace": re.sub("<(/?)", r"<\1ndm:", XML),
+    "interpolation without a degree": OEM.replace("META_STOP", "INTERPOLATION = HERMITE\nMETA_STOP"),
+    "angles of 360": OPM + KEPLERIAN,
+    "Fortran exponent": OPM.replace("e1", "D+01"),
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_ordinary_layouts_are_read_without_a_word(read, layout):
+    assert read(LAYOUTS[layout]).state().tolist() == STATE
+
+
+UNUSED_FAULTS = {
+    "short covariance": OEM + COVARIANCE.format(TRIANGLE[5:]),
+    "word in a covariance": OEM + COVARIANCE.format(TRIANGLE.replace("1e-4", "tiny")),
+    "unended covariance": OEM + COVARIANCE.format(TRIANGLE).removesuffix("COVARIANCE_STOP\n"),
+    "degree": OEM.replace("META_STOP", "INTERPOLATION = HERMITE\nINTERPOLATION_DEGREE = seven\nMETA_STOP"),
+    "creation date": OPM.replace("2027-01-01T00:00:00", "yesterday"),
+    "no originator": OPM.replace("ORIGINATOR = Tests\n", ""),
+    "negative eccentricity": OPM + KEPLERIAN.replace("0.001", "-1"),
+    "decimal comma": OPM + KEPLERIAN.replace("0.001", "0,001"),
+    "half of the elements": OPM + KEPLERIAN[: KEPLERIAN.index("INCL")],
+    "half of a covariance": OPM + "CX_X = 1\n",
+    "markers": OPM.replace(METADATA, f"META_START\n{METADATA}META_STOP\n"),
+    "mass alone": OPM + "MASS = heavy\n",
+    "mass gained": OPM + MANOEUVRE.replace("-1", "1"),
+    "XML": XML.replace("</data>", "<covarianceMatrix><CX_X>?</CX_X></covarianceMatrix></data>"),
+}
+
+
+@pytest.mark.parametrize("fault", UNUSED_FAULTS)
+def test_a_fault_in_an_unused_part_is_a_warning(read, fault):
+    with pytest.warns(UserWarning, match="In target.txt: A fault was passed over"):
+        assert read(UNUSED_FAULTS[fault]).state().tolist() == STATE
+
+
+def test_a_file_that_is_cut_short_gives_a_warning(read):
+    with pytest.warns(UserWarning, match="end at .*05:40:00.000 UTC, but STOP_TIME is .*06:00"):
+        read(OEM[: OEM.index(ROW) + len(ROW) - 5])
+
+
+def test_faulty_xml_is_refused_with_its_lines(read):
+    for text, message in {
+        "\n" + XML.replace("<Y>", "<X>1</X><Y>"): "X is given twice, on line 12 and on line 13",
+        XML.replace("<X>", "<X units='m'>"): "Line 11 has the unit 'm'",
+        f"<ndm>{XML}{XML}</ndm>": "holds 2 orbits",
+        f"<!DOCTYPE opm [<!ENTITY a 'b'>]>{XML}": "declares entities",
+    }.items():
+        with pytest.raises(ModelError, match=message):
+            read(text)
+
+
+@pytest.mark.parametrize(
+    ("start", "message"), [(OEM, "limit of a file is 256 MiB"), ("", "not a valid")], ids=["oem", "zeros"]
+)
+def test_a_huge_file_is_refused_unread(tmp_path, start, message):
+    with (tmp_path / "huge.oem").open("w") as file:
+        file.write(start)
+        file.truncate(6 * 2**30)  # a hole, which takes no space
+    with pytest.raises(ModelError, match=message):
+        astro.Orbit.from_ccsds(tmp_path / "huge.oem")
 
 
 def test_missing_file_is_named(tmp_path):
@@ -175,8 +286,10 @@ class Flight:
 
     times = np.array([0.0, 1500, 3600])
 
-    def __init__(self, axes, duration, ok=True, gain=1.0):
-        target = astro.Orbit.from_elements(6778, 0.01, inclination=0.9, epoch="2016-12-31T23:30 UTC")
+    def __init__(self, axes, duration, ok=True, gain=1.0, target=None):
+        target = target or astro.Orbit.from_elements(
+            6778, 0.01, inclination=0.9, epoch="2016-12-31T23:30 UTC"
+        )
         self.motion, self.ok = astro.RelativeMotion(target, axes, span=3600, length_unit="m"), ok
         self.start = np.array([100.0, -2000, 50, 0.1, 0.2, -0.1])
         changes = {
@@ -229,6 +342,38 @@ def test_oem_reads_back_as_the_flight(tmp_path, duration, suffix):
     for time in 0, 31, 1499.5, 1500, 1500.5, 1620, 1800.5, 2500, 3600:
         expected = flight.inertial(time, flight.value(slice(6), [time])[0])
         assert (np.abs(orbit.state(time) - expected) < [1e-6] * 3 + [1e-7] * 3).all()
+
+
+def test_every_segment_has_the_rows_that_its_interpolation_needs(tmp_path):
+    flight, path = Flight(astro.LVLH(), 0), tmp_path / "plan.oem"
+    astro.write_oem(path, *flight.arguments(), step=1000)
+    segments = path.read_text().split("META_START")[1:]
+    assert len(segments) == 3
+    for segment in segments:
+        rows = np.array(
+            [line.split()[1:] for line in segment.split("META_STOP")[1].split("\n") if line], float
+        )
+        assert len(rows) > int(re.search(r"INTERPOLATION_DEGREE = (\d+)", segment)[1])
+    # The last is the free flight after the final impulse, and does not lengthen the plan.
+    assert_allclose(rows[0], flight.inertial(3600, flight.final), rtol=0, atol=1e-9)
+    assert_allclose(np.diff(rows[:, :3], axis=0), (rows[1:, 3:] + rows[:-1, 3:]) / 2, rtol=0, atol=2e-6)
+    with pytest.raises(ModelError, match="covers only"):
+        astro.Orbit.from_ccsds(path).state(3601)
+
+
+@pytest.mark.parametrize("frame", ["ITRF2014", "TEME", "TOD\nREF_FRAME_EPOCH = 2020-01-01T00:00:00.000"])
+def test_plans_are_written_in_the_frame_of_the_targets_file(read, tmp_path, frame):
+    target = read(OPM.replace("EME2000", frame) + "MASS = 100\nDRAG_AREA = 1\nDRAG_COEFF = 2\n")
+    flight = Flight(astro.RTN(), 0, target=target)
+    astro.write_oem(tmp_path / "plan.oem", *flight.arguments())
+    astro.write_opm(tmp_path / "plan.opm", *flight.arguments(), mass=500, specific_impulse=220)
+    for name, time, state in ("plan.oem", 3600, flight.final), ("plan.opm", 0, flight.start):
+        assert f"REF_FRAME = {frame}\n" in (tmp_path / name).read_text()
+        chaser = astro.Orbit.from_ccsds(tmp_path / name)
+        assert_allclose(chaser.state(time), flight.inertial(time, state), rtol=0, atol=1e-8)
+    assert chaser._field.drag == pytest.approx(0.02)
+    written = re.findall(r"^[XYZ] = (\S+)", (tmp_path / "plan.opm").read_text(), re.MULTILINE)
+    assert math.dist(map(float, written), STATE[:3]) == pytest.approx(np.linalg.norm(flight.start[:3]) / 1000)
 
 
 @pytest.mark.parametrize("axes", [astro.LVLH(), astro.SunLVLH(at=100)])

@@ -4,6 +4,7 @@ import functools
 import math
 import shutil
 import subprocess
+from dataclasses import replace
 from decimal import Decimal, localcontext
 
 import casadi as ca
@@ -55,12 +56,18 @@ def lunar(radiation=1.15 * 16 / 15000):
 MOLNIYA = astro.Orbit.from_elements(
     26600, 0.74, inclination=1.1, true_anomaly=2, forces=astro.Forces(j2=True)
 )
+MARS_FORCES = astro.Forces(j2=True, third_bodies="sun", radiation=0.02)
+MARTIAN = astro.Orbit.from_elements(
+    3800, 0.01, inclination=0.5, center="mars", epoch=EPOCH, forces=MARS_FORCES
+)
 FLIGHTS = {
     "gateway": (astro.gateway(), astro.SunLVLH(at=48), 72, lunar(), [0, -600, 800, 2.5, 30, -20]),
     "other vehicle": (astro.gateway(), astro.Inertial(), 48, lunar(0.05), [1, -6, 8, 0.1, 0, -0.2]),
     "through perilune": (astro.gateway(), astro.LVLH(), 170, lunar(), [10, -6, 8, 0.1, 0.3, -0.2]),
     "backwards": (astro.gateway(), astro.RTN(), -60, lunar(), [10, -6, 8, 0.1, 0.3, -0.2]),
     "low orbit": (low_orbit(), astro.RTN(), 15, LOW_FORCES, [1, -30, 5, 2, -7, 4]),
+    "sail in shadow": (low_orbit(), astro.LVLH(), 3, replace(LOW_FORCES, radiation=2), [1, -30, 5, 2, -7, 4]),
+    "mars": (MARTIAN, astro.LVLH(), 4, MARS_FORCES, [1, -30, 5, 2, -7, 4]),
     "eccentric": (MOLNIYA, astro.LVLH(), 20, astro.Forces(j2=True), [10, -6, 8, 1, 3, -2]),
 }
 

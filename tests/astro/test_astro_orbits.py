@@ -2,6 +2,8 @@
 
 import math
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -127,6 +129,31 @@ def test_leap_seconds_are_counted_and_written():
     assert [Epoch.parse(date, "UTC").since(before) for date in dates] == [0, 1, 2]
     assert str(Epoch.parse("2017-01-01 UTC").to("TAI")) == "2017-01-01T00:00:37.000 TAI"
     assert str(Epoch.parse("1980-01-06 UTC").to("GPS")) == "1980-01-06T00:00:00.000 GPS"
+
+
+def test_time_scales_give_the_published_example():
+    """From the IAU's "SOFA Time Scale and Calendar Tools", whose TDB is at Mauna Kea, 2 microseconds off."""
+    epoch = Epoch.parse("2006-01-15T21:24:37.5 UTC")
+    assert epoch.to("TAI").date() == "2006-01-15T21:25:10.500"
+    assert epoch.to("TT").date() == "2006-01-15T21:25:42.684"
+    assert abs(epoch.since(Epoch.parse("2006-01-15T21:25:42.684373 TDB"))) < 3e-6
+
+
+@pytest.mark.parametrize("orbit", [astro.Orbit.from_elements(6778), astro.gateway(), astro.halo()])
+def test_a_span_in_the_wrong_unit_is_refused_before_any_flight(orbit):
+    with pytest.raises(ModelError, match="3600 days.*limit is 2000 revolutions or 5 years.*time_unit"):
+        astro.RelativeMotion(orbit, astro.RTN(), span=86400, time_unit="h")
+    with pytest.raises(ModelError, match="limit is 2000 revolutions"):
+        orbit.state(-1e12)
+    assert orbit._track._arcs == {1: [], -1: []}
+
+
+def test_libraries_are_imported_only_when_used():
+    code = (
+        "import sys; from ocpdsl import astro; astro.gateway().state(100); "
+        "sys.exit(' '.join({'erfa', 'pymsis', 'ccsds_ndm'} & set(sys.modules)) or 0)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_states_do_not_depend_on_earlier_calls_or_on_pickling():
