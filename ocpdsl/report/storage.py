@@ -22,7 +22,7 @@ FORMAT = "ocpdsl result"
 VERSION = 1
 
 _DOCUMENT = "result.json"
-# MiB, packed or unpacked. It keeps a refusal under 500 MiB of memory, and a Gateway result takes about 1%.
+# MiB, packed or unpacked. Usual results take a few, and a refusal stays under 500 MiB of memory.
 _LIMIT = 128
 # Parsing swells these parts many times over, so each gets a share of the limit.
 _DOCUMENT_SHARE = 1 / 4
