@@ -17,7 +17,6 @@ import ocpdsl as ocp
 from ocpdsl.compile import guess
 from ocpdsl.records import Plan
 from ocpdsl.scaling import scales
-from ocpdsl.verification.intervals import Enclosure
 from ocpdsl.verification.verify import inspect
 
 pytestmark = pytest.mark.filterwarnings("ignore::ocpdsl.SolveWarning")
@@ -564,67 +563,6 @@ def test_small_defects_that_add_up_are_not_called_instability():
     assert not verification.restarted
     assert not verification.ok
     assert verification.miss == pytest.approx(300 * 9e-8, rel=1e-3)
-
-
-# Interval arithmetic
-
-UNARY = "exp expm1 log log1p sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf erfinv"
-BINARY = "plus minus times rdivide power constpow atan2 hypot fmin fmax fmod remainder copysign"
-SWITCHES = "lt le eq ne logic_and logic_or"
-OPERATIONS = {
-    **{
-        name: lambda a, b, name=name: getattr(ca, name)(a)
-        for name in f"{UNARY} floor ceil sign fabs logic_not".split()
-    },
-    **{name: getattr(ca, name) for name in f"{BINARY} {SWITCHES}".split()},
-    **{f"power {n}": lambda a, b, n=n: ca.constpow(a, n) for n in (-3, -2, -0.5, 0.3, 2.5, 3, 101)},
-    "negative": lambda a, b: -a,
-    "twice": lambda a, b: 2 * a,
-    "square": lambda a, b: a**2,
-    "inverse": lambda a, b: 1 / a,
-    "if_else": lambda a, b: ca.if_else(a < 0.3, b, -a),
-    "gate": lambda a, b: ca.if_else(a, b, 0),
-    "nested": lambda a, b: ca.sin(a / b) * ca.exp(-ca.fabs(a)) + ca.fmod(a * b, 0.7),
-}
-
-
-def boxes_and_values(name):
-    """Boxes of many widths, some with corners on whole numbers, and the operation's values in each."""
-    random = np.random.default_rng(0)
-    low = random.normal(size=(600, 2)) * random.choice([0.5, 4], (600, 1))
-    high = low + 10 ** random.uniform(-4, 1, (600, 2))
-    low[:150], high[:150] = np.round(low[:150]) + 0.0, np.round(high[:150]) + 0.0
-    shares = np.vstack([[[0, 0], [0, 1], [1, 0], [1, 1], [0.5, 0.5]], random.random((60, 2))])
-    points = np.clip(low[:, None] + shares * (high - low)[:, None], low[:, None], high[:, None])
-    both = ca.SX.sym("both", 2)
-    function = ca.Function("operation", [both], [OPERATIONS[name](both[0], both[1])])
-    return (
-        Enclosure(function)(low, high),
-        function(points.reshape(-1, 2).T).full().reshape(600, -1),
-        high - low,
-    )
-
-
-@pytest.mark.parametrize("name", OPERATIONS)
-def test_an_enclosure_holds_every_sample_and_is_tight_on_small_boxes(name):
-    (least, most, _), values, widths = boxes_and_values(name)
-    rounding = 1e-12 * (1 + np.nan_to_num(np.abs(values), posinf=0))
-    assert not ((values < least - rounding) | (values > most + rounding)).any()
-    small = (widths.max(1) < 1e-2) & np.isfinite(values).all(1)
-    excess = most[small, 0] - least[small, 0] - 10 * np.ptp(values[small], axis=1)
-    assert np.median(excess) <= 1e-12
-
-
-@pytest.mark.parametrize(
-    "name", ["floor", "ceil", "sign", "lt", "le", "fmod", "remainder", "copysign", "atan2", "if_else"]
-)
-def test_an_enclosure_reports_every_jump(name):
-    (_, _, jumps), values, widths = boxes_and_values(name)
-    gaps = np.diff(np.sort(values, axis=1), axis=1).max(1)
-    jumped = gaps > 0.9 * np.ptp(values, axis=1) + 1e-9
-    assert jumped.any()
-    assert jumps[jumped].all()
-    assert jumps[widths.max(1) < 1e-2].mean() < 0.5
 
 
 # Independence

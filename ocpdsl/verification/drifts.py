@@ -1,162 +1,199 @@
 """Fly the drifts from every instant of a path, and cover them with cells."""
 
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ocpdsl.compile.compiled import Condition
-from ocpdsl.verification import chebyshev, spikes
-from ocpdsl.verification.cells import Allowance, Cells, Columns
+from ocpdsl.compile.compiled import Condition, Drift, Layout
+from ocpdsl.verification import brief, chebyshev
+from ocpdsl.verification.cells import Cells
 from ocpdsl.verification.flight import Flight
-from ocpdsl.verification.integrator import integrator_of
+from ocpdsl.verification.flow import flow_of
+from ocpdsl.verification.march import Effort, Legs, March, Steps
 
-_NARROWEST = 1e-5  # share of a drift that one cell covers
-_HALVINGS = 6  # of a segment's failure times
-
-
-def along_drifts(flight: Flight, condition: Condition, path: Cells, allowance: Allowance) -> list[Cells]:
-    single = _on_one_drift(flight, condition, path)
-    found = []
-    if single.any():
-        found += _fly(flight, condition, _coasts(flight, path[single]), allowance, may_refuse=False)[0]
-    # Fewer failure nodes do for samples, which only need a yes or a no.
-    pending, count = path[~single], 5 if flight.disturbances is None else 3
-    for halvings in range(_HALVINGS + 1):
-        if not len(pending):
-            break
-        starts = pending.with_values(chebyshev.weights(chebyshev.nodes(count)) @ pending.values)
-        cells, rough = _fly(flight, condition, starts, allowance, may_refuse=halvings < _HALVINGS)
-        found, pending = found + cells, pending[rough].halved(2)
-    shapes = {one.values.shape[1] for one in found if len(one)}
-    return [Cells.join([one for one in found if one.values.shape[1] == shape]) for shape in sorted(shapes)]
+_LINES = 7  # instants of failure in a strip
+_ACCURACY = (1e-13, 1e-8)  # the finest and the coarsest, relative to the scales
+_BLUR = 0.03  # of its tolerance: how much the polynomials' errors may change a condition
+_DEFECT = 30  # times the accuracy
+_MOST_NODES = 200_000  # in one batch of cells
 
 
-def unsound(flight: Flight, condition: Condition, cells: Cells) -> np.ndarray:
-    """The segments whose drifts stepped over a spike in the rate."""
-    assert condition.drift is not None
-    paths = cells.values[:, cells.values.shape[1] // 2, :, : flight.layout.u.stop]
+@dataclass(frozen=True)
+class Source:
+    """A part of the path whose drifts matter, and the accuracy that they need."""
+
+    path: Cells
+    horizon: float
+    accuracy: float
+
+
+def accuracy_for(flight: Flight, condition: Condition, path: Cells, tolerance: float) -> float:
     states = flight.layout.x
-    allowed = 1e-6 * flight.scales[condition.phase, states] + 10 * cells.error[:, states].max(0)
-    spiked, _ = spikes.find(
-        flight.compiled, condition.drift.rate, paths, paths[..., states], flight.constants, allowed
+    slopes = flight.compiled.smooth(condition.stated.inner).jacobians(flight.full(path.points[:, 0, 0]))
+    response = np.abs(slopes[..., states]) @ flight.scales[condition.phase, states]
+    return float(
+        np.clip(_BLUR * tolerance / (response[np.isfinite(response)].max(initial=0) + 1e-300), *_ACCURACY)
     )
-    return cells.segment[spiked]
 
 
-def _on_one_drift(flight: Flight, condition: Condition, path: Cells) -> np.ndarray:
-    """The cells on which every failure leads to the same drift: instants, and coasts that no noise jolts."""
+class Drifts:
+    """All the drifts under one rate. Iterate over it for batches of cells, whose owners count the sources.
+
+    `stuck` then lists those that could not be followed: the source, the segment, the time of failure and the time
+    of the breakdown.
+    """
+
+    def __init__(self, flight: Flight, drift: Drift, sources: list[Source]) -> None:
+        self.flight, self.unforced = flight, drift.unforced
+        self.path = Cells.join(
+            [replace(one.path, owner=np.full(len(one.path), n)) for n, one in enumerate(sources)]
+        )
+        self.flow = flow_of(flight.compiled, drift.rate, spread=self.path.spread.size > 0)
+        self.stuck: list[tuple[int, int, float, float]] = []
+        self._horizons = np.array([one.horizon for one in sources])
+        self._accuracy = min(one.accuracy for one in sources)
+        self._sizes = flight.scales[flight.stretches.phase[flight.pieces.stretch], : flight.layout.u.stop]
+
+    def __iter__(self) -> Iterator[Cells]:
+        stretches, path = self.flight.stretches, self.path
+        stretch = self.flight.pieces.stretch[path.segment]
+        # Every failure leads to the same drift on a coast, and of course at an instant.
+        coasting = ~(stretches.on.any(1) | stretches.impulse)[stretch] & self.unforced
+        single = coasting | (_is_still(path.points) & _is_still(path.spread))
+        if single.any():
+            goes_on = coasting[1:] & (np.diff(stretch) == 0) & (np.diff(path.owner) == 0)
+            first, last = (
+                np.flatnonzero(single & ~np.insert(goes_on, at, False)) for at in (0, len(goes_on))
+            )
+            yield from self._fly(replace(path[first], loss=path.loss[last]))
+        if not single.all():
+            yield from self._fly(self._strips(path[~single]))
+
+    def _strips(self, path: Cells) -> Cells:
+        """Starts whose lines are instants of failure, on parts of the path that so few can describe."""
+        fewer = chebyshev.weights(chebyshev.nodes(_LINES))
+        missed, found = np.eye(chebyshev.POINTS) - chebyshev.weights(chebyshev.nodes(), _LINES) @ fewer, []
+        while True:
+            wide = np.zeros(len(path), dtype=bool)
+            own = self._sizes[path.segment, None, None]
+            sizes = own, own[..., 1 : 1 + path.spread.shape[3], None], 0.0
+            for values, size, share in zip(
+                (path.points, path.spread, path.diffusion), sizes, (1e-14, 1e-7, 1e-7), strict=True
+            ):
+                if values.size:
+                    allowed = self._accuracy * size + share * np.abs(values).max(2, keepdims=True)
+                    wide |= (
+                        (np.abs(chebyshev.along(missed, values, 2)) > allowed).reshape(len(path), -1).any(1)
+                    )
+            wide &= path.extent[:, 1] > 1e-3
+            found.append(path[~wide])
+            if not wide.any():
+                break
+            halves = np.tile([[[0, 1], [0, 0.5]], [[0, 1], [0.5, 1]]], (wide.sum(), 1, 1))
+            path = path[np.flatnonzero(wide).repeat(2)].cropped(halves)
+        path = Cells.join(found)
+        points, spread, diffusion = (
+            chebyshev.along(fewer, one, 2).swapaxes(1, 2)
+            for one in (path.points, path.spread, path.diffusion)
+        )
+        return replace(path, points=points, spread=spread, diffusion=diffusion, loss=points[:, :, 0, 0])
+
+    def _fly(self, starts: Cells) -> Iterator[Cells]:
+        flight, points = self.flight, starts.points[:, :, 0]
+        lengths = starts.loss - points[..., 0] + self._horizons[starts.owner, None]
+        spread, diffusion = starts.spread[:, :, 0, : flight.layout.states], starts.diffusion[:, :, 0]
+        legs = _legs(flight.layout, points, lengths, self._sizes[starts.segment], spread, diffusion)
+        march = March(
+            self.flow,
+            legs,
+            flight.constants,
+            Effort(self._accuracy, _DEFECT * self._accuracy, flight.deadline),
+        )
+        gathered, nodes = [], 0
+        for steps in march:
+            gathered.append(steps)
+            if (nodes := nodes + steps.points[..., 0].size) > _MOST_NODES:
+                yield self._cells(starts, Steps.join(gathered))
+                gathered, nodes = [], 0
+        if gathered:
+            yield self._cells(starts, Steps.join(gathered))
+        for leg in np.flatnonzero(~np.isnan(march.stuck)):
+            self.stuck.append(
+                (
+                    starts.owner[leg],
+                    starts.segment[leg],
+                    points[leg, points.shape[1] // 2, 0],
+                    march.stuck[leg],
+                )
+            )
+
+    def _cells(self, starts: Cells, steps: Steps) -> Cells:
+        self.flight.brief.append(brief.steps_of(steps))
+        segment, owner, error = (
+            starts.segment[steps.leg],
+            starts.owner[steps.leg],
+            steps.error + starts.error[steps.leg],
+        )
+        loss = steps.points[:, :, 0, 0] + steps.left - self._horizons[owner, None]
+        return Cells(
+            steps.points, steps.spread, steps.diffusion, loss, error, segment, owner, np.ones((len(steps), 2))
+        )
+
+
+def sampled(
+    flight: Flight, condition: Condition, starts: np.ndarray, spread: np.ndarray, shares: np.ndarray
+) -> np.ndarray:
+    """For figures: drifts from points with these spreads of their states, which may have no columns.
+
+    Returns (starts, shares of the horizon, values), NaN where a drift breaks down. The values are the time and
+    the states, then the spread and any diffusion, flattened.
+    """
     assert condition.drift is not None
-    movement = np.ptp(path.values[:, 0, :, : flight.layout.x.stop], axis=1).max(1)
-    still = movement <= 1e-14 * np.abs(path.values).max(axis=(1, 2, 3))
-    if not condition.drift.unforced or (flight.disturbances is not None and flight.disturbances.is_jolted):
-        return still
-    idle = np.array([not (one.stretch.on.any() or one.stretch.impulse) for one in flight.segments])
-    coasting = idle[path.segment]
-    if flight.disturbances is not None:
-        coasting |= ~path.values[..., flight.layout.u].any(axis=(1, 2, 3))
-    return still | coasting
-
-
-def _coasts(flight: Flight, path: Cells) -> Cells:
-    """One start for each coast: its first point, with the time of its last as the latest loss of control."""
-    stretch = np.cumsum(
-        [0] + [a.stretch is not b.stretch for a, b in zip(flight.segments, flight.segments[1:], strict=False)]
+    horizon, count, states = condition.drift.horizon, len(starts), flight.layout.states
+    flow = flow_of(flight.compiled, condition.drift.rate, spread=spread.size > 0)
+    diffusion = np.zeros((count, 1, states, states * flow.is_noisy))
+    sizes = np.tile(flight.scales[condition.phase, : flight.layout.u.stop], (count, 1))
+    legs = _legs(
+        flight.layout, starts[:, None], np.full((count, 1), horizon), sizes, spread[:, None], diffusion
     )
-    path = path[np.lexsort((path.values[:, 0, 0, 0], stretch[path.segment], path.sample))]
-    key = np.column_stack([path.sample, stretch[path.segment], path.inside])
-    # Points on a burn are not on one curve, so each keeps its own drift.
-    burning = path.values[..., flight.layout.u].any(axis=(1, 2, 3))
-    first = np.flatnonzero(np.append(True, np.diff(key, axis=0).any(1)) | burning)
-    values = path.values[first, :, :1].copy()
-    values[:, 0, 0, Columns(flight.layout).latest_loss] = path.values[
-        np.append(first[1:], len(path)) - 1, 0, -1, 0
-    ]
-    return path[first].with_values(values)
-
-
-def _fly(
-    flight: Flight, condition: Condition, starts: Cells, allowance: Allowance, may_refuse: bool
-) -> tuple[list[Cells], np.ndarray]:
-    """The cells of the drifts from each row of starts, and the rows whose failure nodes are too far apart."""
-    drifts = _Drifts(flight, condition, starts)
-    count, point = len(starts), drifts.columns.point
-    stops = np.array([1.0]) if flight.disturbances is None else flight.disturbances.drift_stops()
-    widths, rough = np.ones(count), np.zeros(count, dtype=bool)
-    found = []
-    while len(active := np.flatnonzero((drifts.done < 1) & ~rough)):
-        done = drifts.done[active]
-        stop = stops[np.searchsorted(stops, done, side="right")]
-        until = np.where(done + 1.2 * widths[active] >= stop, stop, done + widths[active])
-        grid = drifts.attempt(active, until)
-        across, along = (chebyshev.tail(grid, axis).max(1) for axis in (1, 2))
-        allowed = drifts.attainable(allowance(grid), grid)
-        misfit, crosswise = (np.nan_to_num(error / allowed).max(1) for error in (along, across))
-        widths[active] = (until - done) * np.clip(0.8 * np.maximum(misfit, 1e-6) ** -0.125, 0.2, 4)
-        fits = (misfit <= 1) | (until - done < _NARROWEST)
-        if may_refuse:
-            rough[active] = fits & (crosswise > 1)
-        kept = active[fits]
-        error = (across + along)[fits, point] + starts.error[kept]
-        found.append((replace(starts[kept], values=grid[fits], error=error), kept))
-        drifts.advance(kept, grid[fits, :, -1], until[fits])
-        if len(stops) > 1:
-            drifts.jolt(active[fits & (until == stop)])
-    return [cells[~rough[rows]] for cells, rows in found], rough
-
-
-class _Drifts:
-    """Drifts under way, a row of failure nodes for each start. `done` is the share of each row flown."""
-
-    def __init__(self, flight: Flight, condition: Condition, starts: Cells) -> None:
-        assert condition.drift is not None
-        layout, origins = flight.layout, starts.values[:, 0]
-        self.flight, self.sample = flight, starts.sample
-        self.columns = columns = Columns(layout)
-        self.width = origins.shape[-1]
-        chance = columns.has_spread(origins)
-        self.integrator = integrator_of(flight.compiled, condition.drift.rate, None, False, chance)
-        self.scales = self.integrator.value_scales(flight.scales[condition.phase, layout.x], np.zeros(0))
-        self.accuracy = 1e-12 if flight.disturbances is None else 1e-7
-        # The controls and their spread are zero, so the integrator carries only the other columns.
-        every = np.arange(self.width)
-        self.carried = np.concatenate(
-            [every[layout.x], every[columns.state_spread], every[columns.diffusion]]
+    # The search between nodes is dear, and only needed where verification has met something brief.
+    effort = Effort(1e-7, 1e-5 if any(map(len, flight.brief)) else None)
+    found = np.full((count, len(shares), 1 + states + spread[0].size + diffusion[0].size), np.nan)
+    for steps in March(flow, legs, flight.constants, effort):
+        parts = steps.points[..., : 1 + states], steps.spread, steps.diffusion
+        values = np.concatenate(
+            [one.reshape(len(steps), chebyshev.POINTS, one[0, 0, 0].size) for one in parts], axis=2
         )
-        self.controls = np.zeros(layout.controls * (2 + columns.side if chance else 2))
-        self.start_times, self.latest_loss = origins[:, :, 0], origins[:, :, columns.latest_loss]
-        self.lengths = self.latest_loss - self.start_times + condition.drift.horizon
-        self.values = origins[:, :, self.carried].copy()
-        self.done = np.zeros(len(starts))
+        within = (shares * horizon - (horizon - steps.left)) / steps.spans
+        step, share = np.nonzero(np.abs(within - 0.5) <= 0.5 + 1e-9)
+        found[steps.leg[step], share] = (chebyshev.weights(within) @ values)[step, share]
+    found[..., 0] = starts[:, :1] + shares * horizon
+    return found
 
-    def attempt(self, rows: np.ndarray, until: np.ndarray) -> np.ndarray:
-        """The values of the cells that would take these rows on to the shares `until`."""
-        begins = self.start_times[rows] + self.done[rows, None] * self.lengths[rows]
-        spans = (until - self.done[rows])[:, None] * self.lengths[rows]
-        times = np.column_stack([begins.ravel(), spans.ravel()])
-        values = self.values[rows].reshape(len(times), -1)
-        flown = self.integrator(
-            values, times, self.controls, self.flight.constants, self.scales, self.accuracy
-        )
-        grid = np.zeros((*begins.shape, chebyshev.POINTS, self.width))
-        grid[..., self.carried] = flown.reshape(*grid.shape[:3], -1)
-        grid[..., 0] = begins[..., None] + spans[..., None] * chebyshev.nodes()
-        grid[..., self.columns.latest_loss] = self.latest_loss[rows, :, None]
-        return grid
 
-    def attainable(self, allowed: np.ndarray, grid: np.ndarray) -> np.ndarray:
-        """Raise allowed errors, in place, clear of the integrator's own."""
-        noise = 100 * self.accuracy * (self.scales + np.abs(grid[..., self.carried]).max(axis=(1, 2)))
-        allowed[:, self.carried] = np.maximum(allowed[:, self.carried], noise)
-        return allowed
+def _is_still(values: np.ndarray) -> np.ndarray:
+    return (np.abs(values - values[:, :, :1]) <= 1e-15 * np.abs(values)).all(
+        axis=tuple(range(1, values.ndim))
+    )
 
-    def advance(self, rows: np.ndarray, ends: np.ndarray, until: np.ndarray) -> None:
-        self.values[rows] = ends[:, :, self.carried]
-        self.done[rows] = until
 
-    def jolt(self, rows: np.ndarray) -> None:
-        assert self.flight.disturbances is not None
-        done, lengths = self.done[rows], self.lengths[rows, 0]
-        times = self.start_times[rows, 0] + done * lengths
-        self.values[rows] += self.flight.disturbances.drift_jolts(self.sample[rows], done, times, lengths)[
-            :, None
-        ]
+def _legs(
+    layout: Layout,
+    points: np.ndarray,
+    lengths: np.ndarray,
+    sizes: np.ndarray,
+    spread: np.ndarray,
+    diffusion: np.ndarray,
+) -> Legs:
+    count, points = len(points), points.copy()
+    points[..., layout.u], pace = 0, np.tile(np.eye(1, layout.u.stop), (count, 1))
+    return Legs(
+        points,
+        lengths,
+        pace,
+        sizes,
+        spread,
+        np.zeros((count, 2, layout.controls, spread.shape[3])),
+        diffusion,
+    )

@@ -14,7 +14,7 @@ from ocpdsl.compile.compiled import Compiled, Condition, Form
 from ocpdsl.geometry.shapes import Kind, Obstacle, Shape, violation
 from ocpdsl.kernels import graph
 from ocpdsl.verification import chebyshev
-from ocpdsl.verification.intervals import Enclosure
+from ocpdsl.verification.enclosure import Enclosure
 from ocpdsl.verification.itinerary import Scope
 from ocpdsl.verification.patches import Patches
 from ocpdsl.verification.sampling import Flights
@@ -125,7 +125,7 @@ class _Search:
         """How far a nonlinear inner function may be from the polynomial through its nodes."""
         assert self.enclosure is not None
         hull = _hull(points)
-        least, most = self.enclosure(self.nominal.full(hull.min(1)), self.nominal.full(hull.max(1)))[:2]
+        least, most = self.enclosure.on_boxes(self.nominal.full(hull.min(1)), self.nominal.full(hull.max(1)))
         nodal = y.reshape(len(y), -1, y.shape[-1])
         low, high = nodal.min(1), nodal.max(1)
         beyond = np.maximum(most - high, low - least)
@@ -227,7 +227,5 @@ def _is_longer_across(values: np.ndarray, is_inner: bool, level: int) -> np.ndar
 
 
 def _range(compiled: Compiled, form: Form) -> Enclosure | None:
-    point = ca.SX.sym("point", compiled.layout.size)
-    return (
-        None if graph.is_affine(form.inner(point), point[: compiled.layout.u.stop]) else Enclosure(form.inner)
-    )
+    point, moving = ca.SX.sym("point", compiled.layout.size), compiled.layout.u.stop
+    return None if graph.is_affine(form.inner(point), point[:moving]) else Enclosure(form.inner, moving)

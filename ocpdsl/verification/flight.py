@@ -1,25 +1,28 @@
-"""Fly a plan from its initial state: nominally, with its linearised errors, or as many noisy samples."""
+"""Fly a plan's controls from its initial state, with their linearised errors.
 
-from collections.abc import Sequence
+All intervals are flown at once, at first from the planned nodes. Newton's method then moves their starts until
+each begins where the last one ends, so the result is one unbroken flight whatever the plan's nodes were.
+"""
+
 from dataclasses import dataclass, replace
-from typing import Protocol
+from functools import cached_property
 
-import casadi as ca
 import numpy as np
 
 from ocpdsl.compile import guess
 from ocpdsl.compile.compiled import Compiled, HoldKind
-from ocpdsl.kernels import graph
 from ocpdsl.records import Plan
-from ocpdsl.verification import chebyshev, schedule, spikes
+from ocpdsl.verification import brief, chebyshev, schedule
+from ocpdsl.verification.brief import Event
 from ocpdsl.verification.closed_loop import LinearLoop
-from ocpdsl.verification.integrator import Integrator, integrator_of
-from ocpdsl.verification.schedule import Stretch
-from ocpdsl.verification.segment import Segment
+from ocpdsl.verification.flow import Flow, flow_of
+from ocpdsl.verification.march import Effort, Legs, March, Steps
+from ocpdsl.verification.segment import Pieces, Segment
 
-_DEEPEST = 1e-9  # the shortest segment, as a share of its stretch
-_REFLIGHTS = 8
-_MOST_SEGMENTS = 5000  # of one stretch
+_ACCURACY = 1e-10
+_DEFECT = 1e-7
+_JOINED = 1e-10  # of the scales: a gap between two intervals that is no more than the integration's error
+_TRUSTED = 0.1  # of the scales: the largest move of a start that is worth flying before its turn
 
 
 class FlightError(ValueError):
@@ -28,80 +31,23 @@ class FlightError(ValueError):
         self.phase, self.time = phase, time
 
 
-class Disturbances(Protocol):
-    """What makes the samples of a Monte Carlo run differ."""
-
-    is_jolted: bool  # by process noise
-
-    def initial(self, time: float) -> np.ndarray: ...
-
-    def correction(
-        self, time: float, gain: np.ndarray, error: np.ndarray, command: np.ndarray
-    ) -> np.ndarray: ...
-
-    def jolts(self, start: float, end: float) -> list[tuple[float, np.ndarray]]:
-        """Process noise over a stretch, as changes of state at shares of it."""
-
-    def drift_stops(self) -> np.ndarray:
-        """The shares of a drift at which it is jolted, then 1."""
-
-    def drift_jolts(
-        self, sample: np.ndarray, share: np.ndarray, time: np.ndarray, length: np.ndarray
-    ) -> np.ndarray: ...
-
-
 @dataclass(frozen=True)
-class _Leg:
-    """A stretch made ready for its integrator. Places on it are shares, from 0 to 1."""
+class _Round:
+    """Some intervals, each flown from a start of its own."""
 
-    phase: int
-    interval: int
-    stretch: Stretch
-    integrator: Integrator
-    scales: np.ndarray  # of the integrator's values
-    first: np.ndarray  # (samples, controls), with their corrections
-    last: np.ndarray
-    impulsive: np.ndarray  # for each control
-    control_errors: np.ndarray  # the integrator's matrix C, flattened, for each sample
-
-    @property
-    def length(self) -> float:
-        return 1.0 if self.stretch.impulse else self.stretch.end - self.stretch.start
-
-    def time_at(self, share: float) -> float:
-        return self.stretch.start + share * (self.stretch.end - self.stretch.start)
-
-    def controls_at(self, share: float) -> np.ndarray:
-        return self.first + share * (self.last - self.first)
-
-    def integrate(
-        self, values: np.ndarray, done: float, until: float, constants: np.ndarray, tolerance: float
-    ) -> np.ndarray:
-        begin = self.controls_at(done)
-        # An impulse acts by the difference from the rate without it.
-        second = begin * ~self.impulsive if self.stretch.impulse else self.controls_at(until)
-        times = np.array([self.time_at(done), (until - done) * self.length])
-        controls = np.hstack([begin, second, self.control_errors])
-        return self.integrator(values, times, controls, constants, self.scales, tolerance)
-
-
-def careful_flight(compiled: Compiled, plan: Plan, scales: np.ndarray, restart: bool) -> "Flight":
-    """The nominal flight, flown again with a stop at any spike in a rate that it stepped over."""
-    process = compiled.stochastics.process if compiled.stochastics else None
-    stops: list[float] = [] if process is None or len(process.times) == 1 else process.times.tolist()
-    for _ in range(_REFLIGHTS):
-        flight = Flight(compiled, plan, scales, restart=restart, stops=stops)
-        if not (missed := flight.spikes()):
-            return flight
-        stops += [time for _, time in missed]
-    raise FlightError(*missed[0])
+    steps: Steps  # whose legs are the flight's stretches
+    arrivals: np.ndarray  # the states at their ends, after any jump
+    transitions: np.ndarray  # the slopes of those by the starts
+    lasts: np.ndarray  # their last points
+    stuck: np.ndarray  # the time at which each broke down, or NaN
 
 
 class Flight:
     """A plan as flown.
 
     With `restart`, every interval begins at its planned node, and `nodes` shows where the last one arrived.
-    The integrator must land on the times in `stops`, so that it sees what happens there.
+    `totals` are sizes of the integrals that their accuracy must suit. A flight that is not `careful` does not
+    look between the nodes of its steps, and carries no errors.
     """
 
     def __init__(
@@ -111,218 +57,306 @@ class Flight:
         scales: np.ndarray,
         *,
         restart: bool = False,
-        disturbances: Disturbances | None = None,
-        stops: Sequence[float] = (),
+        careful: bool = False,
+        totals: np.ndarray | float = np.inf,
+        deadline: float | None = None,
     ) -> None:
-        self.compiled, self.plan, self.scales = compiled, plan, scales
-        self.restart, self.disturbances = restart, disturbances
-        self.layout = compiled.layout
+        self.compiled, self.plan, self.scales, self.layout = compiled, plan, scales, compiled.layout
+        self.restart, self.deadline = restart, deadline
         self.constants = np.concatenate([plan.variables, plan.parameters])
-        self.stops = np.array(stops)
-        self.has_spread = compiled.stochastics is not None and disturbances is None
-        self.tolerance = 1e-12 if disturbances is None else 1e-9
-        self.segments: list[Segment] = []
-        self.nodes: list[np.ndarray] = []  # for each phase, (samples, nodes, states)
-        self.covariances: list[np.ndarray] = []  # and (nodes, states, states)
-        self.corrections: list[np.ndarray] = []  # and (samples, intervals, controls)
-        start = plan.times[0][0]
-        self._state = plan.states[0][:1] + (0 if disturbances is None else disturbances.initial(start))
-        self.loop = LinearLoop(compiled, plan)
-        self._totals = [self._integral_scales(phase) for phase in range(len(compiled.stages))]
-        ends = [self._fly_phase(phase) for phase in range(len(compiled.stages))]
-        self.integrals = np.sum([segment.gained for segment in self.segments], axis=0)
-        self.ends = np.hstack([*ends, np.tile(self.constants, (len(self._state), 1))])
+        self.has_spread = careful and compiled.stochastics is not None
+        self.stretches = stretches = schedule.stretches(compiled, plan)
+        opens = np.append(True, (np.diff(stretches.interval) != 0) | (np.diff(stretches.phase) != 0))
+        self._number, self._firsts = np.cumsum(opens) - 1, np.flatnonzero(opens)  # intervals, over all phases
+        self._phase = stretches.phase[self._firsts]
+        self._phase_edges = np.searchsorted(self._phase, np.arange(len(compiled.stages) + 1))
+        self._sizes = np.hstack([scales[:, : self.layout.u.stop], self._integral_sizes(totals)])
+        steps, arrivals = self._fly(_DEFECT if careful else None)
+        self.brief = [brief.steps_of(steps)]  # drifts add theirs
+        self.pieces, self.loop = self._pieces(steps), LinearLoop(compiled, plan)
+        self.integrals = self.pieces.running[:, -1].sum(0, keepdims=True)
+        states = np.vstack([plan.states[0][:1], arrivals])
+        bounds = list(zip(self._phase_edges, self._phase_edges[1:], strict=False))
+        edges = np.searchsorted(stretches.phase[self.pieces.stretch], np.arange(len(bounds) + 1))
+        ends = np.stack([self.pieces.points[edges[:-1], 0], self.pieces.points[edges[1:] - 1, -1]], axis=1)
+        self.ends = np.append(ends, self.constants)[None]
+        # For each phase, (1, nodes, states) and (nodes, states, states). The last node is before any jump.
+        self.nodes = [
+            np.vstack([states[a:b], end[self.layout.x]])[None]
+            for (a, b), end in zip(bounds, ends[:, 1], strict=True)
+        ]
+        self.covariances = self._close_loop(ends[:, 1]) if self.has_spread else []
+
+    @cached_property
+    def segments(self) -> list[Segment]:
+        pieces, each, absent = self.pieces, self.stretches.each(), [None] * len(self.pieces)
+        return list(
+            map(
+                Segment,
+                self.stretches.phase[pieces.stretch].tolist(),
+                self.stretches.interval[pieces.stretch].tolist(),
+                [each[index] for index in pieces.stretch.tolist()],
+                pieces.length.tolist(),
+                pieces.points[:, None],
+                pieces.running[:, None],
+                pieces.spread if pieces.spread.size else absent,
+                pieces.diffusion if pieces.diffusion.size else absent,
+            )
+        )
+
+    @property
+    def events(self) -> tuple[Event, ...]:
+        """The brief features met so far, on the path and on its drifts."""
+        return brief.events(self.brief)
+
+    @property
+    def stops(self) -> np.ndarray:
+        return np.unique(self.events)
 
     def point_rows(self, integrals: np.ndarray | None = None) -> np.ndarray:
-        """The objective and the conditions on ends and integrals, for each sample."""
+        """The objective and the conditions on ends and integrals, for each row of integrals."""
         integrals = self.integrals if integrals is None else integrals
         ends = np.broadcast_to(self.ends, (len(integrals), self.ends.shape[1]))
         return self.compiled.kernel(self.compiled.boundary.stated)(np.hstack([ends, integrals]))
 
-    def spikes(self) -> list[tuple[int, float]]:
-        found = []
-        for phase, stage in enumerate(self.compiled.stages):
-            own = [one for one in self.segments if one.phase == phase]
-            paths, gains = np.array([one.points[0] for one in own]), np.array([one.running[0] for one in own])
-            sizes = self.scales[phase, self.layout.x]
-            rates: list[tuple[ca.Function, np.ndarray | None, np.ndarray]] = [
-                (stage.rate, paths[..., self.layout.x], sizes),
-                (stage.integrands, gains, self._totals[phase] * len(self.plan.times[phase])),
-            ]
-            if self.has_spread:  # a feature may act on the errors alone
-                slope_sizes = np.outer(sizes, 1 / self.scales[phase, 1 : self.layout.u.stop]).ravel()
-                rates.append((_spread_rate(self.compiled, stage.rate), None, 100 * slope_sizes))
-            for rate, flown, size in rates:
-                _, times = spikes.find(
-                    self.compiled, rate, paths, flown, self.constants, 1e-7 * size, table_boxes=1000
-                )
-                found += [(phase, time) for time in times]
-        return found
-
     def full(self, points: np.ndarray) -> np.ndarray:
         """Flat, whole points from times, states and controls."""
-        flat = points.reshape(-1, points.shape[-1])
-        return np.hstack([flat, np.broadcast_to(self.constants, (len(flat), len(self.constants)))])
+        whole = np.empty((*points.shape[:-1], self.layout.size))
+        whole[..., : points.shape[-1]], whole[..., points.shape[-1] :] = points, self.constants
+        return whole.reshape(-1, self.layout.size)
 
-    def _fly_phase(self, phase: int) -> np.ndarray:
-        """Returns the phase's first and last points, side by side."""
-        stage, plan, layout, first = self.compiled.stages[phase], self.plan, self.layout, len(self.segments)
-        nodes, covariances, corrections = [self._state], [self.loop.covariance], []
-        for interval, stretches in enumerate(
-            schedule.intervals(stage, plan.times[phase], plan.controls[phase])
-        ):
-            planned, begun = plan.states[phase][interval], len(self.segments)
-            gain = (
-                np.zeros((layout.controls, layout.states))
-                if plan.gains is None
-                else plan.gains[phase][interval]
-            )
-            self._state = planned[None] if self.restart else self._state
-            corrections.append(np.zeros((len(self._state), layout.controls)))
-            if self.disturbances is not None:
-                corrections[-1] = self.disturbances.correction(
-                    stretches[0].start, gain, self._state - planned, stretches[0].first
-                )
-            self._fly_interval(phase, interval, stretches, corrections[-1])
-            if self.has_spread:
-                self.segments[begun:] = self.loop.closed(self.segments[begun:], gain)
-            nodes.append(self._state)
-            covariances.append(self.loop.covariance)
-        self.nodes.append(np.stack(nodes, axis=1))
-        self.covariances.append(np.array(covariances))
-        self.corrections.append(np.stack(corrections, axis=1))
-        last = self.segments[-1].points[:, -1]
-        if stage.jump is not None:
-            jump = self.compiled.smooth(stage.jump)
-            self._state = jump.values(self.full(last))
-            if self.has_spread:
-                self.loop.jump(jump.jacobians(self.full(last))[0])
-        return np.hstack([self.segments[first].points[:, 0], last])
-
-    def _fly_interval(
-        self, phase: int, interval: int, stretches: list[Stretch], correction: np.ndarray
-    ) -> None:
-        legs = [self._leg(phase, interval, stretch, correction) for stretch in stretches]
-        integrator = legs[0].integrator
-        values = np.zeros((len(self._state), integrator.size))
-        values[:, integrator.states] = self._state
-        if self.has_spread:
-            values[:, integrator.spread] = self._unit_errors(phase)[: self.layout.states].ravel()
-        for leg in legs:
-            values = self._fly_leg(leg, values)
-        self._state = values[:, integrator.states]
-
-    def _unit_errors(self, phase: int) -> np.ndarray:
-        """An error of one scale in each state and each control. The spread is the response to these."""
-        return np.diag(self.scales[phase, 1 : self.layout.u.stop])
-
-    def _leg(self, phase: int, interval: int, stretch: Stretch, correction: np.ndarray) -> _Leg:
+    def flow(self, phase: int, impulse: bool, spread: bool = False) -> Flow:
         stage = self.compiled.stages[phase]
-        integrator = integrator_of(
-            self.compiled, stage.rate, stage.integrands, stretch.impulse, self.has_spread
-        )
-        impulsive = stage.holds == HoldKind.IMPULSE
-        control_errors = np.zeros(0)
-        if self.has_spread:
-            acting = stretch.on & (impulsive == stretch.impulse)
-            control_errors = (self._unit_errors(phase)[self.layout.states :] * acting[:, None]).ravel()
-        return _Leg(
-            phase,
-            interval,
-            stretch,
-            integrator,
-            scales=integrator.value_scales(self.scales[phase, self.layout.x], self._totals[phase]),
-            first=stretch.first + stretch.on * correction,
-            last=stretch.last + stretch.on * correction,
-            impulsive=impulsive,
-            control_errors=np.tile(control_errors, (len(correction), 1)),
+        return flow_of(
+            self.compiled,
+            stage.rate,
+            stage.integrands,
+            stage.holds == HoldKind.IMPULSE if impulse else None,
+            spread,
         )
 
-    def _fly_leg(self, leg: _Leg, values: np.ndarray) -> np.ndarray:
-        """Cover a leg with segments short enough for their polynomials. Returns the values at its end."""
-        stretch, integrator = leg.stretch, leg.integrator
-        jolts = []
-        if self.disturbances is not None and not stretch.impulse:
-            jolts = self.disturbances.jolts(stretch.start, stretch.end)
-        within = (stretch.start < self.stops) & (self.stops < stretch.end)
-        stops = (self.stops[within] - stretch.start) / leg.length
-        done, width, attempts = 0.0, 1.0, 0
-        while done < 1:
-            until = min(done + width, jolts[0][0] if jolts else 1.0, *stops[stops > done])
-            values[:, integrator.integrals] = 0
-            flown = leg.integrate(values, done, until, self.constants, self.tolerance)
-            attempts += 1
-            error = chebyshev.tail(flown, 1)
-            misfit = self._misfit(leg, flown, error)
-            if self.disturbances is None and not np.isfinite(flown).all():
-                if until - done < 0.1:
-                    raise FlightError(leg.phase, leg.time_at(done))
-                misfit = 1e3
-            width = (until - done) * np.clip(0.8 * max(misfit, 1e-6) ** -0.125, 0.2, 3)
-            if attempts >= _MOST_SEGMENTS:
-                width = 1.0
-            elif misfit > 1 and until - done > _DEEPEST:
-                continue
-            self.segments.append(self._segment(leg, done, until, flown, error))
-            values, done = flown[:, -1].copy(), until
-            if jolts and done == jolts[0][0]:
-                _, change = jolts.pop(0)
-                values[:, integrator.states] += change
-                width = 1.0
-        return values
+    def _fly(self, defect: float | None) -> tuple[Steps, np.ndarray]:
+        """The steps, and the state after each interval."""
+        starts = np.vstack(
+            [rows[:count] for rows, count in zip(self.plan.states, np.diff(self._phase_edges), strict=True)]
+        ).astype(float)
+        sizes, count = self._sizes[self._phase, self.layout.x], len(starts)
+        kept, arrivals, done, reach = [], np.empty_like(starts), 0, count
+        is_final = self.restart or count == 1  # the first round only finds the starts
+        while done < count:
+            flown = self._round(
+                done,
+                starts[done:reach],
+                Effort(_ACCURACY, defect if is_final else None, self.deadline),
+                is_final and self.has_spread,
+            )
+            gaps = flown.arrivals[:-1] - starts[done + 1 : reach]
+            joined = self._are_joined(done, flown, gaps, sizes[done + 1 : reach]) | self.restart
+            taken = is_final * (1 + int(np.append(joined, False).argmin()))
+            if len(broken := np.flatnonzero(~np.isnan(flown.stuck[:taken]))):
+                raise FlightError(int(self._phase[done + broken[0]]), float(flown.stuck[broken[0]]))
+            if taken:
+                kept.append(
+                    flown.steps
+                    if taken == reach - done
+                    else flown.steps[self._number[flown.steps.leg] < done + taken]
+                )
+                arrivals[done : done + taken] = flown.arrivals[:taken]
+            if done + taken < count:
+                reach = self._move_starts(starts, sizes, done, taken, flown)
+            done, is_final = done + taken, True
+        steps = Steps.join(kept)
+        return steps[np.argsort(steps.leg, kind="stable")], arrivals
 
-    def _misfit(self, leg: _Leg, flown: np.ndarray, error: np.ndarray) -> float:
-        """The worst error of the polynomials, as a multiple of what is allowed."""
-        misfit = np.nan_to_num(error / (leg.scales + np.abs(flown).max(1)) / (1000 * self.tolerance))
-        # An integral's polynomial only serves to find spikes, which samples do not look for.
-        misfit[:, leg.integrator.integrals] *= 1e-4 if self.disturbances is None else 0.0
-        return misfit.max()
+    def _are_joined(self, done: int, flown: _Round, gaps: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        joined = (np.abs(gaps) <= _JOINED * sizes + 1e-14 * np.abs(flown.arrivals[:-1])).all(1)
+        for phase in np.unique(self._phase[done : done + len(gaps)]) if self.has_spread else ():
+            # No gap may step over a switch, whose effect on the errors would be lost.
+            if (flow := self.flow(phase, False, True)).guard_count:
+                own = np.flatnonzero(self._phase[done : done + len(gaps)] == phase)
+                before, after = self.full(flown.lasts[own]), self.full(flown.lasts[own])
+                after[:, self.layout.x] -= gaps[own]
+                joined[own] &= np.isclose(*map(flow.switches.modes_at, (before, after)), equal_nan=True).all(
+                    1
+                )
+        return joined
 
-    def _segment(self, leg: _Leg, done: float, until: float, flown: np.ndarray, error: np.ndarray) -> Segment:
-        integrator, shares = leg.integrator, chebyshev.nodes()[:, None]
-        span = (until - done) * leg.length
-        elapsed = 0.0 if leg.stretch.impulse else span
-        times = np.broadcast_to(leg.time_at(done) + shares * elapsed, (*flown.shape[:2], 1))
-        begin, finish = leg.controls_at(done), leg.controls_at(until)
-        controls = begin[:, None] + shares * (finish - begin)[:, None]
-        segment = Segment(
-            leg.phase,
-            leg.interval,
-            leg.stretch,
-            span,
-            points=np.concatenate([times, flown[..., integrator.states], controls], axis=2),
-            error=np.pad(error[:, integrator.states], ((0, 0), (1, self.layout.controls))),
-            running=flown[..., integrator.integrals],
+    def _move_starts(
+        self, starts: np.ndarray, sizes: np.ndarray, done: int, taken: int, flown: _Round
+    ) -> int:
+        """One step of Newton's method. Returns the interval up to which the new starts can be trusted."""
+        first, stop = max(taken - 1, 0), min(len(flown.arrivals), len(starts) - done - 1)
+        later = slice(done + first + 1, done + stop + 1)
+        moves = _accumulated(flown.transitions[first:stop], flown.arrivals[first:stop] - starts[later])
+        is_near = (np.abs(moves) <= _TRUSTED * sizes[later]).all(1)
+        starts[later] += np.where(np.isfinite(moves), moves, 0)
+        if taken:
+            starts[done + taken] = flown.arrivals[taken - 1]
+        # After a small move at the edge of what was flown, the planned nodes beyond it may be good again.
+        return len(starts) if is_near.all() else later.start + max(int(is_near.argmin()), 1)
+
+    def _round(self, done: int, starts: np.ndarray, effort: Effort, spread: bool) -> _Round:
+        layout, count, stochastics = self.layout, len(starts), self.compiled.stochastics
+        first, phases = self._firsts[done], self._phase[done : done + count]
+        stretches = np.arange(first, np.searchsorted(self._number, done + count))
+        ranks = stretches - self._firsts[self._number[stretches]]
+        width = layout.states + (layout.controls * (1 + stochastics.ramps) if spread and stochastics else 0)
+        points, units = np.zeros((count, layout.u.stop)), self._sizes[phases, layout.x]
+        points[:, layout.x], errors = starts, units[:, :, None] * np.eye(layout.states, width)
+        diffusion = np.zeros((count, layout.states, layout.states * self.flow(0, False, spread).is_noisy))
+        stuck, found = np.full(count, np.nan), []
+        for flow, own in self._groups(stretches, ranks, spread):
+            at = self._number[own] - done
+            legs = self._legs(own, points[at], errors[at], diffusion[at])
+            march = March(flow, legs, self.constants, effort)
+            for steps in march:
+                reached = at[steps.leg]
+                points[reached], errors[reached], diffusion[reached] = (
+                    one[:, 0, -1] for one in (steps.points, steps.spread, steps.diffusion)
+                )
+                found.append(replace(steps, leg=own[steps.leg]))
+            stuck[at] = np.fmin(stuck[at], march.stuck)
+            points[~np.isnan(stuck)] = np.nan
+        arrivals, transitions = points[:, layout.x].copy(), errors[:, :, : layout.states] / units[:, None]
+        for phase, last in enumerate(self._phase_edges[1:] - 1 - done):
+            if 0 <= last < count and (jump := self.compiled.stages[phase].jump) is not None:
+                smooth, point = self.compiled.smooth(jump), self.full(points[last])
+                arrivals[last], transitions[last] = (
+                    smooth.values(point),
+                    smooth.jacobians(point)[0, :, layout.x] @ transitions[last],
+                )
+        return _Round(Steps.join(found) if found else None, arrivals, transitions, points, stuck)
+
+    def _groups(
+        self, stretches: np.ndarray, ranks: np.ndarray, spread: bool
+    ) -> list[tuple[Flow, np.ndarray]]:
+        """The stretches that can be flown together, in an order that suits every interval."""
+        kinds = (
+            ranks * len(self.compiled.stages) + self.stretches.phase[stretches]
+        ) * 2 + self.stretches.impulse[stretches]
+        groups: dict[tuple[int, Flow], list[np.ndarray]] = {}
+        for kind in sorted(set(kinds.tolist())):
+            rank, phase = divmod(kind // 2, len(self.compiled.stages))
+            groups.setdefault((rank, self.flow(phase, kind % 2 == 1, spread)), []).append(
+                stretches[kinds == kind]
+            )
+        return [(flow, np.concatenate(own)) for (_, flow), own in groups.items()]
+
+    def _legs(self, which: np.ndarray, points: np.ndarray, errors: np.ndarray, diffusion: np.ndarray) -> Legs:
+        layout, own = self.layout, self.stretches[which]
+        lengths, pace = np.where(own.impulse, 1.0, own.end - own.start), np.zeros_like(points)
+        points[:, 0], points[:, layout.u] = own.start, own.first
+        pace[:, 0], pace[:, layout.u] = ~own.impulse, (own.last - own.first) / (lengths[:, None] + 1e-300)
+        inputs = np.zeros((len(own), 2, layout.controls, errors.shape[2]))
+        if errors.shape[2] > layout.states:
+            impulsive = np.array([stage.holds == HoldKind.IMPULSE for stage in self.compiled.stages])[
+                own.phase
+            ]
+            acting = own.on & (impulsive == own.impulse[:, None])
+            inputs = (
+                self._control_errors(which, acting) * self._units(own.phase, errors.shape[2])[:, None, None]
+            )
+        return Legs(
+            points[:, None],
+            lengths[:, None],
+            pace,
+            self._sizes[own.phase],
+            errors[:, None],
+            inputs,
+            diffusion[:, None],
         )
-        return self._with_transitions(segment, flown[0], integrator) if self.has_spread else segment
 
-    def _integral_scales(self, phase: int) -> np.ndarray:
-        """A rough size for what each integral gains in an interval, to set the integrator's tolerance."""
-        points, varying = guess.node_points(self.compiled, self.plan, phase), slice(1, self.layout.u.stop)
-        shifted = points.copy()
-        shifted[:, varying] += 0.1 * self.scales[phase, varying]
-        rates = self.compiled.kernel(self.compiled.stages[phase].integrands)(np.vstack([points, shifted]))
-        peak = np.nan_to_num(np.abs(rates), posinf=0).max(0) * np.diff(points[:, 0]).mean()
-        return np.where(peak > 0, peak, 1.0)
+    def _units(self, phases: np.ndarray, width: int) -> np.ndarray:
+        """The spread is first the response to an error of one scale in each state and control."""
+        return np.hstack([self._sizes[phases, 1 : self.layout.u.stop], self._sizes[phases, self.layout.u]])[
+            :, :width
+        ]
 
-    def _with_transitions(self, segment: Segment, flown: np.ndarray, integrator: Integrator) -> Segment:
-        """For now the spread is [Phi Psi; 0 I]: the response to the interval's error and correction."""
-        states, controls = self.layout.states, self.layout.controls
-        spread = np.zeros((len(flown), states + controls, states + controls))
-        spread[:, :states] = (
-            flown[:, integrator.spread].reshape(len(flown), states, -1)
-            / self.scales[segment.phase, 1 : self.layout.u.stop]
+    def _control_errors(self, which: np.ndarray, acting: np.ndarray) -> np.ndarray:
+        """How the controls answer to each source of error at the start of these stretches, and its rate.
+
+        The sources are the interval's first state, an offset of each control, and perhaps a rise of each from
+        0 to 1 over the interval.
+        """
+        own, diagonal = self.stretches[which], acting[:, None, :, None] * np.eye(self.layout.controls)
+        blocks = [
+            np.zeros((len(own), 2, self.layout.controls, self.layout.states)),
+            diagonal * np.array([1, 0])[:, None, None],
+        ]
+        if self.compiled.stochastics and self.compiled.stochastics.ramps:
+            number = self._number[which]
+            start = self.stretches.start[self._firsts[number]]
+            length = self.stretches.end[np.searchsorted(self._number, number, "right") - 1] - start
+            rises = (
+                np.column_stack([own.start - start, ~own.impulse]) / np.where(length > 0, length, 1)[:, None]
+            )
+            blocks.append(diagonal * rises[:, :, None, None])
+        return np.concatenate(blocks, axis=3)
+
+    def _pieces(self, steps: Steps) -> Pieces:
+        spread, own = steps.spread[:, 0, :, :, :0], self.stretches[steps.leg]
+        if (
+            self.has_spread
+        ):  # for now it is [Phi Psi; 0 I]: the response to the interval's error and correction
+            elapsed = (own.end - own.start - steps.left[:, 0])[:, None] + steps.spans * chebyshev.nodes()
+            inputs = self._control_errors(steps.leg, own.on)
+            of_states = steps.spread[:, 0] / self._units(own.phase, steps.spread.shape[4])[:, None, None]
+            spread = np.concatenate(
+                [of_states, inputs[:, :1] + elapsed[..., None, None] * inputs[:, 1:]], axis=2
+            )
+        return Pieces(
+            steps.leg,
+            steps.spans[:, 0],
+            steps.points[:, 0],
+            steps.running[:, 0],
+            spread,
+            steps.diffusion[:, 0],
+            steps.error,
         )
-        spread[:, states:, states:] = np.diag(segment.stretch.on)
-        diffusion = flown[:, integrator.diffusion].reshape(len(flown), -1, states)
-        return replace(segment, spread=spread, diffusion=diffusion if diffusion.size else None)
+
+    def _close_loop(self, lasts: np.ndarray) -> list[np.ndarray]:
+        """Turn responses into spreads, interval by interval. Returns the covariances at each phase's nodes."""
+        segments, gains, found = self.segments, self.plan.gains, []
+        edges = np.searchsorted(self._number[self.pieces.stretch], np.arange(len(self._firsts) + 1))
+        for phase, stage in enumerate(self.compiled.stages):
+            covariances = [self.loop.covariance]
+            for interval, number in enumerate(range(*self._phase_edges[phase : phase + 2])):
+                own = slice(edges[number], edges[number + 1])
+                gain = (
+                    np.zeros((self.layout.controls, self.layout.states))
+                    if gains is None
+                    else gains[phase][interval]
+                )
+                segments[own] = self.loop.closed(segments[own], gain)
+                covariances.append(self.loop.covariance)
+            found.append(np.array(covariances))
+            if stage.jump is not None:
+                self.loop.jump(self.compiled.smooth(stage.jump).jacobians(self.full(lasts[phase]))[0])
+        self.pieces = replace(self.pieces, spread=np.array([one.spread for one in segments]))
+        return found
+
+    def _integral_sizes(self, limit: np.ndarray | float) -> np.ndarray:
+        """For each phase, roughly what each integral gains in it."""
+        sizes, varying = [], slice(1, self.layout.u.stop)
+        for phase, stage in enumerate(self.compiled.stages):
+            points = guess.node_points(self.compiled, self.plan, phase)
+            shifted = points.copy()
+            shifted[:, varying] += 0.1 * self.scales[phase, varying]
+            rates = np.abs(self.compiled.kernel(stage.integrands)(np.vstack([points, shifted])))
+            sizes.append(np.where(np.isfinite(rates), rates, 0).mean(0) * (points[-1, 0] - points[0, 0]))
+        largest = np.max(sizes, axis=0)
+        return np.tile(np.minimum(np.where(largest > 0, largest, 1.0), limit), (len(sizes), 1))
 
 
-def _spread_rate(compiled: Compiled, rate: ca.Function) -> ca.Function:
-    def build() -> ca.Function:
-        point = ca.SX.sym("point", compiled.layout.size)
-        return graph.function(
-            "spread_rate", point, ca.jacobian(rate(point), point[1 : compiled.layout.u.stop]).T
-        )
+def careful_flight(compiled: Compiled, plan: Plan, scales: np.ndarray, restart: bool) -> Flight:
+    return Flight(compiled, plan, scales, restart=restart, careful=True)
 
-    return compiled.derived(("spread rate", id(rate)), build)
+
+def _accumulated(matrices: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Every z[k] = matrices[k] z[k - 1] + offsets[k], from zero, by doubling."""
+    matrices, values, stride = matrices.copy(), offsets[..., None].copy(), 1
+    while stride < len(values):
+        values[stride:] += matrices[stride:] @ values[:-stride]
+        matrices[stride:] = matrices[stride:] @ matrices[:-stride]
+        stride *= 2
+    return values[..., 0]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ocpdsl.verification.batch import Batch
 from ocpdsl.verification.schedule import Stretch
 
 
@@ -15,12 +16,24 @@ class Segment:
     interval: int
     stretch: Stretch
     length: float  # in time, or for an impulse as a share of it
-    points: np.ndarray  # (samples, nodes, time + states + controls)
-    error: np.ndarray  # of those polynomials, for each sample
-    running: np.ndarray  # (samples, nodes, integrals), from the segment's start
+    points: np.ndarray  # (1, nodes, time + states + controls)
+    running: np.ndarray  # (1, nodes, integrals), from the segment's start
     spread: np.ndarray | None = None  # (nodes, states + controls, columns): L, with L L' their covariance
     diffusion: np.ndarray | None = None  # (nodes, states, states): further covariance, from process noise
 
     @property
     def gained(self) -> np.ndarray:
         return self.running[:, -1]
+
+
+@dataclass(frozen=True)
+class Pieces(Batch):
+    """All the segments of a flight. Where there is no spread or no diffusion, it has no columns."""
+
+    stretch: np.ndarray  # an index into the flight's stretches
+    length: np.ndarray
+    points: np.ndarray  # (segments, nodes, point)
+    running: np.ndarray
+    spread: np.ndarray
+    diffusion: np.ndarray
+    error: np.ndarray  # (segments, point): of the polynomials

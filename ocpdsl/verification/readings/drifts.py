@@ -7,14 +7,13 @@ import numpy as np
 from ocpdsl.compile.compiled import Condition
 from ocpdsl.compile.noise import square_root
 from ocpdsl.verification import chebyshev
+from ocpdsl.verification.drifts import sampled
 from ocpdsl.verification.flight import Flight
-from ocpdsl.verification.integrator import integrator_of
 from ocpdsl.verification.readings.track import PhaseFlight, Track, grid, in_order
 
 POINTS = 97  # of each drift
 _FAILURES = 24  # in a phase, beside the worst
 _COAST_FAILURES = 12  # spread over a phase's time; those that fall on a coast are kept
-_ACCURACY = 1e-8
 # A drift's closest point lies between its neighbours, where a quartic through five points finds it.
 _STENCIL = np.arange(-2, 3)
 _BETWEEN = np.linspace(-1, 1, 17)
@@ -84,28 +83,17 @@ def thinned(rows: np.ndarray, count: int) -> np.ndarray:
 
 
 def fly(flight: Flight, condition: Condition, starts: Track) -> Bundle:
-    assert condition.drift is not None
-    layout, count, has_spread = flight.layout, len(starts.points), starts.spread is not None
-    integrator = integrator_of(flight.compiled, condition.drift.rate, None, False, has_spread)
-    values = np.zeros((count, integrator.size))
-    values[:, integrator.states] = starts.points[:, layout.x]
-    columns = (integrator.spread.stop - integrator.spread.start) // layout.states
+    layout, spread = flight.layout, np.zeros((len(starts.points), flight.layout.states, 0))
     if starts.spread is not None:
         factor = starts.spread[:, : layout.states]
-        covariances = factor @ factor.swapaxes(1, 2) + (0 if starts.diffusion is None else starts.diffusion)
-        spread = np.zeros((count, layout.states, columns))
-        spread[:, :, : layout.states] = square_root(covariances)
-        values[:, integrator.spread] = spread.reshape(count, -1)
-    spans = np.column_stack([starts.points[:, 0], np.full(count, condition.drift.horizon)])
-    flown = integrator(
-        values,
-        spans,
-        np.zeros(layout.controls * (2 + columns)),
-        flight.constants,
-        integrator.value_scales(flight.scales[condition.phase, layout.x], np.zeros(0)),
-        _ACCURACY,
-        POINTS,
+        spread = square_root(
+            factor @ factor.swapaxes(1, 2) + (0 if starts.diffusion is None else starts.diffusion)
+        )
+    with np.errstate(all="ignore"):
+        values = sampled(
+            flight, condition, starts.points[:, : layout.u.stop], spread, chebyshev.nodes(POINTS)
+        )
+    edges = layout.states, layout.states + spread[0].size, values.shape[2] - 1
+    return Bundle(
+        flight, values, *(slice(a, b) if b > a else None for a, b in zip(edges, edges[1:], strict=False))
     )
-    times = spans[:, :1] + spans[:, 1:] * chebyshev.nodes(POINTS)
-    parts = (part if part.stop > part.start else None for part in (integrator.spread, integrator.diffusion))
-    return Bundle(flight, np.concatenate([times[..., None], flown], axis=2), *parts)

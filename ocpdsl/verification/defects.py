@@ -1,0 +1,129 @@
+"""Show that nothing hides between the nodes of a step.
+
+A step meets its rates at the nodes. Its defect elsewhere is the distance of the rates from their own polynomial,
+which an enclosure bounds. Where that bound is too wide the step is cut into boxes, until each is clear, or the
+nodes of one land on what the step had missed. Guards must hold throughout too, and nothing may be NaN.
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocpdsl.verification import chebyshev
+from ocpdsl.verification.flow import Flow, rows_of
+
+NARROWEST = 1e-11  # share of a leg, or of a strip, that counts as an instant
+_PARTS = 4
+_MOST_BOXES = 256  # of one step, at one level
+
+
+@dataclass(frozen=True)
+class Findings:
+    """For each step."""
+
+    too_long: np.ndarray
+    too_wide: np.ndarray  # its lines are too far apart
+    clear: np.ndarray  # the share of it before the trouble
+
+
+def search(
+    flow: Flow,
+    points: np.ndarray,
+    steady: np.ndarray,
+    allowed: np.ndarray,
+    slack: np.ndarray,
+    shortest: np.ndarray,
+) -> Findings:
+    """`points` is (steps, lines, nodes, point). The outputs of `flow.watched` may stray from their polynomials by
+    `allowed`, on average, and its guards may fall to minus `slack`. A share `shortest` of a step is an instant."""
+    count, width, rates = len(points), flow.width, allowed.shape[1]
+    found = Findings(np.zeros(count, dtype=bool), np.zeros(count, dtype=bool), np.ones(count))
+    if not flow.guard_count and flow.enclosure is None:
+        return found
+    # Each box has its step, its start and length along it, and its breadth across it.
+    boxes, step, place = points, np.arange(count), np.tile([0.0, 1.0, 1.0], (count, 1))
+    for level in itertools.count():
+        own, points = steady[step], boxes[..., :width]
+        # A short box may stray further, since it does so for less time.
+        limits = np.hstack([allowed[step] / np.sqrt(place[:, 1:2]), slack[step]])
+        values = _watched(flow, points, own) if flow.guard_count or level else None
+        clear, only_long = _judged(flow, points, own, limits, values, level > 1)
+        unclear = ~clear
+        if values is None and not unclear.any():
+            return found
+        values = _watched(flow, points, own) if values is None else values
+        if not level:  # the step's own polynomials of the rates go along with its boxes
+            boxes = np.concatenate([boxes, values[..., :rates]], axis=3)
+        strays = np.concatenate(
+            [np.abs(values[..., :rates] - boxes[..., width:]), -values[..., rates:]], axis=3
+        )
+        missed = ~(strays <= limits[:, None, None]).all(axis=(1, 3))
+        seen = missed.any(1)
+        _blame(found, step[seen], place[seen], chebyshev.nodes()[missed[seen].argmax(1)], place[seen, 2] < 1)
+        unclear &= (place[:, 1] > shortest[step]) & (place[:, 2] > NARROWEST)
+        unclear &= ~(found.too_long | found.too_wide)[step]
+        if not unclear.any():
+            return found
+        across = unclear & ~only_long & ((lines := boxes.shape[1]) > 1)
+        if across.any():  # where one line alone is clear with ease, the breadth is at fault
+            middle = (across, slice(lines // 2, lines // 2 + 1))
+            across[across] = _judged(
+                flow, points[middle], own[across], limits[across] / 8, values[middle], level > 1
+            )[0]
+        boxes, step, place, across = boxes[unclear], step[unclear], place[unclear], across[unclear]
+        crowded = _PARTS * np.bincount(step)[step] > _MOST_BOXES
+        _blame(found, step[crowded], place[crowded], 0.0, (across | (place[:, 2] < 1))[crowded])
+        if crowded.all():
+            return found
+        halves = [
+            _cut(boxes[one], step[one], place[one], axis)
+            for axis, one in ((1, across & ~crowded), (2, ~across & ~crowded))
+            if one.any()
+        ]
+        boxes, step, place = map(np.concatenate, zip(*halves, strict=True))
+
+
+def _watched(flow: Flow, points: np.ndarray, steady: np.ndarray) -> np.ndarray:
+    return flow.watched(rows_of(points, steady)).reshape(*points.shape[:3], -1)
+
+
+def _judged(
+    flow: Flow,
+    points: np.ndarray,
+    steady: np.ndarray,
+    limits: np.ndarray,
+    values: np.ndarray | None,
+    is_deep: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each box is clear, and whether it is plainly its length alone that is at fault."""
+    rates, errors = limits.shape[1] - flow.guard_count, np.zeros_like(limits)
+    lowest, sure, only_long = errors[:, rates:] - np.inf, np.True_, np.zeros(len(points), dtype=bool)
+    if flow.enclosure is not None:
+        bounds = flow.enclosure(points, steady, limits if is_deep else None)
+        errors, lowest = np.where(flow.curved, bounds.across + bounds.along, 0), bounds.low[:, rates:]
+        sure = ~bounds.doubtful.any(1)
+        only_long = (
+            sure & (errors > limits)[:, :rates].any(1) & (bounds.across <= 1e-3 * errors + limits).all(1)
+        )
+        only_long &= not is_deep
+    if values is not None and flow.guard_count:
+        errors[:, rates:] = -np.fmax(chebyshev.hull(values[..., rates:]).min(2) - errors[:, rates:], lowest)
+    return (errors <= limits).all(1) & sure, only_long
+
+
+def _blame(
+    found: Findings, step: np.ndarray, place: np.ndarray, within: np.ndarray | float, across: np.ndarray
+) -> None:
+    found.too_wide[step[across]] = found.too_long[step[~across]] = True
+    np.minimum.at(found.clear, step, place[:, 0] + within * place[:, 1])
+
+
+def _cut(
+    boxes: np.ndarray, step: np.ndarray, place: np.ndarray, axis: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    place = np.repeat(place, _PARTS, axis=0)
+    place[:, 2 if axis == 1 else 1] /= _PARTS
+    if axis == 2:
+        place[:, 0] += place[:, 1] * np.tile(np.arange(_PARTS), len(step))
+    return chebyshev.split(boxes, axis, _PARTS), np.repeat(step, _PARTS), place

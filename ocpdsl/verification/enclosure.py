@@ -1,0 +1,167 @@
+"""Bound a function of a point on many cells at once: its range, and its distance from its polynomial."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ocpdsl.compile.rewriting import applied
+from ocpdsl.kernels import graph
+from ocpdsl.kernels.graph import Instruction
+from ocpdsl.kernels.kernel import Kernel
+from ocpdsl.verification import balls, chebyshev
+from ocpdsl.verification.tables import Table, Unboundable
+
+_ROUNDING = 1e-14  # a coefficient below this share of the values is noise
+_REACH = 1e9  # the ellipse's parameter, to the power of the number of nodes
+_FURTHER = 3  # times the parameter, for a second try
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """Of each output on each cell. The function is within `across + along` of its polynomial."""
+
+    low: np.ndarray
+    high: np.ndarray
+    across: np.ndarray  # due to the spacing of the lines
+    along: np.ndarray  # due to the spacing of the nodes on them
+    doubtful: np.ndarray  # it may be undefined somewhere
+
+
+class _Node(NamedTuple):
+    value: ca.SX  # a ball, or a number if it is steady
+    steady: bool
+    depth: int = 0  # how many tables it lies behind
+
+
+class _Lookup(NamedTuple):
+    table: Table
+    depth: int
+    arguments: ca.SX
+    results: ca.SX
+
+
+class Enclosure:
+    """The first `varying` inputs are polynomials on a cell, and the rest are steady."""
+
+    def __init__(self, function: ca.Function, varying: int) -> None:
+        argument = ca.SX.sym("argument", function.nnz_in(0))
+        self.used = np.flatnonzero(graph.depends(function(argument), argument[:varying]))
+        self.varying = varying
+        self.outputs, self._lookups = function.nnz_out(0), list[_Lookup]()
+        discs, steady = ca.SX.sym("discs", 4, len(self.used)), argument[varying:, 0]
+        moving = {
+            int(entry): _Node(ca.vertcat(discs[:, n], 0, 0), False) for n, entry in enumerate(self.used)
+        }
+        nodes = [moving.get(entry, _Node(symbol, True)) for entry, symbol in enumerate(argument.nonzeros())]
+        results = graph.interpret(graph.instructions(function), nodes, self._apply)
+        self._kernel = Kernel(
+            graph.function(
+                "enclosure",
+                ca.vertcat(ca.vec(discs), steady, *(one.results for one in self._lookups)),
+                ca.vertcat(*map(_as_ball, results), *(one.arguments for one in self._lookups)),
+            )
+        )
+
+    def __call__(
+        self, points: np.ndarray, steady: np.ndarray, allowed: np.ndarray | float | None = None
+    ) -> Bounds:
+        """`points` is (cells, lines, nodes, varying). An error above `allowed` gets a second try."""
+        cells, lines, count = points.shape[:3]
+        values = points[..., self.used].transpose(0, 3, 1, 2).reshape(-1, lines * count)
+        series = values @ chebyshev.sheet_to_coefficients(lines, count)
+        sizes = np.abs(series)
+        is_real = sizes > _ROUNDING * sizes.sum(1, keepdims=True)
+        hull, sizes = (series * is_real) @ chebyshev.sheet_to_bernstein(lines, count), sizes * is_real
+        discs = np.column_stack([hull.min(1), hull.max(1), series[:, 0], series[:, 0]])
+        discs, sizes = (
+            discs.reshape(cells, len(self.used), 4),
+            sizes.reshape(cells, len(self.used), lines * count),
+        )
+        steady = np.broadcast_to(steady, (cells, steady.shape[-1]))
+        found, errors = self._on_ellipses(discs, sizes, steady, (lines, count), 1)
+        if allowed is not None:
+            total = errors.sum(0)
+            again = ((total > allowed) & (total < 1e-3 * (found.high - found.low))).any(1)
+            if again.any():
+                _, other = self._on_ellipses(
+                    discs[again], sizes[again], steady[again], (lines, count), _FURTHER
+                )
+                errors[:, again] = np.minimum(errors[:, again], other)
+        low, high = np.fmax(found.low, -np.inf), np.fmin(found.high, np.inf)
+        across = errors[0] if lines > 1 else np.zeros_like(low)
+        return Bounds(low, high, across, errors[-1] * chebyshev.lebesgue(lines), found.doubt != 0)
+
+    def on_boxes(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the most of each output, between rows of whole inputs."""
+        least, most = low[:, self.used], high[:, self.used]
+        discs = np.stack([least, most, (least + most) / 2, (most - least) / 2], axis=2)
+        found = self._evaluate(np.hstack([discs.reshape(len(low), -1), low[:, self.varying :]]))
+        return np.fmax(found[..., 0], -np.inf), np.fmin(found[..., 1], np.inf)
+
+    def _on_ellipses(
+        self, discs: np.ndarray, sizes: np.ndarray, steady: np.ndarray, shape: tuple[int, int], stretch: int
+    ) -> tuple[balls.Ball, np.ndarray]:
+        """The balls of the outputs, and for each axis in turn complex, the errors of interpolating along it."""
+        growths, factors, amplified = _ellipses(shape, stretch)
+        axes, width = len(factors), discs[0].size
+        rows = np.empty((axes, len(discs), width + steady.shape[1]))
+        rows[..., :width], rows[..., width:] = discs.reshape(len(discs), -1), steady
+        rows[..., 3:width:4] = (sizes @ growths).transpose(2, 0, 1)
+        found = self._evaluate(rows.reshape(axes * len(discs), -1)).reshape(axes, len(discs), -1, balls.WIDTH)
+        ball = balls.Ball(*found.transpose(3, 0, 1, 2))
+        errors = np.fmin(
+            factors * ball.radius + amplified * ball.rough, amplified * (ball.high - ball.low) / 2
+        )
+        return balls.Ball(*(one[0] for one in ball)), np.fmin(errors, np.inf)
+
+    def _evaluate(self, given: np.ndarray) -> np.ndarray:
+        """A table's results are inputs of the graph, so it runs once more for each depth of tables."""
+        cells, width = given.shape
+        rows = np.hstack([given, np.zeros((cells, self._kernel.inputs - width))]) if self._lookups else given
+        found = self._kernel(rows).reshape(cells, -1, balls.WIDTH)
+        for depth in sorted({one.depth for one in self._lookups}):
+            read, write = self.outputs, width
+            for table, own, *_ in self._lookups:
+                inputs, outputs = table.call.inputs, table.call.outputs * balls.WIDTH
+                if own == depth:
+                    rows[:, write : write + outputs] = table.of_balls(found[:, read : read + inputs]).reshape(
+                        cells, -1
+                    )
+                read, write = read + inputs, write + outputs
+            found = self._kernel(rows).reshape(cells, -1, balls.WIDTH)
+        return found[:, : self.outputs]
+
+    def _apply(self, step: Instruction, inputs: list[_Node]) -> list[_Node]:
+        values, steady = [one.value for one in inputs], tuple(one.steady for one in inputs)
+        depth = max((one.depth for one in inputs), default=0)
+        if all(steady):
+            return [_Node(one, True) for one in applied(step, values)]
+        if step.operation == ca.OP_CALL:
+            table = Table(step.payload, [not one for one in steady])
+            results = ca.SX.sym("results", balls.WIDTH, table.call.outputs)
+            self._lookups.append(_Lookup(table, depth, ca.vertcat(*map(_as_ball, inputs)), ca.vec(results)))
+            return [_Node(one, False, depth + 1) for one in ca.horzsplit(results)]
+        if (rule := balls.rule(step.operation, steady)) is None:
+            raise Unboundable(
+                next(name for name in dir(ca) if name[:3] == "OP_" and getattr(ca, name) == step.operation)
+            )
+        return [_Node(rule.call(values)[0], False, depth)]
+
+
+def _as_ball(node: _Node) -> ca.SX:
+    return ca.vertcat(node.value, node.value, node.value, 0, 0, 0) if node.steady else node.value
+
+
+@cache
+def _ellipses(shape: tuple[int, int], stretch: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each axis: how large each Chebyshev term but the constant gets on its ellipse, and the error of
+    interpolation for each unit of radius and of roughness."""
+    counts = np.array(shape[shape[0] == 1 :])
+    rho, degrees = stretch * _REACH ** (1 / counts), np.indices(shape).reshape(2, -1).T[:, -len(counts) :]
+    growths = (rho**degrees + rho**-degrees) / 2
+    growths[0] = 0
+    amplified = np.array([1 + chebyshev.lebesgue(count) for count in counts])
+    return growths, (4 * rho ** (1.0 - counts) / (rho - 1))[:, None, None], amplified[:, None, None]
