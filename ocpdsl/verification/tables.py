@@ -78,7 +78,7 @@ class Table:
         high, widths = -low, last - first + 1
         counts = widths.prod(1)
         rows = np.flatnonzero(
-            (0 < counts) & (counts <= _MOST_PIECES) & np.isfinite(box.high - box.low).all(1)
+            (counts > 0) & (counts <= _MOST_PIECES) & np.isfinite(box.high - box.low).all(1)
         )
         if not len(rows):
             return low, high

@@ -10,10 +10,10 @@ from ocpdsl.compile.compiled import Compiled
 from ocpdsl.compile.sizes import RELATIVE_TOLERANCE, Scales
 from ocpdsl.records import Check, Plan, Verification
 from ocpdsl.verification import risk, wording
+from ocpdsl.verification.brief import Event
 from ocpdsl.verification.conditions import Shortfall, Survey
 from ocpdsl.verification.deadline import OutOfTime
 from ocpdsl.verification.ends import end_checks, largest_miss
-from ocpdsl.verification.brief import Event
 from ocpdsl.verification.flight import Flight, FlightError
 from ocpdsl.verification.wording import describe
 
@@ -44,7 +44,11 @@ def inspect(
         with np.errstate(all="ignore"):
             flight = _flight(compiled, plan, scales, deadline)
             found = _inspection(flight, scales)
-        return replace(found, verification=risk.amended(found.verification, flight, scales)) if sampled else found
+        return (
+            replace(found, verification=risk.amended(found.verification, flight, scales))
+            if sampled
+            else found
+        )
     except FlightError as error:
         phase = compiled.stages[error.phase].name
         check = Check("dynamics", phase, -np.inf, RELATIVE_TOLERANCE, False, error.time, equality=True)
