@@ -1,9 +1,10 @@
 """An arithmetic that bounds how far a function along a path can be from its interpolating polynomial.
 
-On a cell, a quantity is an analytic part plus a rough part. The analytic part stays in a disc while the cell's
-coordinate ranges over an ellipse in the complex plane, and that bounds its interpolation error (Trefethen,
-Approximation Theory and Approximation Practice, theorem 8.2). Where an operation has a pole, a kink or a
-step in reach, its result is all rough, and only its real range is known. NaN means that nothing is known.
+On a cell, a quantity is an analytic part plus a rough part. The analytic part stays in a disc while the
+cell's coordinate ranges over an ellipse in the complex plane, and that bounds its interpolation error
+(Trefethen, Approximation Theory and Approximation Practice, theorem 8.2). Where an operation has a pole, a
+kink or a step in reach, its result is all rough, and only its real range is known. NaN means that nothing
+is known.
 """
 
 import math

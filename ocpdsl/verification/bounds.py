@@ -26,7 +26,7 @@ _FEW_NODES = 300  # so few cost less than the calls that handle them, and are cu
 
 
 class Worst:
-    """For each condition and segment: the worst violation seen, where, and a bound on any that was not seen."""
+    """By condition and segment: the worst violation seen, where, and a bound on any that was not."""
 
     def __init__(self, conditions: int, segments: int) -> None:
         self.violation, self.bound = np.full((2, conditions, segments), -np.inf)

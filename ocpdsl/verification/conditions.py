@@ -26,7 +26,8 @@ class Shortfall:
 
 
 class Survey:
-    """The worst cases of conditions on one flight: of all, or of one `nominal` one without its chance margin."""
+    """The worst cases of conditions on one flight: of all, or of one `nominal` one without its chance
+    margin."""
 
     def __init__(self, flight: Flight, tolerances: np.ndarray, nominal: int | None = None) -> None:
         self.flight, self.tolerances, self.conditions = flight, tolerances, flight.compiled.conditions

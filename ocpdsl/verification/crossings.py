@@ -19,7 +19,8 @@ def overshoots(flow: Flow, line: np.ndarray, steady: np.ndarray, scales: np.ndar
 
 
 def first(guards: np.ndarray, overshoot: np.ndarray) -> np.ndarray:
-    """The share of each line at which a guard first fails, or infinity. `guards` is (steps, lines, nodes, guards)."""
+    """The share of each line at which a guard first fails, or infinity. `guards` is (steps, lines, nodes,
+    guards)."""
     heights = guards - (np.minimum(guards[:, :, :1], 0) - overshoot[:, None, None])
     failed, shares = heights < 0, np.full(guards.shape[:2], np.inf)
     node = failed.any(3).argmax(2)

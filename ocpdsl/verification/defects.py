@@ -1,11 +1,11 @@
 """Show that nothing hides between the nodes of a step.
 
-A step meets its rates at the nodes. Its defect elsewhere is the distance of the rates from their own polynomial,
-which an enclosure bounds. Where that bound is too wide the step is cut into boxes, until each is clear, or the
-nodes of one land on what the step had missed. Guards must hold throughout too, and nothing may be NaN.
+A step meets its rates at the nodes. Its defect elsewhere is the distance of the rates from their own
+polynomial, which an enclosure bounds. Where that bound is too wide the step is cut into boxes, until each
+is clear, or the nodes of one land on what the step had missed. Guards must hold throughout too, and nothing
+may be NaN.
 """
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,15 +35,17 @@ def search(
     slack: np.ndarray,
     shortest: np.ndarray,
 ) -> Findings:
-    """`points` is (steps, lines, nodes, point). The outputs of `flow.watched` may stray from their polynomials by
-    `allowed`, on average, and its guards may fall to minus `slack`. A share `shortest` of a step is an instant."""
+    """`points` is (steps, lines, nodes, point). The outputs of `flow.watched` may stray from their
+    polynomials by `allowed`, on average, and its guards may fall to minus `slack`. A share `shortest` of a
+    step is an instant."""
     count, width, rates = len(points), flow.width, allowed.shape[1]
     found = Findings(np.zeros(count, dtype=bool), np.zeros(count, dtype=bool), np.ones(count))
     if not flow.guard_count and flow.enclosure is None:
         return found
     # Each box has its step, its start and length along it, and its breadth across it.
     boxes, step, place = points, np.arange(count), np.tile([0.0, 1.0, 1.0], (count, 1))
-    for level in itertools.count():
+    level = 0
+    while True:
         own, points = steady[step], boxes[..., :width]
         # A short box may stray further, since it does so for less time.
         limits = np.hstack([allowed[step] / np.sqrt(place[:, 1:2]), slack[step]])
@@ -82,6 +84,7 @@ def search(
             if one.any()
         ]
         boxes, step, place = map(np.concatenate, zip(*halves, strict=True))
+        level += 1
 
 
 def _watched(flow: Flow, points: np.ndarray, steady: np.ndarray) -> np.ndarray:

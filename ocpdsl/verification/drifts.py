@@ -40,8 +40,8 @@ def accuracy_for(flight: Flight, condition: Condition, path: Cells, tolerance: f
 class Drifts:
     """All the drifts under one rate. Iterate over it for batches of cells, whose owners count the sources.
 
-    `stuck` then lists those that could not be followed: the source, the segment, the time of failure and the time
-    of the breakdown.
+    `stuck` then lists those that could not be followed: the source, the segment, the time of failure and
+    the time of the breakdown.
     """
 
     def __init__(self, flight: Flight, drift: Drift, sources: list[Source]) -> None:
@@ -146,8 +146,8 @@ def sampled(
 ) -> np.ndarray:
     """For figures: drifts from points with these spreads of their states, which may have no columns.
 
-    Returns (starts, shares of the horizon, values), NaN where a drift breaks down. The values are the time and
-    the states, then the spread and any diffusion, flattened.
+    Returns (starts, shares of the horizon, values), NaN where a drift breaks down. The values are the time
+    and the states, then the spread and any diffusion, flattened.
     """
     assert condition.drift is not None
     horizon, count, states = condition.drift.horizon, len(starts), flight.layout.states

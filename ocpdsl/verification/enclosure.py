@@ -104,7 +104,8 @@ class Enclosure:
     def _on_ellipses(
         self, discs: np.ndarray, sizes: np.ndarray, steady: np.ndarray, shape: tuple[int, int], stretch: int
     ) -> tuple[balls.Ball, np.ndarray]:
-        """The balls of the outputs, and for each axis in turn complex, the errors of interpolating along it."""
+        """The balls of the outputs, and for each axis in turn complex, the errors of interpolating along
+        it."""
         growths, factors, amplified = _ellipses(shape, stretch)
         axes, width = len(factors), discs[0].size
         rows = np.empty((axes, len(discs), width + steady.shape[1]))

@@ -1,4 +1,4 @@
-"""The checks at single instants: nodes, boundary values, variables, free times, and rows on ends and integrals."""
+"""Check nodes, boundary values, variables, free times, and the conditions on ends and integrals."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,7 +1,8 @@
 """Fly a plan's controls from its initial state, with their linearised errors.
 
-All intervals are flown at once, at first from the planned nodes. Newton's method then moves their starts until
-each begins where the last one ends, so the result is one unbroken flight whatever the plan's nodes were.
+All intervals are flown at once, at first from the planned nodes. Newton's method then moves their starts
+until each begins where the last one ends, so the result is one unbroken flight whatever the plan's nodes
+were.
 """
 
 from dataclasses import dataclass, replace
@@ -315,7 +316,8 @@ class Flight:
         )
 
     def _close_loop(self, lasts: np.ndarray) -> list[np.ndarray]:
-        """Turn responses into spreads, interval by interval. Returns the covariances at each phase's nodes."""
+        """Turn responses into spreads, interval by interval. Returns the covariances at each phase's
+        nodes."""
         segments, gains, found = self.segments, self.plan.gains, []
         edges = np.searchsorted(self._number[self.pieces.stretch], np.arange(len(self._firsts) + 1))
         for phase, stage in enumerate(self.compiled.stages):

@@ -16,8 +16,8 @@ from ocpdsl.verification.tables import Unboundable
 class Flow:
     """Kernels take a row: time, states and controls, then constants and modes, which are steady in a step.
 
-    `rates` gives those of the states, then of any integrals. An impulse is flown in pseudo-time at one instant:
-    its rate is the one with all controls, less the one without those that are `impulsive`.
+    `rates` gives those of the states, then of any integrals. An impulse is flown in pseudo-time at one
+    instant: its rate is the one with all controls, less the one without those that are `impulsive`.
     """
 
     def __init__(
@@ -129,7 +129,8 @@ def flow_of(
 
 
 def rows_of(points: np.ndarray, steady: np.ndarray) -> np.ndarray:
-    """Flat rows for a kernel, from points of any shape and what is steady for each entry of their first axis."""
+    """Flat rows for a kernel, from points of any shape and what is steady for each entry of their first
+    axis."""
     rows = np.empty((*points.shape[:-1], points.shape[-1] + steady.shape[-1]))
     rows[..., : points.shape[-1]] = points
     rows[..., points.shape[-1] :] = steady.reshape(len(steady), *[1] * (points.ndim - 2), -1)

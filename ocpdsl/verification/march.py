@@ -102,7 +102,8 @@ class _Trial:
 
 
 class March:
-    """Iterate over it for the steps. `stuck` then has, for each leg, the time at which it broke down, or NaN."""
+    """Iterate over it for the steps. `stuck` then has, for each leg, the time at which it broke down, or
+    NaN."""
 
     def __init__(self, flow: Flow, legs: Legs, constants: np.ndarray, effort: Effort) -> None:
         self.flow, self.legs, self.constants, self.effort = flow, legs, constants, effort

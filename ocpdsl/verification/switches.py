@@ -1,7 +1,7 @@
 """Hold a function's switches still, so that it is smooth, and say how long each may stay as it is.
 
-A switch is a comparison, a kink, a rounding or the piece of a table. Its state, or mode, becomes an input, and
-guards stay nonnegative while that is the true mode.
+A switch is a comparison, a kink, a rounding or the piece of a table. Its state, or mode, becomes an input,
+and guards stay nonnegative while that is the true mode.
 """
 
 from collections.abc import Callable

@@ -25,7 +25,8 @@ class Unboundable(Exception):
 
 
 class Table:
-    """Its axes are the inputs that vary. It is linear in any that has no knots, such as a derivative's seed."""
+    """Its axes are the inputs that vary. It is linear in any that has no knots, such as a derivative's
+    seed."""
 
     def __init__(self, function: ca.Function, varying: list[bool]) -> None:
         knots, degrees = _knots(function)
@@ -152,7 +153,8 @@ def _knots(function: ca.Function) -> tuple[list[np.ndarray], list[int]]:
 
 
 def _is_table(function: ca.Function) -> bool:
-    """An interpolant, a lone spline, or a derivative, which is only met beside the call that it comes from."""
+    """An interpolant, a lone spline, or a derivative, which is only met beside the call that it comes
+    from."""
     if function.class_name() != "MXFunction":
         return function.class_name() in _CLASSES
     operations = graph.operations(function) - {ca.OP_INPUT, ca.OP_OUTPUT}

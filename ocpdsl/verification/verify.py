@@ -111,12 +111,11 @@ def _flight(compiled: Compiled, plan: Plan, scales: Scales, deadline: float | No
 
 
 def _integral_limits(compiled: Compiled, plan: Plan, scales: Scales) -> np.ndarray:
-    """For each integral, the largest size by which its errors stay small beside the tolerance of every row."""
+    """For each integral, the largest size by which its errors stay small beside the tolerance of every
+    row."""
     stated, count = compiled.boundary.stated, compiled.stages[0].integrands.nnz_out(0)
-    ends = [
-        guess.node_points(compiled, plan, phase)[[0, -1], : compiled.layout.u.stop]
-        for phase in range(len(plan.times))
-    ]
+    nodes = [guess.node_points(compiled, plan, phase) for phase in range(len(plan.times))]
+    ends = [points[[0, -1], : compiled.layout.u.stop] for points in nodes]
     at = np.concatenate([np.ravel(ends), plan.variables, plan.parameters, np.zeros(count)])
     rows = compiled.kernel(stated)(at + np.eye(count + 1, len(at), len(at) - count))
     limits = scales.row_tolerances / RELATIVE_TOLERANCE / np.abs(rows[:-1] - rows[-1])

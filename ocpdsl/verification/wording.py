@@ -26,7 +26,8 @@ def verdict(
             f"Not verified: {describe(failed[0], compiled)}{against * bool(np.isfinite(failed[0].margin))}."
         )
     if restarted:
-        message += " The dynamics are unstable, so the flight restarted at each node: flying the plan needs feedback."
+        message += " The dynamics are unstable, so the flight restarted at each node: "
+        message += "flying the plan needs feedback."
     if stochastics is not None and stochastics.measured_covariance:
         message += " Chance margins use the measured-state covariance, which is not the true one."
     if (
@@ -52,7 +53,8 @@ def describe(check: Check, compiled: Compiled | None = None) -> str:
     """With `compiled`, times are written as the user counts them."""
     place = _place(check, compiled)
     if not np.isfinite(check.margin):
-        return f"'{check.name}' could not be evaluated or bounded{place} (look for NaN, a pole or a jump in it or in the dynamics)"
+        advice = "look for NaN, a pole or a jump in it or in the dynamics"
+        return f"'{check.name}' could not be evaluated or bounded{place} ({advice})"
     amount = _amount(check.violation, check, 3)
     if check.nominal_holds:
         return (
