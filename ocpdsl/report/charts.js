@@ -10,6 +10,7 @@ const inert = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;\u200
 const withUnit = (name, unit) => (unit ? `${name} (${unit})` : name);
 
 function number(value, digits = 3) {
+  if (Math.abs(value) >= 10 ** digits && Math.abs(value) < 1e7) return value.toFixed(0);
   const rounded = Number(value.toPrecision(Math.min(digits, 17)));
   return rounded && Math.abs(rounded) < 1e-4 ? rounded.toExponential() : String(rounded);
 }

@@ -30,7 +30,7 @@ def write_report(result: Result, path: str | Path, drawn: Mapping[str, Picture] 
 
     def fill(page: Page, stride: int) -> None:
         shown = thinned(result, stride)
-        page.add(f"<h1>{_text(result.name)}</h1>", _summary(result))
+        page.add(f"<h1>{_text(result.name)}</h1>", _summary(result, f"Verdict: {verdict(result)}"))
         page.add_views(views.views(shown))
         if not page.views:
             _histories(page, shown)
@@ -146,12 +146,11 @@ def _text(text: str) -> str:
     return plain(text).replace("$", "<span>$</span>")
 
 
-def _summary(result: Result, heading: str | None = None) -> str:
+def _summary(result: Result, heading: str) -> str:
     """The verdict with the cost, and beside it the risks or the reasons for a failure."""
-    words = verdict(result)
     opening = _banner(
         result.ok,
-        heading or words[0].upper() + words[1:],
+        heading,
         [*tables.closest_call(result), *tables.messages(result)],
     )
     figures = "".join(

@@ -158,7 +158,9 @@ def _draw_space(axes: Any, scene: Scene, bundles: list[np.ndarray], window: np.n
     axes.set(xlim=window[:, 0], ylim=window[:, 1], zlim=window[:, 2])
     axes.set_box_aspect((1, 1, 1))
     axes.set_proj_type("ortho")
-    axes.view_init(*shapes.clearest_view(bundles, shapes.center(_drifting(scene.zones)[0]), window))
+    axes.view_init(
+        *shapes.clearest_view(bundles, shapes.center(_drifting(scene.zones)[0]), window, scene.path)
+    )
     axes.tick_params(labelsize=8, pad=1)
     axes.grid(False)  # Grid lines behind thin drifts would look like more of them.
     for index, axis in enumerate((axes.xaxis, axes.yaxis, axes.zaxis)):

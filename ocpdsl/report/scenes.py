@@ -98,8 +98,8 @@ def is_of_controls(result: Result, scene: Scene) -> bool:
     roles = {
         series.role
         for series in result.series.values()
-        if set(scene.labels) <= {*components(series), *(series.labels or ())}
-        and scene.unit in (series.unit, None)
+        if set(scene.labels)
+        <= {*components(series), *(series.labels or () if scene.unit == series.unit else ())}
     }
     return roles == {"control"}
 

@@ -108,22 +108,26 @@ def mesh(zone: Zone, window: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nda
     )
 
 
-def clearest_view(bundles: list[np.ndarray], middle: np.ndarray, window: np.ndarray) -> tuple[float, float]:
+def clearest_view(
+    bundles: list[np.ndarray], middle: np.ndarray, window: np.ndarray, path: np.ndarray
+) -> tuple[float, float]:
     """The elevation and azimuth from which bundles of curves seem to pass farthest from a point.
 
-    From a careless angle, a drift that passes behind a set looks like a collision, and one that is seen
-    from its end looks like a dot.
+    From a careless angle, a drift that passes behind a set looks like a collision, and a drift or a
+    path that is seen from its end looks like a dot.
     """
     segments = np.concatenate([cut_curves(bundle, window) for bundle in bundles])
     segments = (segments - middle) / np.ptp(window, axis=0)
+    legs = np.diff(cut_curves(path[None], window), axis=1)[:, 0] / np.ptp(window, axis=0)
 
     def clearance(view: tuple[float, float]) -> float:
         (rise, side), (level, ahead) = np.sin(np.radians(view)), np.cos(np.radians(view))
-        flat = segments @ np.array([[-side, ahead, 0], [-rise * ahead, -rise * side, level]]).T
+        screen = np.array([[-side, ahead, 0], [-rise * ahead, -rise * side, level]]).T
+        flat = segments @ screen
         starts, steps = flat[:, 0], flat[:, 1] - flat[:, 0]
         shares = -np.sum(starts * steps, axis=1) / np.maximum(np.sum(steps**2, axis=1), 1e-30)
         gap = np.linalg.norm(starts + np.clip(shares, 0, 1)[:, None] * steps, axis=1).min(initial=1)
-        return gap * np.linalg.norm(steps, axis=1).sum()
+        return gap * np.linalg.norm(steps, axis=1).sum() * np.linalg.norm(legs @ screen, axis=1).sum() ** 2
 
     # Each of these shows all three axes.
     return max(product((14, 24), (-60, -30, -75, -15, 15, 30, 60, 75)), key=clearance)

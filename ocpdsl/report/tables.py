@@ -80,9 +80,10 @@ def messages(result: Result) -> list[str]:
 
 
 def closest_call(result: Result) -> list[str]:
-    """Where a verified plan has the least room: from a set to avoid, or else from any limit on its path."""
+    """Where a verified plan has the least room: from a set to avoid, or else in a risk, or else on its path."""
     avoided = {zone.name for zone in result.zones if zone.rule != "inside"}
-    names = avoided or {margin.name for margin in result.margins if len(margin.times) > 1}
+    chancy = {check.name for check in result.verification.checks if check.probability or check.risk}
+    names = avoided or chancy or {margin.name for margin in result.margins if len(margin.times) > 1}
     check = next((one for one in result.verification.checks if one.name in names and not one.equality), None)
     if check is None or not result.ok:
         return []
@@ -253,7 +254,9 @@ def _risks(result: Result) -> Table:
         "condition": [name for name, _ in budgets],
         "budget": [percent(budget) + " an instant" * (not whole) for (_, whole), budget in budgets.items()],
     }
-    notes = ["A budget for an instant is none for whole flights."] * (not all(whole for _, whole in budgets))
+    notes = ["A budget for an instant does not bound whole flights."] * (
+        not all(whole for _, whole in budgets)
+    )
     if measured:
         columns["measured"] = [percent(one.share) if one else MISSING for one in risks]
         columns["99% interval"] = [

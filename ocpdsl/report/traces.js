@@ -57,7 +57,7 @@ class Pen {
   set(set, frame, binds) {
     const name = `${set.names.join(", ")} (${set.inside ? "stay in" : "avoid"})`;
     const color = set.inside ? colors.keep : colors.avoid;
-    const opacity = (set.inside ? 0.07 : 0.38) * (binds ? 1 : 0.25);
+    const opacity = (set.inside ? 0.08 : 0.38) * (binds ? 1 : set.inside ? 0.8 : 0.25);
     const vertices = set.vertices.map((vertex) => placed(frame, vertex));
     if (!this.solid) {
       return [this.area(name, [hull(vertices.map((vertex) => this.pick(vertex)))], color, opacity, binds ? 1.2 : 0.4)];
@@ -65,7 +65,7 @@ class Pen {
     const edges = set.edges.map((edge) => edge.map((index) => vertices[index]));
     return [
       this.surface(name, { vertices, triangles: set.triangles }, color, opacity),
-      this.curves(name, edges, color, 0.8, { hoverinfo: "skip", showlegend: false, legendgroup: name, opacity: (set.inside ? 0.4 : 0.8) * (binds ? 1 : 0.3) }),
+      this.curves(name, edges, color, 0.8, { hoverinfo: "skip", showlegend: false, legendgroup: name, opacity: binds && !set.inside ? 0.8 : 0.35 }),
     ];
   }
 
@@ -87,7 +87,7 @@ class Pen {
 }
 
 /** What no slider changes: the plan with its samples and burns, or the plans that are compared. */
-function planTraces(view, pen, legs) {
+function planTraces(view, pen, legs, isFaint) {
   const traces = view.cases.map(({ name, line, points }) => {
     const trace = pen.curves(name, [points], line.color, line.width);
     return { ...trace, line: { ...trace.line, dash: pen.solid ? "solid" : line.dash } };
@@ -108,7 +108,7 @@ function planTraces(view, pen, legs) {
     traces.push(pen.ellipsoids(`${number(leg.sigmas, 2)}σ of the plan`, items, colors.samples, 0.13));
   }
   const text = view.legs.flatMap((leg) => [...leg.times.map((time) => timeText(view, time)), ""]).map(inert);
-  traces.push(pen.curves("plan", view.legs.map((leg) => leg.points), colors.nominal, 2.4, { text }));
+  traces.push(pen.curves("plan", view.legs.map((leg) => leg.points), colors.nominal, 2.4, { text, opacity: isFaint ? 0.3 : 1 }));
   const nodes = view.legs.flatMap((leg) => leg.nodes ?? []);
   traces.push(pen.marks("nodes", nodes, { color: colors.nominal, size: 5 }, { showlegend: false, legendgroup: "plan" }));
   const start = { color: "white", size: 10, line: { color: colors.nominal, width: 2 } };

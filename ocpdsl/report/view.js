@@ -3,6 +3,7 @@
 const PLAY_SECONDS = 8;
 const CLOSE_UP = "closest approach";
 const byId = (id) => document.getElementById(id);
+const hasMotion = (scale) => scale.sets.some((set) => set.frames);
 const hasWebGL = () => Boolean(document.createElement("canvas").getContext("webgl"));
 
 /** A row of buttons of which one is pressed. It is hidden if there is no choice. */
@@ -118,7 +119,7 @@ class Explorer {
     byId("failure").value = view.failures.indexOf(failure);
     const phase = view.legs.length > 1 ? ` (${view.legs[failure.leg].phase})` : "";
     const length = (value) => `${number(value)} ${view.unit}`.trim();
-    // The drift is sampled, so its last digits are not those of verification.
+    // Most drifts are only sampled, so a margin this small is not known to three digits.
     const margin = Math.abs(failure.margin) < 2e-3 * failure.size ? "about 0" : length(failure.margin);
     const distance = failure.allows ? `, distance ${length(failure.distance)}` : "";
     byId("outcome").textContent =
@@ -131,6 +132,7 @@ class Explorer {
     const isFlat = this.planes[this.plane].length === 2;
     return [
       view.cases.length > 0 && view.scales[0].sets.length > 0 && "The sets are those of the first plan.",
+      hasMotion(view.scales[this.scale]) && `A set that moves is drawn where it is ${view.legs.length ? "at the chosen time" : "first"}.`,
       failure?.allows && "The margin is the room that the tube leaves, so at zero the tube touches the set.",
       failure?.covariances && !failure.allows && "The margin is that of the drift itself, not of its tube.",
       isFlat && view.axes.length === 3 && "In a projection, a path can seem to cross a set that it passes beside.",
@@ -189,9 +191,10 @@ class Explorer {
       return set.frames && !frame ? [] : pen.set(set, frame, binds);
     });
     const legs = scale.leg === null ? view.legs : view.legs.slice(scale.leg, scale.leg + 1);
-    const traces = [...sets, ...this.cached("plan", key, () => planTraces(view, pen, legs))];
+    const traces = [...sets, ...this.cached("plan", key, () => planTraces(view, pen, legs, hasMotion(scale)))];
     const index = view.failures.indexOf(failure);
     if (failure) traces.push(...this.cached("drift", `${key},${index}`, () => driftTraces(pen, failure)));
+    if (view.legs.length && hasMotion(scale)) traces.push(this.trail(pen));
     if (view.legs.length) traces.push(...this.vehicle(pen, this.isDrifting() ? failure : view.legs[now]));
 
     const window = this.closeUp ? this.closeWindow(scale) : scale.window;
@@ -207,10 +210,19 @@ class Explorer {
     const wall = { showbackground: true, backgroundcolor: "#f5f7fa", gridcolor: "#dde2e8", zeroline: false, showspikes: false, nticks: 6, tickfont: { size: 11 }, exponentformat: "e", minexponent: 5 };
     const [xaxis, yaxis, zaxis] = axes.map((axis) => ({ ...wall, ...axis }));
     const aspectratio = named(scaled(unit(spans), 1.9));
-    const camera = { eye: named(scaled(scale.eye, 2)), center: { x: 0, y: 0, z: -0.12 } };
+    const camera = { eye: named(scaled(scale.eye, 2.25)), center: { x: 0, y: 0, z: -0.12 } };
     const scene = { xaxis, yaxis, zaxis, aspectmode: "manual", aspectratio, camera, uirevision: key };
     const buttons = [["pan3d", "tableRotation", "orbitRotation", "resetCameraLastSave3d", "toImage"]];
     return draw(byId("space"), traces, { ...layout, scene, margin: { l: 0, r: 0, t: 24, b: 0 } }, buttons);
+  }
+
+  /** The part of the plan that has been flown by now. */
+  trail(pen) {
+    const until = Math.min(this.time, this.failure?.time ?? Infinity);
+    const curves = this.view.legs
+      .filter((leg) => leg.times[0] <= until)
+      .map(({ times, points }) => [...points.filter((_, n) => times[n] < until), atTime(times, points, until)]);
+    return pen.curves("flown", curves, colors.nominal, 2.4, { hoverinfo: "skip" });
   }
 
   /** Where the flight is at the clock's time, on a leg or a drift. */

@@ -153,6 +153,9 @@ def _view(space: _Space, condition: str | None, beside: Sequence[Scene] = ()) ->
         scales.insert(0, _scale(space, "whole flight", list(range(len(group))), whole))
 
     worst = _worst(space, condition)
+    chosen = _worst_failure(space, failures, worst)
+    if worst is not None and failures and np.isfinite(worst.margin) and not failures[chosen]["note"]:
+        failures[chosen]["margin"] = worst.margin
     leg = next((index for index, scene in enumerate(group) if worst and scene.phase == worst.phase), 0)
     is_small = _OWN_SCALE * np.ptp(windows[leg], axis=0).max() < np.ptp(whole, axis=0).max()
     names = dict.fromkeys(zone.name for scene in group for zone in scene.zones)
@@ -174,7 +177,7 @@ def _view(space: _Space, condition: str | None, beside: Sequence[Scene] = ()) ->
         "scale": 1 + leg if is_small else 0,
         "time": group[0].times[0] if worst is None else worst.time,
         "failures": failures,
-        "failure": _worst_failure(space, failures, worst),
+        "failure": chosen,
         "cases": [],
     }
 
@@ -257,7 +260,7 @@ def _failures(space: _Space, condition: str | None) -> list[Document]:
                         "leg": leg,
                         "zone": f"{leg}.{place}",
                         "time": times[0],
-                        "note": "" if np.isnan(share) else f", after {percent(share)} of the impulse",
+                        "note": _cut_short(share),
                         "times": times,
                         "points": space.points(times, zone.drifts[row]),
                         "covariances": space.covariances(None if covariances is None else covariances[row]),
@@ -271,6 +274,11 @@ def _failures(space: _Space, condition: str | None) -> list[Document]:
                         "size": size,
                     }
     return [found[key] for key in sorted(found)]
+
+
+def _cut_short(share: float) -> str:
+    words = {0.0: "just before", 1.0: "just after"}.get(share) or f"after {percent(share)} of"
+    return "" if np.isnan(share) else f", {words} the impulse"
 
 
 def _worst_failure(space: _Space, failures: list[Document], worst: Check | None) -> int:
@@ -355,7 +363,9 @@ def _eye(group: list[Scene], legs: list[int], window: np.ndarray) -> list[float]
     view: tuple[float, float] = (24, -60)
     if zones:
         worst = np.nan_to_num(_margins(zones[0]), nan=np.inf).min(axis=1).argmin()
-        view = shapes.clearest_view([drawable(zones[0].drifts)[[worst]]], shapes.center(zones[0]), window)
+        view = shapes.clearest_view(
+            [drawable(zones[0].drifts)[[worst]]], shapes.center(zones[0]), window, group[legs[-1]].path
+        )
     rise, turn = np.radians(view)
     return [np.cos(rise) * np.cos(turn), np.cos(rise) * np.sin(turn), np.sin(rise)]
 

@@ -8,6 +8,7 @@ from ocpdsl import records
 
 NODES = np.array([0.0, 4.0, 8.0, 9.0, 10.0])
 POSITIONS = np.array([[10, -60, 80], [6, -20, 40], [1, -1, 6], [0.6, 0.2, 2], [0, 0, 0.5]])
+LABELS = ("V-bar", "H-bar", "R-bar")
 PHASES = {"far": (0.0, 8.0), "near": (8.0, 10.0)}
 
 
@@ -149,6 +150,41 @@ def approach():
             records.Start(0, "stalled", False, np.inf, 9),
         ),
         monte_carlo=monte_carlo,
+    )
+
+
+def filtered():
+    """The approach with labels, a limit, a whole-flight risk, a filter, and tubes around its drifts."""
+    result = approach()
+    safety, final = result.verification.checks
+    risk = records.Risk("passive safety", 0.02, 0.0125, 0.011, 0.015, 4000, "near", 9.1, True, True)
+    checks = replace(safety, probability=None, risk=0.02), final
+    identities = np.tile(np.eye(3), (4, 1, 1))
+    zones = tuple(
+        replace(
+            made,
+            labels=LABELS,
+            covariances=0.01 * np.tile(np.eye(3), (len(made.times), 1, 1)),
+            drift_covariances=None
+            if made.drifts is None
+            else np.ones((5, 30, 1, 1)) * np.diag([0.01, 0.04, 0.09]),
+        )
+        for made in result.zones
+    )
+    return replace(
+        result,
+        series=result.series | {"r": replace(result.series["r"], labels=LABELS)},
+        zones=zones,
+        verification=replace(result.verification, checks=checks, risks=(risk,)),
+        monte_carlo=replace(result.monte_carlo, cost=result.monte_carlo.cost | {"p99": 5.1}),
+        filter=records.Filter(NODES[:-1], LABELS, *[identities] * 4, identities * np.diag([1, 4, 9]) * 1e-4),
+        margins=(
+            records.Margin("passive safety", "near", "km", np.array([8, 9.1, 10]), np.array([3, 0.0125, 1])),
+        ),
+        limits=(
+            records.Limit("ceiling", "r", 2, True, np.array([0.0, 10.0]), np.array([90.0, 90.0])),
+            records.Limit("thrust", "u", None, True, np.array([0.0, 10.0]), np.array([45.0, 45.0])),
+        ),
     )
 
 

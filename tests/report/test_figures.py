@@ -1,3 +1,4 @@
+import io
 from dataclasses import replace
 
 import made_up
@@ -5,6 +6,8 @@ import numpy as np
 import pytest
 from matplotlib._pylab_helpers import Gcf
 from matplotlib.figure import Figure
+from matplotlib.font_manager import findSystemFonts
+from matplotlib.ft2font import FT2Font
 
 from ocpdsl.records import Burn
 from ocpdsl.report.figures import comparison_figure, figures
@@ -190,6 +193,31 @@ def test_names_are_not_mathematics():
     for figure in figures(replace(made_up.named(r"_$\oops{$ 速"), history=())).values():
         assert figure.png()  # Mathtext would raise on the unknown command.
         assert r"\oops" in figure.get_suptitle()
+
+
+def test_labels_limits_margins_and_knowledge_are_drawn():
+    made = figures(replace(made_up.filtered(), zones=(), monte_carlo=None, history=()))
+    height, size = made["states"].axes[2], made["controls"].axes[3]
+    assert (height.get_ylabel(), size.get_ylabel()) == ("r[R-bar] (km)", "|u| (km/h^2)")
+    for axes, limit in (height, 90), (size, 45):
+        assert [limit, limit] in [list(line.get_ydata()) for line in axes.lines]
+        assert axes.get_ylim()[1] > limit
+    (margin,) = made["margins"].axes
+    assert margin.get_ylabel() == "margin (km)"
+    assert [line.get_xydata().tolist() for line in margin.lines if line.get_marker() == "D"] == [
+        [[9.1, 0.0125]]
+    ]
+    known = [line.get_ydata()[0] for line in made["dispersion"].axes[0].lines if line.get_marker() == "o"]
+    assert known == pytest.approx([0.01, 0.02, 0.03])
+
+
+@pytest.mark.parametrize("name", ["交会对接", "ランデブー"])
+def test_a_name_in_another_script_uses_an_installed_font(name):
+    fonts = [FT2Font(path) for path in findSystemFonts() if "emoji" not in path.lower()]
+    if not any(all(font.get_char_index(ord(one)) for one in name) for font in fonts):
+        pytest.skip("no installed font has this script")
+    for figure in figures(replace(made_up.named(name), history=(), monte_carlo=None)).values():
+        figure.savefig(io.BytesIO(), dpi=20)  # A missing glyph warns, and a warning is an error here.
 
 
 def test_a_comparison_overlays_every_result():

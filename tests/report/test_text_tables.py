@@ -3,8 +3,9 @@ import sys
 from dataclasses import replace
 
 import made_up
+from markdown_it import MarkdownIt
 
-from ocpdsl.report import text
+from ocpdsl.report import tables, text
 
 
 def rows(table):
@@ -17,7 +18,7 @@ def test_the_summary_gives_verdict_cost_burns_margins_and_starts():
     assert summary.startswith("Approach: converged and verified\ndelta-v: 4.166667 m/s\n")
     assert ["far", "u (km/h^2)", "4", "0.25", "[0, -12, 9]", "1.042"] in rows(summary)
     assert ["near", "u (km/h^2)", "8", "0.25", "[0, 0, 0]", "0"] in rows(summary)
-    assert ["passive safety", "near", "yes", "0.0125", "2e-06", "9.1", "11.5", "0.8"] in rows(summary)
+    assert ["passive safety", "near", "yes", "0.0125 km", "2e-06", "9.1", "11.5", "0.8"] in rows(summary)
     assert ["0", "stalled", "no", "inf", "9"] in rows(summary)
 
 
@@ -75,6 +76,34 @@ def test_the_comparison_is_a_markdown_table():
     assert failed[2:5] + failed[8:] == ["infeasible", "no", "nan", "inf", "0.31"]
 
 
+def test_each_risk_stands_beside_its_budget():
+    summary = text.summary(made_up.filtered())
+    assert rows(summary)[2] == ["passive safety", "2%", "1.25%", "1.1% to 1.5%", "9.1", "1.1%"]
+    assert "99th percentile 5.1" in summary
+    assert "bind only the nominal path" not in summary
+
+
+def test_tables_use_labels():
+    result = made_up.approach()
+    result = replace(result, series={"u": replace(result.series["u"], labels=made_up.LABELS)})
+    assert "u [V-bar, H-bar, R-bar] (km/h^2)" in text.summary(result)
+    assert "u[H-bar] (km/h^2)" in text.summary(replace(result, burns=()))
+
+
+def test_times_far_from_zero_keep_their_digits():
+    result = replace(made_up.approach(), phases={"far": (1e9, 1e9 + 8.25)})
+    assert ["far", "1000000000", "1000000008.25"] in rows(text.summary(result))
+
+
+def test_a_name_stays_text_in_markdown():
+    name = "<script>x</script> ![a](b) *c* `d` \\| &lt;"
+    table = text.markdown(tables.comparison([made_up.named(name)]))
+    tokens = MarkdownIt().enable("table").parse(table)
+    cells = [token.children for token in tokens if token.type == "inline"]
+    assert {part.type for cell in cells for part in cell} == {"text"}
+    assert [cell[0].content for cell in cells].count(name) == 2
+
+
 def test_a_name_cannot_drive_the_terminal_or_break_a_table():
     summary = text.summary(made_up.named("Δv\x1b[2J\u202e|\x07"))
     assert not {"\x1b", "\u202e", "\x07"} & set(summary)
@@ -85,6 +114,6 @@ def test_reports_import_no_heavy_library_until_they_draw():
     code = (
         "import sys, ocpdsl.cli.solve\n"
         "from ocpdsl.report import csv_file, figures, html, storage, text\n"
-        "print(sorted({'matplotlib', 'rich'} & set(sys.modules)))"
+        "print(sorted({'matplotlib', 'plotly', 'rich'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
