@@ -177,9 +177,9 @@ def against_settings(cases: Sequence[tuple[dict[str, Any], Result]]) -> Iterator
     keys = list(dict.fromkeys(key for settings, _ in cases for key in settings))
     varied = [key for key in keys if len({repr(settings.get(key)) for settings, _ in cases}) > 1] or keys[:1]
     for key in varied:
-        values = [settings.get(key) for settings, _ in cases]
+        values: list[Any] = [settings.get(key) for settings, _ in cases]
         numeric = all(_is_number(value) for value in values)
-        places: list[Any] = [float(value) if numeric else inert(str(value)) for value in values]  # type: ignore[arg-type]
+        places: list[Any] = [float(value) if numeric else inert(str(value)) for value in values]
         groups: dict[str, list[int]] = {}
         for index, (settings, result) in enumerate(cases):
             if result.ok:
@@ -206,7 +206,7 @@ def _is_number(value: Any) -> bool:
     return (
         isinstance(value, int | float | np.integer | np.floating)
         and not isinstance(value, bool)
-        and abs(value) < 1e100
+        and abs(float(value)) < 1e100
     )
 
 
@@ -284,9 +284,9 @@ def _with_limits(result: Result, panel: Panel, traces: list[Trace]) -> Chart:
             limits.append(marks(one.name, one.times, one.values, LIMIT, symbol=symbol, size=9))
     if np.isfinite(drawn).any():
         low, high, lowest, highest = panels.in_view(result, panel, np.nanmin(drawn), np.nanmax(drawn))
-        for one in limits:
-            near = one["y"][(lowest < one["y"]) & (one["y"] < highest)]
-            low, high, one["showlegend"] = near.min(initial=low), near.max(initial=high), bool(len(near))
+        for trace in limits:
+            near = trace["y"][(lowest < trace["y"]) & (trace["y"] < highest)]
+            low, high, trace["showlegend"] = near.min(initial=low), near.max(initial=high), bool(len(near))
         if high > low:
             layout["yaxis"] = {"range": [low - 0.06 * (high - low), high + 0.06 * (high - low)]}
     return Chart(panel.name, _time(result), series.unit or "", traces + limits, layout)

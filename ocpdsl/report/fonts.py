@@ -1,5 +1,6 @@
 """Installed fonts for the scripts that Matplotlib's own font lacks, such as Chinese and Japanese."""
 
+import os
 from functools import cache
 
 from matplotlib import font_manager
@@ -26,7 +27,7 @@ def _families(missing: frozenset[str]) -> tuple[str, ...]:
     if (left := _lacking(font, missing)) == missing:
         return ()
     if all(entry.fname != font.fname for entry in font_manager.fontManager.ttflist):
-        font_manager.fontManager.addfont(font.fname)  # It was installed after Matplotlib listed the fonts.
+        font_manager.fontManager.addfont(os.fsdecode(font.fname))  # It is newer than Matplotlib's list.
     return (font.family_name, *_families(left))
 
 

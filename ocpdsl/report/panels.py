@@ -28,10 +28,9 @@ class Panel:
             return replace(
                 whole, values=self.pick(whole.values), flown=flown, sigma=None, low=-free, high=free
             )
-        names = "values", "flown", "sigma", "low", "high"
-        return replace(
-            whole, **{one: self.pick(rows) for one in names if (rows := getattr(whole, one)) is not None}
-        )  # type: ignore[arg-type]
+        flown, sigma = (None if rows is None else self.pick(rows) for rows in (whole.flown, whole.sigma))
+        values, low, high = map(self.pick, (whole.values, whole.low, whole.high))
+        return replace(whole, values=values, flown=flown, sigma=sigma, low=low, high=high)
 
     def pick(self, rows: np.ndarray) -> np.ndarray:
         if self.columns is None:

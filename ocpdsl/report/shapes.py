@@ -96,7 +96,7 @@ def mesh(zone: Zone, window: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nda
         return _cone_mesh(zone, window)
     if np.isfinite(whole := extent(zone)).all():
         window = whole + np.outer([-1, 1], np.ptp(whole, axis=0))
-    polygons, triangles, edges, first = faces(zone, window), [], [], 0
+    polygons, triangles, edges, first = faces(zone, window), [], list[tuple[int, int]](), 0
     for polygon in polygons:
         own = range(first, first := first + len(polygon))
         triangles += [(own[0], index, index + 1) for index in own[1:-1]]

@@ -80,7 +80,7 @@ def messages(result: Result) -> list[str]:
 
 
 def closest_call(result: Result) -> list[str]:
-    """Where a verified plan has the least room: from a set to avoid, or else in a risk, or else on its path."""
+    """Where a verified plan has the least room: from a set to avoid, else in a risk, else on its path."""
     avoided = {zone.name for zone in result.zones if zone.rule != "inside"}
     chancy = {check.name for check in result.verification.checks if check.probability or check.risk}
     names = avoided or chancy or {margin.name for margin in result.margins if len(margin.times) > 1}

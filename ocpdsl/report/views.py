@@ -117,12 +117,12 @@ def _in_motion(result: Result) -> Result:
     outcome, zones = result.monte_carlo, list(result.zones)
     paths, drifts = (list(outcome.zone_paths), list(outcome.zone_drifts)) if outcome else ([], [])
     for index, zone in enumerate(result.zones):
-        if zone.frames is None or not _is_animated(zone):
+        if (frames := zone.frames) is None or not _is_animated(zone):
             continue
-        path = _placed(zone.frames, zone.path)
+        path = _placed(frames, zone.path)
         nodes = path[np.isin(zone.times, result.times)]
         zone = replace(
-            zone, moving=False, path=path, nodes=nodes, covariances=_turned(zone.frames, zone.covariances)
+            zone, moving=False, path=path, nodes=nodes, covariances=_turned(frames, zone.covariances)
         )
         if zone.drifts is not None and zone.drift_frames is not None:
             covariances = _turned(zone.drift_frames, zone.drift_covariances)
@@ -130,10 +130,10 @@ def _in_motion(result: Result) -> Result:
                 zone, drifts=_placed(zone.drift_frames, zone.drifts), drift_covariances=covariances
             )
         zones[index] = zone
-        paths[index : index + 1] = [
-            _placed(result.zones[index].frames, one) for one in paths[index : index + 1]
-        ]  # type: ignore[arg-type]
-        drifts[index : index + 1] = [None] * (index < len(drifts))
+        if index < len(paths):
+            paths[index] = _placed(frames, paths[index])
+        if index < len(drifts):
+            drifts[index] = None  # Their frames are not known.
     outcome = outcome and replace(outcome, zone_paths=tuple(paths), zone_drifts=tuple(drifts))
     return replace(result, zones=tuple(zones), monte_carlo=outcome)
 

@@ -1,9 +1,12 @@
 import csv
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
+import ocpdsl as ocp
 from ocpdsl.cli.settings import read_grid
+from ocpdsl.specs import load_problem
 
 
 def test_list_describes_the_bundled_specs(ocpdsl):
@@ -84,6 +87,17 @@ def test_a_sweep_mixes_keywords_and_parameters(ocpdsl):
     with open("results/cart-sweep/sweep.csv", newline="") as file:
         costs = {(row["distance"], row["weight"]): float(row["cost"]) for row in csv.DictReader(file)}
     assert costs == pytest.approx({("1", "1"): 12, ("2", "1"): 48, ("1", "3"): 36, ("2", "3"): 144}, rel=1e-4)
+    page = Path("results/cart-sweep/sweep.html").read_text(encoding="utf-8")
+    assert "effort against distance" in page and "effort against weight" in page
+
+
+def test_the_library_writes_the_pages_of_a_comparison_and_a_sweep(ocpdsl):
+    problem = load_problem("cart.py")
+    ocp.compare(problem, methods=["scp"]).write_report("comparison.html")
+    assert "scp, adaptive" in Path("comparison.html").read_text(encoding="utf-8")
+    with ThreadPoolExecutor(1) as executor:
+        ocp.sweep(problem, {"distance": [1, 2]}, executor=executor, report="sweep.html")
+    assert "effort against distance" in Path("sweep.html").read_text(encoding="utf-8")
 
 
 def test_a_sweep_runs_on_a_dask_scheduler(ocpdsl):

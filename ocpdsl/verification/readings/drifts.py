@@ -60,8 +60,8 @@ def failures(phase: PhaseFlight, condition: Condition, worst: np.ndarray) -> tup
     """The places at which control is lost: nodes, inside burns, along coasts, and at the `worst` times."""
     if condition.instant is not None:
         return phase.instant(condition)
-    every, burning = np.arange(len(phase.segments)), phase.on.any(axis=1)
-    which, shares = phase.places(np.linspace(*phase.nodes[[0, -1]], _COAST_FAILURES + 2)[1:-1])
+    every, burning = np.arange(len(phase.segments)), np.asarray(phase.on.any(axis=1))
+    which, shares = phase.places(np.linspace(phase.nodes[0], phase.nodes[-1], _COAST_FAILURES + 2)[1:-1])
     edges = np.clip(phase.window(condition), *phase.nodes[[0, -1]])
     which, shares = in_order(
         grid(every, np.zeros(1)),

@@ -86,7 +86,7 @@ def _places(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Both sides of every switch and impulse, the edges of windows, and the worst instants."""
     every = np.arange(len(phase.segments))
-    times = [np.linspace(*phase.nodes[[0, -1]], _POINTS)]
+    times = [np.linspace(phase.nodes[0], phase.nodes[-1], _POINTS)]
     times += [worst_times(checks, name, phase.name) for name in {one.name for one in conditions}]
     times += [np.array(phase.window(one)) for one in conditions]
     sampled = phase.places(np.clip(np.concatenate(times), *phase.nodes[[0, -1]]))
