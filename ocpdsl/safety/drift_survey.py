@@ -26,21 +26,33 @@ class DriftSurvey:
     def __init__(self, leg: Leg, spans: Spans, target: Target, single: bool, least: int) -> None:
         self.leg, self.spans, self.target, self.single = leg, spans, target, single
         self.table = self._tabulate()  # by span, failure time and drift time: a cloud
-        self.failures = 1 if single else self._failures_to_sample(least)
         steps = self.table.shape[2] - 1
         self._resampler = _resampler(steps, int(np.clip(least // 3, 2 * steps, 6 * steps)), 2)
+        self._root_gap = 1 / (len(self._resampler) - 1)
+        self._stations = 1 if single else 1 + int(np.clip(least // 12, 2 * (self.table.shape[1] - 1), 96))
 
     def search(self, integrate: bool) -> Found:
-        """The inner search is along each drift, and the outer one over the failure times."""
-        span, failure, weight = self._worst_failures(integrate)
-        rows = _at(self.table, span, failure)
-        tops = self._along(rows, peaks.SHARPNESS, only_worst=False)
-        tops = relevant(tops, self.target)
+        """The peaks of single drifts form ridges over the failure time. Their crests are the worst cases."""
+        target, count = self.target, len(self.table)
+        evenly = _resampler(self.table.shape[1] - 1, self._stations - 1, 1)
+        rows = (evenly @ self.table.reshape(*self.table.shape[:2], -1)).reshape(-1, *self.table.shape[2:])
+        tops = self._along(rows)
+        span, failure = tops.line, np.zeros(len(tops.line))
+        if not self.single:
+            span, failure, tops = self._crests(tops)
+        kept = relevant(replace(tops, line=np.arange(len(span))), target)
+        span, failure = span[kept.line], failure[kept.line]
         if integrate:
-            return self._integral_nodes(rows, tops, span, failure, weight)
-        tops.position = tops.position**2
-        span, failure = span[tops.line], failure[tops.line]
-        heading = self._headings(rows, tops, span, failure)
+            stations = np.arange(count), np.zeros(count), np.ones(count)
+            return self._integral_nodes(
+                *(
+                    stations
+                    if self.single
+                    else peaks.quadrature(Peaks(span, failure, kept.value), count, 5, 3)
+                )
+            )
+        tops = Peaks(np.arange(len(span)), kept.position**2, kept.value)
+        heading = self._headings(_at(self.table[..., :1], span, failure), tops, span, failure)
         return Found.at(self._sites(span, failure, tops.position), tops.value, heading)
 
     def _tabulate(self) -> np.ndarray:
@@ -58,45 +70,55 @@ class DriftSurvey:
         cloud = self.target.cloud(reading)
         return cloud.reshape(*grid[0].shape, *cloud.shape[1:])
 
-    def _failures_to_sample(self, least: int) -> int:
-        """Enough failure times that a drift cannot jump the set from one to the next."""
-        tabulated = self.table.shape[1]
-        gaps = np.abs(self.target.violations(self.table[:, tabulated // 2]))
-        sweeps = np.linalg.norm(np.ptp(self.table[..., 0], axis=1), axis=-1)
-        room = np.maximum(gaps - sweeps / 2, 0) + 2 * self.target.reach
-        needed = 2 * np.nan_to_num(sweeps / room).max()
-        asked = min(least // 10, 12 * tabulated)
-        return int(np.clip(max(needed, asked), 2 * tabulated, 100)) + 1
+    def _crests(self, tops: Peaks) -> tuple[np.ndarray, np.ndarray, Peaks]:
+        """From the peaks at evenly spaced failures, the span, failure time and peak of each ridge's crests.
 
-    def _worst_failures(self, integrate: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The span and time of each failure worth following, and its weight in an integral."""
-        target, count = self.target, len(self.table)
-        spans = np.arange(count)
-        if self.single:
-            return spans, np.zeros(count), np.ones(count)
-        evenly = _resampler(self.table.shape[1] - 1, self.failures - 1, 1)
-        rows = evenly @ self.table.reshape(*self.table.shape[:2], -1)
-        worst = self._worst_along(rows.reshape(count, self.failures, *self.table.shape[2:]), sharpness=0.03)
-        if worst.max() < target.shallow:  # fine detail only matters once the gross violations are gone
-            worst = peaks.densified(self._envelope, worst, -0.02 * target.reach, target.precision)
-        crests = relevant(peaks.find(self._envelope, worst, target.precision, -target.reach, 3), target)
-        if integrate:
-            return peaks.quadrature(crests, count, 5, 3)
-        return crests.line, crests.position, np.ones(len(crests.line))
+        Each peak answers for the failures that are nearer to it than to the next. An optimiser flattens
+        the worst ridge, so near zero any of them may hide a crest.
+        """
+        target, gap = self.target, 1 / (self._stations - 1)
+        span, station = np.divmod(tops.line, self._stations)
+        before, after = self._neighbours(tops, station)
+        is_highest = tops.value >= np.fmax(np.fmax(before, after), -np.inf)
+        bend = np.abs(np.nan_to_num(before - tops.value) + np.nan_to_num(after - tops.value))
+        may_hide = (tops.value + bend > -3 * target.precision) & (tops.value < target.shallow)
+        chosen = np.flatnonzero(is_highest | may_hide)
+        low, high = (np.clip((station[chosen] + side) * gap, 0, 1) for side in (-0.5, 0.5))
+        aim = replace(target.aim, floor=-np.inf, sharpness=target.aim.sharpness / 10)
 
-    def _envelope(self, span: np.ndarray, failure: np.ndarray) -> np.ndarray:
-        """The worst violation along the drift from each failure. Each span has a row of nearby ones."""
-        return self._worst_along(_interpolate(self.table, span, failure), peaks.SHARPNESS / 10)
+        def followed(cell: np.ndarray, share: np.ndarray) -> tuple[np.ndarray, Peaks]:
+            failure = low[cell, None] + share * (high - low)[cell, None]
+            rows = _interpolate(self.table, span[chosen[cell]], failure).reshape(-1, *self.table.shape[2:])
+            seeds = tops.position[chosen[cell]].repeat(share.shape[-1])
+            return failure, peaks.follow(partial(self._values, rows), seeds, self._root_gap, aim)
 
-    def _worst_along(self, drifts: np.ndarray, sharpness: float) -> np.ndarray:
-        worst = np.full(drifts.shape[:2], -np.inf)
-        tops = self._along(drifts.reshape(-1, *drifts.shape[2:]), sharpness, only_worst=True)
-        np.maximum.at(worst.ravel(), tops.line, tops.value)
-        return worst
+        def ridge(cell: np.ndarray, share: np.ndarray) -> np.ndarray:
+            return followed(cell, share)[1].value.reshape(len(cell), share.shape[-1])
 
-    def _integral_nodes(
-        self, rows: np.ndarray, tops: Peaks, span: np.ndarray, failure: np.ndarray, weight: np.ndarray
-    ) -> Found:
+        crests = peaks.find(ridge, ridge(np.arange(len(chosen)), np.linspace(0, 1, 5)), target.aim, 2)
+        # A ridge that rises to a cell's edge goes on in the next cell.
+        cell, share = crests.line, crests.position
+        goes_on = ((share == 0) & (low[cell] > 0)) | ((share == 1) & (high[cell] < 1))
+        best = np.full(len(chosen), -np.inf)
+        np.maximum.at(best, cell, crests.value)
+        kept = ~goes_on | (is_highest[chosen[cell]] & (crests.value == best[cell]))
+        failure, found = followed(cell[kept], share[kept, None])
+        return span[chosen[cell[kept]]], failure.ravel(), found
+
+    def _neighbours(self, tops: Peaks, station: np.ndarray) -> np.ndarray:
+        """The value of each peak's ridge at the failure before and the one after, or else NaN."""
+        keys = 4 * tops.line + tops.position
+        order = keys.argsort()
+        wanted = keys + [[-4], [4]]
+        nearby = order[(keys[order].searchsorted(wanted) - [[[1]], [[0]]]).clip(0, max(len(keys) - 1, 0))]
+        misses = np.abs(keys[nearby] - wanted)
+        nearest = np.where(misses[0] < misses[1], nearby[0], nearby[1])
+        exists = (misses.min(0) < 3 * self._root_gap) & [station > 0, station < self._stations - 1]
+        return np.where(exists, tops.value[nearest], np.nan)
+
+    def _integral_nodes(self, span: np.ndarray, failure: np.ndarray, weight: np.ndarray) -> Found:
+        rows = _at(self.table, span, failure)
+        tops = relevant(self._along(rows), self.target)
         line, root, share = peaks.quadrature(tops, len(span), len(self._resampler) // 2, 6)
         span, failure = span[line], failure[line]
         stretch = 2 * np.maximum(root, share / 2)  # the derivative of time by its root, kept above zero
@@ -117,17 +139,14 @@ class DriftSurvey:
                 heading[sweeping] += sign * _at(beside, lines, tops.position[sweeping])
         return heading
 
-    def _along(self, rows: np.ndarray, sharpness: float, only_worst: bool) -> Peaks:
-        """The peaks along these drifts."""
-        target = self.target
+    def _along(self, rows: np.ndarray) -> Peaks:
+        """The peaks along these drifts, by the square root of their time."""
         samples = self._resampler @ rows.reshape(*rows.shape[:2], self.table[0, 0, 0].size)
-        values = target.violations(samples.reshape(*samples.shape[:2], *rows.shape[2:]))
-        floor = np.fmax.reduce(values, axis=1, initial=-target.reach) if only_worst else -target.reach
+        values = self.target.violations(samples.reshape(*samples.shape[:2], *rows.shape[2:]))
+        return peaks.find(partial(self._values, rows), values, self.target.aim, 1 + rows.shape[1] // 4)
 
-        def lines(line: np.ndarray, root: np.ndarray) -> np.ndarray:
-            return target.violations(_interpolate(rows, line, root**2))
-
-        return peaks.find(lines, values, target.precision, floor, 1 + rows.shape[1] // 4, sharpness)
+    def _values(self, rows: np.ndarray, line: np.ndarray, root: np.ndarray) -> np.ndarray:
+        return self.target.violations(_interpolate(rows, line, root**2))
 
     def _sites(self, span: np.ndarray, failure: np.ndarray, along: np.ndarray) -> Sites:
         start = self.spans.sites(span, failure)

@@ -40,7 +40,7 @@ class PathSurvey:
         is_obstacle = isinstance(target.shape, Obstacle)
         if not is_obstacle and _highest(values) < -target.reach:
             return Found.empty(target)
-        tops = peaks.find(lines, values, target.precision, -target.reach, 1 + self.samples // 4)
+        tops = peaks.find(lines, values, target.aim, 1 + self.samples // 4)
         tops = relevant(tops, target)
         if integrate:
             line, position, weight = peaks.quadrature(tops, len(values), self.samples, 8)

@@ -36,6 +36,10 @@ class Target:
         return 0.0 if self.covariance is None else self.covariance.quantiles[self.index]
 
     @property
+    def aim(self) -> peaks.Aim:
+        return peaks.Aim(self.precision, -self.reach, self.shallow)
+
+    @property
     def shallow(self) -> float:
         """A violation below this is a graze, not a passage through the set."""
         return 0.2 * self.reach

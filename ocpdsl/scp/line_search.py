@@ -4,15 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocpdsl.scp.curvature import Corrector
+from ocpdsl.scp.newton import Corrector
 from ocpdsl.scp.subproblem import Step
-from ocpdsl.scp.tuning import Tuning
+from ocpdsl.scp.tuning import TUNING, Weights
 from ocpdsl.shooting.tape import IntegrationFailure
 from ocpdsl.transcription.program import Point
-
-_SHORTEST = 1e-4
-_CORRECTIONS = 3
-_MOST_SHORTENING = 0.6  # of the flight, in one step
 
 
 @dataclass(frozen=True)
@@ -22,9 +18,8 @@ class Move:
     ratio: float  # of the actual to the predicted decrease
 
 
-def search(point: Point, step: Step, bend: float, metric: np.ndarray, tuning: Tuning) -> Move:
-    """`bend` is the model's curvature along the step."""
-    program, prices = point.program, _prices(point, step, tuning)
+def search(point: Point, step: Step, metric: np.ndarray, weights: Weights) -> Move:
+    program, prices = point.program, _prices(point, step, weights)
 
     def merit(rows: np.ndarray) -> float:
         return float(rows[0] + prices @ program.by_bundle(program.violations(rows)))
@@ -32,18 +27,18 @@ def search(point: Point, step: Step, bend: float, metric: np.ndarray, tuning: Tu
     start, corrector, length = merit(point.rows), None, _reach(point, step.direction)
     integration_noise = 0.02 * program.accuracy.tolerance * prices[program.bundles[program.equalities]].sum()
     noise = 1e-12 * (1 + abs(start)) + integration_noise
-    shortest = _SHORTEST * length
+    shortest = TUNING.shortest_share * length
     while length > shortest:
         promised = point.entries + length * (step.entries - point.entries)
         linear = start - merit(program.row_values(promised))
-        predicted = max(linear - length**2 * bend / 2, linear / 4, 0) + noise
+        predicted = max(linear - length**2 * step.curvature / 2, linear / 4, 0) + noise
         trial, best = tried(point, point.decisions, length * step.direction), Move(point, length, -np.inf)
-        for corrections in range(_CORRECTIONS + 1):
+        for corrections in range(TUNING.corrections + 1):
             ratio = -np.inf if trial is None else (start - merit(trial.rows) + 2 * noise) / predicted
             if trial is None or ratio <= best.ratio:
                 break
             hopeless, best = ratio - best.ratio < 0.3 * (0.1 - ratio), Move(trial, length, ratio)
-            if ratio > 0.75 or hopeless or corrections == _CORRECTIONS:
+            if ratio > 0.75 or hopeless or corrections == TUNING.corrections:
                 break
             # A second-order correction removes the violation that the constraints' curvature adds.
             corrector = corrector or Corrector(point, step, metric)
@@ -74,13 +69,13 @@ def _reach(point: Point, direction: np.ndarray) -> float:
     mesh, change = point.program.mesh, np.zeros(point.program.mesh.size)
     change[mesh.free] = direction * point.program.decision_scales
     duration, gained = (np.diff(one[mesh.anchors[[0, -1]]]).item() for one in (point.decisions, change))
-    return 1 / max(1.0, 4 * np.abs(change / mesh.turns).max(), -gained / (_MOST_SHORTENING * duration))
+    return 1 / max(1.0, 4 * np.abs(change / mesh.turns).max(), -gained / (TUNING.most_shortening * duration))
 
 
-def _prices(point: Point, step: Step, tuning: Tuning) -> np.ndarray:
+def _prices(point: Point, step: Step, weights: Weights) -> np.ndarray:
     """For each bundle. Any price above its multipliers is an exact penalty; more only punishes curvature."""
     program = point.program
     sizes = np.bincount(program.bundles, np.abs(step.multipliers))
-    tuning.price = max(float(sizes[1:].max(initial=0)), 0.3 * tuning.price)
-    penalties = program.by_bundle(program.penalties(tuning.penalty))
-    return np.minimum(1.5 * sizes + 0.05 * tuning.price + 1e-3, penalties)
+    weights.price = max(float(sizes[1:].max(initial=0)), 0.3 * weights.price)
+    penalties = program.by_bundle(program.penalties(weights.penalty))
+    return np.minimum(1.5 * sizes + 0.05 * weights.price + 1e-3, penalties)

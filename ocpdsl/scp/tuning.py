@@ -1,4 +1,4 @@
-"""The weights of SCP, and how they follow what each step achieves."""
+"""The constants of SCP, and the weights that follow what each step achieves. All are for scaled values."""
 
 from dataclasses import dataclass
 
@@ -7,26 +7,46 @@ import numpy as np
 from ocpdsl.scp.subproblem import Step
 from ocpdsl.transcription.program import LARGEST_PENALTY, PENALTY, Point
 
-LEAST_WEIGHT, LARGEST_WEIGHT = 1e-7, 1e7
+
+@dataclass(frozen=True)
+class Tuning:
+    least_proximal: float = 1e-7  # keeps the subproblem strictly convex
+    largest_proximal: float = 1e7  # steps under it are lost in rounding
+    steepest_curvature: float = 1e6  # more marks a kink, and would freeze the step
+    concave_share: float = 0.03  # of a step's gain: below it, Newton's step would add little
+    longest_newton_step: float = 3.0  # a longer one comes from a Hessian that is all but singular
+    shortest_share: float = 1e-4  # of a step, below which the line search gives up
+    corrections: int = 3  # second-order ones on each trial; more seldom rescue it
+    most_shortening: float = 0.6  # of the flight in one step, since its duration multiplies every rate
+    patience: int = 6  # iterations without progress before the cost or the violation counts as stuck
+    blur: float = 1e-3  # of the squared step: an error in the cuts that the next step will not notice
+    most_blur: float = 1e-5
+    alignment: float = 0.5  # the cosine between two steps above which planes are holding the plan back
+    momentum: float = 0.9
+
+
+TUNING = Tuning()
 
 
 @dataclass
-class Tuning:
-    weight: float  # on the squared step
+class Weights:
+    proximal: float  # on the squared step; it acts as a trust region
     penalty: float  # on violations
-    floor: float = 0.0  # under the weight, while the iterates go round in circles
+    floor: float = 0.0  # under the proximal weight, while the iterates cycle
+    shift: float = 0.0  # that last made the Hessian convex along the active set
     price: float = 0.0  # the largest recent multiplier
     elastic: bool = False  # the last step left a violation
     at_penalty: bool = False  # or at least had a multiplier as large as its penalty
+    is_local: bool = False  # it was taken whole and left none, so its multipliers can be trusted
 
     @staticmethod
-    def first(point: Point, has_multipliers: bool, penalty: float) -> "Tuning":
+    def first(point: Point, has_multipliers: bool, penalty: float) -> "Weights":
         """Known multipliers allow bold steps, unless those could carry the plan round an obstacle."""
         if not has_multipliers:
-            return Tuning(1.0, penalty)
+            return Weights(1.0, penalty)
         if not point.program.provisional.any():
-            return Tuning(1e-3, penalty)
-        return Tuning(0.01 if penalty < PENALTY else 0.1, penalty)  # a low penalty already holds steps back
+            return Weights(1e-3, penalty, is_local=True)
+        return Weights(0.01 if penalty < PENALTY else 0.1, penalty)  # a low penalty already holds steps back
 
     def is_too_lenient(self, point: Point, step: Step) -> bool:
         """Whether the cost is buying violations. A penalty below the usual one is meant to let it."""
@@ -35,24 +55,22 @@ class Tuning:
 
     def adapt(self, point: Point, step: Step, length: float, ratio: float, settled: bool) -> None:
         """`ratio` is the actual over the predicted decrease, at the `length` that the line search took."""
-        program = point.program
-        self.elastic = bool((step.violations > np.maximum(program.allowances, 1e-7)).any())
+        program, weight = point.program, self.proximal
+        self.elastic, self.is_local = step.is_elastic, length == 1 and not step.is_elastic
         lingering = self.elastic and program.total(step.violations) > 0.3 * program.total(point.violations)
         if self.penalty < PENALTY:
             self.penalty = min(2 * self.penalty, PENALTY)
         elif lingering and length == 1:
             self.penalty = min(10 * self.penalty, LARGEST_PENALTY)
-
         if length < 1:
-            self.weight = max(self.weight, 1e-4) * 2 / max(length, 0.05)
+            weight = max(weight, 1e-4) * 2 / max(length, 0.05)
         elif settled:  # only feasibility is left, and short steps reach it fastest
-            heavier = min(max(10 * self.weight, 1e-2), 1.0) if self.weight < 1 else min(2 * self.weight, 1e3)
-            self.weight = max(self.weight, heavier)
+            weight = max(weight, min(max(10 * weight, 1e-2), 1.0) if weight < 1 else min(2 * weight, 1e3))
         elif abs(ratio - 1) < 0.02 and not program.provisional.any():
-            self.weight *= 0.03
+            weight *= 0.03
         else:
-            self.weight *= 0.15 if ratio > 0.75 else 0.6 if ratio > 0.4 else 2
-        self.weight = float(np.clip(self.weight, LEAST_WEIGHT, LARGEST_WEIGHT))
+            weight *= 0.15 if ratio > 0.75 else 0.6 if ratio > 0.4 else 2
+        self.proximal = float(np.clip(weight, TUNING.least_proximal, TUNING.largest_proximal))
 
     def restrain(self, idle: int, needed: float | None) -> None:
         """Hold the weight up while refreshes undo the steps. `needed` would about halve the last one."""
@@ -60,4 +78,4 @@ class Tuning:
             self.floor = max(3 * self.floor, needed)
         if not idle:
             self.floor *= 0.35
-        self.weight = max(self.weight, min(self.floor, LARGEST_WEIGHT))
+        self.proximal = max(self.proximal, min(self.floor, TUNING.largest_proximal))

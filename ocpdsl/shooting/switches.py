@@ -35,15 +35,15 @@ class Switches:
             return
         surfaces, both = ca.vertcat(*self._surfaces), ca.vertcat(self._row, *self._symbols)
         slopes = ca.jacobian(surfaces, ca.vertcat(self._row[: rate.varying], self._row[-1]))
-        self._rate = Kernel(graph.function("frozen_rate", both, frozen))
+        self.frozen = Smooth("frozen_rate", both, frozen, rate.varying)  # of a row and the modes
         self._slopes = Kernel(graph.function("surfaces", both, ca.horzcat(surfaces, slopes).T))
         # A mode may depend on earlier ones.
         modes = ca.substitute_inplace(self._symbols, self._modes, [], False)[0]
-        self._mode = Kernel(graph.function("modes", self._row, ca.vertcat(*modes)))
+        self.modes = Kernel(graph.function("modes", self._row, ca.vertcat(*modes)))
 
     def add_saltations(self, starts: np.ndarray, ends: np.ndarray, jacobians: np.ndarray) -> None:
         """To the Jacobians of the steps between these rows, in place."""
-        before, after = self._mode(starts), self._mode(ends)
+        before, after = self.modes(starts), self.modes(ends)
         crossing = np.flatnonzero((before != after).any(1))
         starts, ends, modes, after = starts[crossing], ends[crossing], before[crossing], after[crossing]
         for switch in np.flatnonzero((modes != after).any(0)).tolist():
@@ -69,11 +69,11 @@ class Switches:
         first, last = surface(starts)[:, 0] - level, surface(ends)[:, 0] - level
         share = np.clip(first / np.where(first != last, first - last, 1), 0, 1)
         rows = starts + share[:, None] * (ends - starts)
-        slopes, arriving = surface(rows), self._rate(np.hstack([rows, old]))
+        slopes, arriving = surface(rows), self.frozen.values(np.hstack([rows, old]))
         speed = np.sum(slopes[:, 1 : 1 + self._size] * arriving, 1) + slopes[:, -1]
         # A path that only grazes the surface has no derivative.
         normal = slopes[:, 1:-1] / np.where(speed != 0, speed, np.inf)[:, None]
-        return np.nan_to_num(self._rate(np.hstack([rows, new])) - arriving), np.nan_to_num(normal)
+        return np.nan_to_num(self.frozen.values(np.hstack([rows, new])) - arriving), np.nan_to_num(normal)
 
     def _frozen(self, step: Instruction, inputs: list[ca.SX]) -> list[ca.SX]:
         """The step's results, with a symbol in place of each mode."""

@@ -5,10 +5,13 @@ Every constraint is a signed sum of entries and variables, in this order: equali
 the linear conditions of terms, second-order cones as (bound, arguments), and last the objective.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
 from ocpdsl.geometry.shapes import Kind
+from ocpdsl.kernels.triplets import Triplets
 from ocpdsl.transcription.program import Program
 
 
@@ -48,11 +51,17 @@ class Lifting:
             (place[terms.rows], bounds, np.ones(len(bounds))),
         ]
         at, source, signs = map(np.concatenate, zip(*self._picks, strict=True))
-        shape, own = (self._count + 1, entries), source < entries
-        self.of_entries = sparse.csr_array((signs[own], (at[own], source[own])), shape=shape)
-        self.of_variables = sparse.csr_array(
-            (signs[~own], (at[~own], source[~own] - entries)), shape=(shape[0], self.width)
-        )
+        own, self.height, self._entries = source < entries, self._count + 1, entries
+        self.by_entries = Triplets(at[own], source[own], signs[own])
+        self.by_variables = Triplets(at[~own], source[~own] - entries, signs[~own])
+
+    @cached_property
+    def of_entries(self) -> sparse.csr_array:
+        return self.by_entries.csr(self.height, self._entries)
+
+    @cached_property
+    def of_variables(self) -> sparse.csr_array:
+        return self.by_variables.csr(self.height, self.width)
 
     def _append(self, *addends: tuple[np.ndarray, int]) -> None:
         for sources, sign in addends:

@@ -10,12 +10,14 @@ ends and readouts. Everything here is scaled, and only free decisions appear in 
 import enum
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ocpdsl.compile.sizes import Scales
 from ocpdsl.geometry.shapes import Kind
+from ocpdsl.kernels.triplets import Triplets
 from ocpdsl.shooting.mesh import Mesh
 from ocpdsl.shooting.shot import Reading, Shot, Sites
 from ocpdsl.shooting.tape import Accuracy
@@ -108,7 +110,7 @@ class Program:
 
     @cached_property
     def decision_scales(self) -> np.ndarray:
-        return self.mesh.spread(self.scales.steps)[self.mesh.free]
+        return self.mesh.spread(self.scales.points)[self.mesh.free]
 
     @cached_property
     def columns(self) -> np.ndarray:
@@ -116,14 +118,6 @@ class Program:
         columns = np.full(self.mesh.size, -1)
         columns[self.mesh.free] = np.arange(len(self.mesh.free))
         return columns
-
-    @cached_property
-    def gather(self) -> sparse.csr_array:
-        """Sums the terms into their rows."""
-        count = len(self.terms.rows)
-        return sparse.csr_array(
-            (np.ones(count), (self.terms.rows, np.arange(count))), shape=(self.rows, count)
-        )
 
     def moved(self, decisions: np.ndarray, step: np.ndarray) -> np.ndarray:
         result = decisions.copy()
@@ -165,12 +159,12 @@ class Program:
         """The violation beyond the allowances, weighed by rank."""
         return float(self.by_bundle(self.ranks * np.maximum(violations - self.allowances, 0)).sum())
 
-    def chain(self, entries: np.ndarray) -> sparse.csr_array:
+    def chain(self, entries: np.ndarray) -> Triplets:
         """The derivative of the rows by the entries."""
         terms, count = self.terms, len(entries)
         slopes = np.concatenate([np.ones(self.rows), terms.slopes(entries[self.rows :])])
         rows = np.concatenate([np.arange(self.rows), terms.rows[terms.owners]])
-        return sparse.csr_array((slopes, (rows, np.arange(count))), shape=(self.rows, count))
+        return Triplets(rows, np.arange(count), slopes)
 
 
 class Point:
@@ -298,17 +292,17 @@ class Point:
             if structural
             else _finite(value[kept]) * program.decision_scales[column[kept]]
         )
-        return sparse.csr_array((value, (row[kept], column[kept])), shape=(len(needed), len(mesh.free)))
+        return Triplets(row[kept], column[kept], value).csr(len(needed), len(mesh.free))
 
 
-def assembled(blocks: Blocks, size: int) -> sparse.csc_array:
+def assembled(blocks: Blocks, size: int = 0) -> Any:
     """The sum of the blocks."""
     parts = []
     for indices, matrices in blocks:
         block, row, column = np.nonzero(matrices)
         parts.append((indices[block, row], indices[block, column], matrices[block, row, column]))
-    rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
-    return sparse.csc_array((values, (rows, columns)), shape=(size, size))
+    joined = Triplets(*map(np.concatenate, zip(*parts, strict=True)))
+    return joined.csc(size, size) if size else joined
 
 
 def _finite(values: np.ndarray) -> np.ndarray:

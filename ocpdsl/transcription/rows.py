@@ -5,12 +5,12 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ocpdsl.compile.sizes import Scales
 from ocpdsl.dispersion.covariance import Covariance
 from ocpdsl.dispersion.policy import Policy
 from ocpdsl.geometry.shapes import Kind, Sum
+from ocpdsl.kernels.triplets import Triplets
 from ocpdsl.safety.cuts import Cuts
 from ocpdsl.safety.search import Target
 from ocpdsl.shooting.mesh import Grid
@@ -35,6 +35,7 @@ class Demands:
     horizon: float = 1.0  # the share of each horizon of passive safety that is imposed
     keeps_time: bool = False  # the flight may not end before the starting plan does
     rough: bool = False  # only a start for the next solve is wanted
+    optimality: float = 0.0  # the relative change of cost that counts as none, if looser than usual
     rounding: float = 0.0  # of kinks in the dynamics, as a share of the controls' scales
     as_published: bool = False  # scales soon stay as they are, and integrals of violation are linearised
     may_refine: bool = False  # a backend may hand back a mesh that is too coarse
@@ -99,16 +100,13 @@ class RowWriter:
             np.where(index < 0, self._row_count - 1 - index, index).astype(int) for index in (entry, shifted)
         )
         used = coefficient != 0
-        matrix = sparse.csr_array(
-            ((coefficient / divisors[entry])[used], (entry[used], raw[used].astype(int))),
-            shape=(len(divisors), self._raw),
-        )
+        links = Triplets(entry[used], raw[used].astype(int), (coefficient / divisors[entry])[used])
         program = Program(
             self.mesh,
             self.scales,
             self.accuracy,
             self.sites,
-            matrix,
+            links.csr(len(divisors), self._raw),
             np.bincount(shifted, offset, len(divisors)) / divisors,
             terms,
             scales,
@@ -209,10 +207,8 @@ class RowWriter:
 
     def _continuity(self, grid: Grid, nodes: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Rows for arriving at these nodes, still without the state that arrives."""
-        scales, sizes = (
-            one[grid.phase, self.compiled.layout.x] for one in (self.scales.steps, self.scales.points)
-        )
-        allowed = 10 * self.demands.accuracy.tolerance * np.maximum(scales, 1e-3 * sizes)
+        scales = self.scales.points[grid.phase, self.compiled.layout.x]
+        allowed = 10 * self.demands.accuracy.tolerance * scales
         rows = self._add_rows(
             "dynamics", grid.phase, times[:, None], scales, allowed, True, Rank.DYNAMICS
         ).reshape(nodes.shape)

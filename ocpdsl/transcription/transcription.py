@@ -22,6 +22,7 @@ DEEP = 0.6  # the depth of a drift in its set, as a share of the set's size, at 
 _MOST_STEPS = 200  # integrator steps in one piece, beyond which its interval should be split
 
 
+_COST_NOISE = 3e-9  # of a scaled cost, from the tolerances of the integrator and the cone solver
 _MOST_INTERVALS = 500  # beyond which the integrator's effort no longer splits them
 
 
@@ -84,16 +85,21 @@ class Transcription:
         """The relative change of cost that counts as none. Provisional rows shift it at each refresh."""
         if self.demands.rough:
             return 3e-3
-        if not point.program.provisional.any():
-            return 2e-7
-        return 1e-5 if any(condition.drift for condition in self.compiled.conditions) else 1e-6
+        has_drifts = any(condition.drift for condition in self.compiled.conditions)
+        usual = 5e-7 if not point.program.provisional.any() else 1e-5 if has_drifts else 3e-6
+        return max(usual, self.demands.optimality)
+
+    def negligible(self, point: Point) -> float:
+        """The change of the scaled cost that counts as none, given how much the cost varies over the plan."""
+        size = np.clip(self.scales.cost / point.program.row_scales[0], 1e-3, 1.0)
+        return max(self.optimality(point) * float(size), _COST_NOISE)
 
     def refresh(self, point: Point | None = None, blur: float = 0.0) -> Point:
         """The program about a point, or about the stored decisions, with new cuts and margins.
 
         `blur` is the share of their scales to which conditions need only be searched and flown.
         """
-        self.blur = blur
+        self.blur = blur = blur * any(condition.drift for condition in self.compiled.conditions)
         if point is not None:
             self.decisions = point.decisions
         self._grace -= 1
@@ -140,18 +146,20 @@ class Transcription:
 
     def advance(self, point: Point, trial: Point, blur: float = 0.0) -> tuple[Point, float]:
         """Refresh at a trial, or part of the way there, and say how far. A step that sends drifts deep into
-        a set would leave no hint of the way back, so it is cut short."""
-        before, cuts, share = self.penetration, self.pool.cuts, 1.0
+        a set would leave no hint of the way back, so it is cut short. Its cuts stay, to warn the next."""
+        before, share = self.penetration, 1.0
         refreshed = self.refresh(trial, blur)
         while before < DEEP < self.penetration and share > 0.02:
-            share, self.pool.cuts = share * 0.4, cuts
+            share *= 0.4
             refreshed = self.refresh(
                 point.program.evaluate(point.decisions + share * (trial.decisions - point.decisions)), blur
             )
         return refreshed, share
 
     def is_feasible(self, point: Point) -> bool:
-        return bool(point.violations.max() < 1e-3) if self.demands.rough else point.excess <= 1
+        if self.demands.rough:
+            return bool(point.violations.max() < 1e-3)
+        return point.excess <= 1 and not self.blur
 
     def is_stuck_in_a_set(self, patience: int) -> bool:
         """Under a low first penalty, drifts are meant to take their time."""
@@ -221,6 +229,5 @@ class Transcription:
     def _scales_are_stale(self, point: Point) -> bool:
         plan, scales = self.mesh.unpack(self.decisions), self.scales
         ratio = scaling.point_sizes(self.compiled, plan, self.expectation) / scales.hinted
-        steps = scaling.step_sizes(self.compiled, plan, scales.points) / scales.steps
         drifted = not abs(point.cost - self._measured_cost) < 2 * self.scales.rows[0]
-        return bool(drifted or ratio.max() > 2 or ratio.min() < 0.4 or np.abs(np.log10(steps)).max() > 1)
+        return bool(drifted or ratio.max() > 2 or ratio.min() < 0.4)

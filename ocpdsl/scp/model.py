@@ -1,0 +1,67 @@
+"""The local model of a program: its rows linearised, and the curvature of its Lagrangian."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ocpdsl.compile.compiled import HoldKind
+from ocpdsl.kernels.triplets import Triplets
+from ocpdsl.scp.subproblem import Step, Subproblem
+from ocpdsl.scp.tuning import TUNING
+from ocpdsl.shooting.mesh import Mesh
+from ocpdsl.transcription.program import Blocks, Point, assembled
+
+
+def step_metric(mesh: Mesh) -> np.ndarray:
+    """Weights that make the squared length of a step an average over time, whatever the mesh."""
+    weights = np.ones(mesh.size)
+    for grid in mesh.grids:
+        widths = np.full(grid.count, 1 / grid.count) if grid.fractions is None else np.diff(grid.fractions)
+        shares = np.maximum(
+            (np.append(widths, widths[-1]) + np.insert(widths, 0, widths[0])) / 2, 1e-3 / grid.count
+        )
+        weights[grid.states] = np.append(shares, shares[-1])[: len(grid.states), None]
+        weights[grid.controls] = np.where(grid.stage.holds >= HoldKind.PULSE, 1 / grid.count, shares[:, None])
+    return weights[mesh.free]
+
+
+class Model:
+    """The Hessian is split block by block into `convex` less `concave`. The subproblem takes the first."""
+
+    def __init__(self, point: Point, multipliers: np.ndarray, metric: np.ndarray) -> None:
+        self.point, self.metric = point, metric
+        convex: Blocks = []
+        concave: Blocks = []
+        for indices, matrices in point.hessian(
+            point.program.chain(point.entries).transposed().dot(multipliers, len(point.entries))
+        ):
+            used = matrices.any(axis=(0, 1))
+            indices, matrices = indices[:, used], matrices[:, used][:, :, used]
+            values, axes = np.linalg.eigh(matrices)
+            values = values.clip(-TUNING.steepest_curvature, TUNING.steepest_curvature)
+            axes *= (indices >= 0)[:, :, None]
+            for parts, own in (convex, np.maximum(values, 0)), (concave, np.maximum(-values, 0)):
+                parts.append((indices, (axes * own[:, None]) @ axes.swapaxes(1, 2)))
+        self.convex, self._concave = assembled(convex), concave
+
+    @cached_property
+    def concave(self) -> Triplets:
+        return assembled(self._concave)
+
+    @cached_property
+    def subproblem(self) -> Subproblem:
+        return Subproblem(self.point)
+
+    def step(self, weight: float, penalties: np.ndarray | None) -> Step | None:
+        """The convex subproblem's answer under this proximal weight."""
+        return self.subproblem.step(
+            Triplets.join(self.convex, Triplets.diagonal(weight * self.metric)), penalties
+        )
+
+    def curvatures(self, direction: np.ndarray) -> tuple[float, float]:
+        """Of the convex part and of the concave part, along a direction."""
+        convex, concave = (
+            float(part.values @ (direction[part.rows] * direction[part.columns]))
+            for part in (self.convex, self.concave)
+        )
+        return convex, concave
