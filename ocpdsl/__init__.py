@@ -1,7 +1,7 @@
 """A language for safety-constrained optimal control, with plans that are verified at every instant."""
 
 from ocpdsl.comparison import compare
-from ocpdsl.model.conditions import inside, outside, passively_safe
+from ocpdsl.model.conditions import inside, off_or_at_least, outside, passively_safe
 from ocpdsl.model.errors import ModelError
 from ocpdsl.model.prox_linear import ProxLinear
 from ocpdsl.model.scope import Phase, integral
@@ -37,6 +37,7 @@ __all__ = [
     "inside",
     "integral",
     "load",
+    "off_or_at_least",
     "outside",
     "passively_safe",
     "sweep",

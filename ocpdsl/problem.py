@@ -79,11 +79,8 @@ class Problem(Statement):
 
         if self._compilation is None or self._compilation[0] != self._spec.revision:
             compiled = lower(self._spec)
-            self._compilation = (
-                self._spec.revision,
-                compiled,
-                Translator(self._spec, len(compiled.boundary.lifted)),
-            )
+            hidden = compiled.layout.variables - sum(one.size for one in self._spec.having("variable"))
+            self._compilation = self._spec.revision, compiled, Translator(self._spec, hidden)
         return self._compilation[1:]
 
     def _solution(self, result: Result) -> Solution:

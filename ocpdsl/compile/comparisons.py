@@ -11,7 +11,6 @@ from ocpdsl.compile.compiled import Form
 from ocpdsl.compile.translate import Translator
 from ocpdsl.geometry import shapes
 from ocpdsl.kernels import graph
-from ocpdsl.model import sets
 from ocpdsl.model.conditions import Requirement
 from ocpdsl.model.errors import ModelError
 
@@ -21,7 +20,7 @@ class Comparison(NamedTuple):
 
     residual: ca.SX
     equality: bool
-    size: float | None = None
+    size: ca.SX | None = None
 
 
 def read(truths: ca.SX, requirement: Requirement) -> list[Comparison]:
@@ -49,46 +48,6 @@ def read(truths: ca.SX, requirement: Requirement) -> list[Comparison]:
                 requirement.where,
             )
     return found
-
-
-def membership(one: sets.ConvexSet, offset: ca.SX) -> Comparison:
-    """The condition of being inside a set, as a distance from its surface."""
-    if isinstance(one, sets.Ball):
-        residual = ca.norm_2(offset) - one.radius
-    elif isinstance(one, sets.Ellipsoid):
-        # The longest semi-axis makes it at least the distance by which a point is outside.
-        residual = one.semi_axes.max() * (ca.norm_2(_times(one.matrix, offset)) - 1)
-    elif isinstance(one, sets.Cone):
-        across = np.linalg.svd(one.axis[None])[2][1:]
-        residual = -math.sin(one.half_angle) * _times(one.axis[None], offset)
-        residual += math.cos(one.half_angle) * ca.norm_2(_times(across, offset))
-    else:
-        shape = obstacle(one, offset.numel())
-        assert isinstance(shape, shapes.Polytope)
-        residual = ca.mmax(_times(shape.H, offset) - shape.h)
-    return Comparison(residual, False, size_of(one))
-
-
-def obstacle(one: sets.ConvexSet, dimension: int) -> shapes.Obstacle:
-    if isinstance(one, sets.Box):
-        return _box(np.broadcast_to(one.half_edge, dimension))
-    if isinstance(one, sets.Ball):
-        return shapes.Ellipsoid(np.eye(dimension), one.radius)
-    if isinstance(one, sets.Ellipsoid):
-        return shapes.Ellipsoid(one.matrix, 1.0)
-    if isinstance(one, sets.Cone):
-        return shapes.Cone(one.axis, one.half_angle)
-    assert isinstance(one, sets.Polytope)
-    return shapes.Polytope(one.H, one.h)
-
-
-def size_of(one: sets.ConvexSet) -> float:
-    """The radius of the largest ball inside, or zero where there is no largest."""
-    if isinstance(one, sets.Box | sets.Ellipsoid):
-        return float((one.half_edge if isinstance(one, sets.Box) else one.semi_axes).min())
-    if isinstance(one, sets.Polytope):
-        return one.inradius if math.isfinite(one.inradius) else 0.0
-    return one.radius if isinstance(one, sets.Ball) else 0.0
 
 
 def constant_part(residual: ca.SX, varying: ca.SX) -> ca.SX:
@@ -138,7 +97,7 @@ def _recognised(residual: ca.SX, translate: Translator) -> Form:
         vector = convex.box_argument(pairs[0][1])
         if vector is not None:
             inner = translate.function("inner", ca.vertcat(0, -pairs[0][0] * vector))
-            return Form(inner, _box(np.full(vector.numel(), float(level))))
+            return Form(inner, box(np.full(vector.numel(), float(level))))
     return convex_form(residual, translate)
 
 
@@ -147,10 +106,6 @@ def _outside_point(distance: ca.SX, vector: ca.SX, translate: Translator) -> For
     return Form(inner, shapes.Ellipsoid(np.eye(vector.numel()), 0.0))
 
 
-def _box(half_edge: np.ndarray) -> shapes.Polytope:
+def box(half_edge: np.ndarray) -> shapes.Polytope:
     identity = np.eye(len(half_edge))
     return shapes.Polytope(np.vstack([identity, -identity]), np.tile(half_edge, 2))
-
-
-def _times(matrix: np.ndarray, vector: ca.SX) -> ca.SX:
-    return ca.densify(ca.mtimes(ca.sparsify(ca.DM(matrix)), vector))

@@ -22,6 +22,13 @@ from ocpdsl.kernels.smooth import Smooth
 
 _Built = TypeVar("_Built")
 
+FAULTS = (
+    "a negative size",
+    "a rotation that is not orthogonal",
+    "an axis of length zero",
+    "a half angle outside 0 to pi/2",
+)
+
 
 class HoldKind(enum.IntEnum):
     ZERO_ORDER = 0
@@ -115,6 +122,7 @@ class Stage:
     # Where the solver chooses how long pulses last: each interval's length, as an index into the variables.
     # All the phase's pulses then share it, `pulses` is its least value, and the mesh is not refinable.
     lengths: np.ndarray | None = None
+    length_guess: float = 0.0
 
     def pulses_in(self, interval: int, variables: np.ndarray) -> np.ndarray:
         """How long each control's pulse lasts in one interval; zero for other holds."""
@@ -170,6 +178,9 @@ class Condition:
     is_bound: bool = False  # solvers already hold it at the nodes, as a bound on a decision
     tied: TiedWindow | None = None  # then `window` is wide and finite, and `Compiled.window` gives the edges
     unit: str | None = None  # of its margin
+    # In a surrogate, for `off_or_at_least`: the hidden control that makes the choice, and a function of a
+    # point that says how far it is from both branches, as a share of the least size.
+    switch: tuple[int, ca.Function] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,6 +197,7 @@ class Region:
     labels: tuple[str, ...]
     unit: str | None
     frame: ca.Function | None  # if it moves: [A, c] by columns, where the expression is A @ position + c
+    faults: ca.Function | None  # if it changes: for each of `FAULTS`, a value that is then positive
 
 
 @dataclass(frozen=True, eq=False)
@@ -221,6 +233,14 @@ class Boundary:
 
 
 @dataclass(frozen=True, eq=False)
+class Surrogate:
+    """The nominal problem with hidden controls after the user's: slacks for norms, then discrete choices."""
+
+    problem: "Compiled"
+    norms: tuple[np.ndarray, ...]  # each slack stands for |matrix @ controls|
+
+
+@dataclass(frozen=True, eq=False)
 class Compiled:
     name: str
     time_unit: str | None
@@ -241,6 +261,7 @@ class Compiled:
     stochastics: Stochastics | None
     origin: np.ndarray  # a point plus this is in the user's coordinates; its first entry is the epoch
     pinned: tuple[int, ...] = ()  # controls that keep the values of the plan that a solve starts from
+    surrogate: Surrogate | None = None
     _derived: dict[Hashable, Any] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -7,8 +7,9 @@ import numpy as np
 
 from ocpdsl.compile import shift
 from ocpdsl.compile.centres import centres
-from ocpdsl.compile.compiled import Compiled, HoldKind, Quantity, Stage
+from ocpdsl.compile.compiled import FAULTS, Compiled, HoldKind, Quantity, Stage
 from ocpdsl.model import declarations
+from ocpdsl.model.errors import ModelError
 from ocpdsl.records import Plan
 
 IDLE = 1e4  # an upper bound this many times the lower one, or 1, only stands for "no bound"
@@ -48,11 +49,15 @@ def _first(compiled: Compiled, parameters: np.ndarray) -> Plan:
     states = filled(compiled.having("state"), layout.x, start, np.where(np.isnan(final), start, final))
     controls = filled(compiled.having("control"), layout.u, centre[layout.u], centre[layout.u])
     variables = filled(compiled.having("variable"), layout.v, neutral[layout.v], neutral[layout.v])[0]
+    for stage in compiled.stages:
+        if (own := stage.lengths) is not None:
+            variables[own] = np.minimum(stage.length_guess, compiled.high[layout.v][own])
     by_phase = (
         np.vstack([rows, rows[-1:]]) if stage.final_impulses.any() else rows
         for stage, rows in zip(compiled.stages, np.split(states, splits), strict=True)
     )
     plan = Plan(tuple(times), tuple(by_phase), tuple(np.split(controls, splits)), variables, parameters)
+    _check_sets(compiled, plan)
     return _with_lifted_integrals(compiled, _within_domains(compiled, plan))
 
 
@@ -79,7 +84,11 @@ def node_points(compiled: Compiled, plan: Plan, phase: int) -> np.ndarray:
 def effective_durations(stage: Stage, times: np.ndarray) -> np.ndarray:
     """For each control, the integral over the phase of a unit value in every interval."""
     count = len(times) - 1
-    pulsed = np.where(stage.holds == HoldKind.PULSE, stage.pulses * count, times[-1] - times[0])
+    pulsed = np.where(
+        stage.holds == HoldKind.PULSE,
+        np.maximum(stage.pulses, stage.length_guess) * count,
+        times[-1] - times[0],
+    )
     return np.where(stage.holds == HoldKind.IMPULSE, count, pulsed)
 
 
@@ -88,6 +97,29 @@ def _neutral(centre: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarra
     nearer = np.minimum(np.abs(low - centre), np.abs(high - centre))
     middle = ((low >= centre) | (high <= centre)) & (high - low < IDLE * np.where(nearer > 0, nearer, 1))
     return np.where(middle, (np.where(middle, low, 0) + np.where(middle, high, 0)) / 2, centre)
+
+
+def _check_sets(compiled: Compiled, plan: Plan) -> None:
+    """Refuse a set that loses its meaning with these parameters, at a time that every plan passes."""
+    for region in compiled.regions:
+        if region.faults is None:
+            continue
+        condition, timeline = compiled.conditions[region.condition], compiled.timeline
+        own = compiled.stages[condition.phase].anchors[
+            {"start": [0, 0], "end": [-1, -1], None: [0, -1]}[condition.instant]
+        ]
+        first, last = compiled.window(condition, timeline.guess, plan.parameters)
+        first, last = max(first, timeline.high[own[0]]), min(last, timeline.low[own[1]])
+        is_timeless = not region.faults.jac_sparsity(0, 0).colind()[1]
+        times = np.zeros(1) if is_timeless else np.linspace(first, last, 65) if first <= last else np.zeros(0)
+        points = np.tile(node_points(compiled, plan, condition.phase)[0], (len(times), 1))
+        points[:, 0] = times
+        for row, fault in np.argwhere(compiled.kernel(region.faults)(points) > 0):
+            when = "" if is_timeless else f" at time {compiled.time_text(times[row])}"
+            raise ModelError(
+                f"the set of the condition '{condition.name}' has {FAULTS[fault]}{when}. Check it.",
+                condition.where,
+            )
 
 
 def _within_domains(compiled: Compiled, plan: Plan) -> Plan:

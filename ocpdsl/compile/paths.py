@@ -1,19 +1,21 @@
 """Compile the conditions that hold along a phase, or on a set or a probability at one of its ends."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from ocpdsl.compile import comparisons, margins, units
+from ocpdsl.compile import comparisons, margins, thrusters, units
 from ocpdsl.compile.comparisons import Comparison
 from ocpdsl.compile.compiled import Condition, Drift, Form, Region
+from ocpdsl.compile.placement import Placed
 from ocpdsl.compile.translate import Translator
+from ocpdsl.compile.windows import Window
 from ocpdsl.geometry import shapes
 from ocpdsl.kernels import graph
-from ocpdsl.model import sets
-from ocpdsl.model.conditions import Requirement, SetCondition
+from ocpdsl.model.conditions import OffOrAtLeast, Requirement, SetCondition
 from ocpdsl.model.errors import ModelError
 from ocpdsl.model.symbols import Symbol
 
@@ -23,20 +25,29 @@ class PathCompiler:
         self.translate, self.layout, self.rates = translate, translate.layout, rates
         self.conditions: list[Condition] = []
         self.regions: list[Region] = []
+        self.switched: list[int] = []  # for each hidden choice, a control that it is about
         self._drift_rates: dict[Any, ca.Function] = {}
 
     def add(
-        self, requirement: Requirement, phases: list[int], instant: Any, stand_ins: dict[Symbol, ca.SX]
+        self,
+        requirement: Requirement,
+        phases: list[int],
+        instant: Any,
+        stand_ins: dict[Symbol, ca.SX],
+        window: Window,
+        times: np.ndarray,
     ) -> None:
-        stated = requirement.condition
+        """`times` are samples of when it applies."""
+        stated, scalar, placed = requirement.condition, partial(self.translate, stand_ins=stand_ins), []
         if isinstance(stated, SetCondition):
-            position = self.translate(stated.expression, stand_ins)
-            centers = [self.translate(one.center, stand_ins) for one in stated.sets]
-            pairs = zip(stated.sets, centers, strict=True)
-            templates = [self._of_set(one, position - center, stated.inside) for one, center in pairs]
+            position = scalar(stated.expression)
+            placed = [Placed(one, position, scalar, self.translate, times) for one in stated.sets]
+            templates = [self._of_set(one, stated.inside) for one in placed]
+        elif isinstance(stated, OffOrAtLeast):
+            templates = [self._of_thruster(scalar(stated.expression), scalar(stated.size))]
         else:
-            read = comparisons.read(self.translate(stated, stand_ins), requirement)
-            templates = [self._of_comparison(comparison) for comparison in read]
+            templates = [self._of_comparison(one) for one in comparisons.read(scalar(stated), requirement)]
+        regions = [self._region(stated, one, position) for one in placed if isinstance(stated, SetCondition)]
         self._check(requirement, templates)
         for phase in phases if templates else ():
             group = [
@@ -45,7 +56,8 @@ class PathCompiler:
                     name=requirement.name,
                     where=requirement.where,
                     phase=phase,
-                    window=requirement.during,
+                    window=window[0],
+                    tied=window[1],
                     instant=instant,
                     tolerance=requirement.tolerance,
                     probability=requirement.probability,
@@ -55,10 +67,9 @@ class PathCompiler:
                 )
                 for template in templates
             ]
-            if isinstance(stated, SetCondition):
-                for offset, one in enumerate(stated.sets):
-                    index = len(self.conditions) + offset
-                    self.regions.append(self._region(index, stated, one, position, centers[offset]))
+            self.regions += [
+                replace(one, condition=index) for index, one in enumerate(regions, len(self.conditions))
+            ]
             self.conditions += self._with_quantiles(group)
 
     def add_bounds(self, symbol: Symbol) -> None:
@@ -87,7 +98,7 @@ class PathCompiler:
         if comparison.size is None:
             stated, reference = plain, comparisons.own_size(residual, translate.point[: self.layout.v.stop])
         else:
-            stated, reference = comparisons.convex_form(residual, translate), ca.SX(comparison.size)
+            stated, reference = comparisons.convex_form(residual, translate), comparison.size
         if comparison.equality:
             both_ways = Form(
                 translate.function("stated", ca.vertcat(0, residual)), shapes.Sum(((shapes.Kind.NORM, 1),))
@@ -95,13 +106,33 @@ class PathCompiler:
             return self._template(both_ways, [plain], reference, residual, equality=True)
         return self._template(stated, comparisons.parts(residual, translate), reference, residual)
 
-    def _of_set(self, one: sets.ConvexSet, offset: ca.SX, inside: bool) -> Condition:
+    def add_slacks(self) -> None:
+        for norm, slack in self.translate.slacks:
+            excess = ca.norm_2(ca.sparsify(ca.DM(norm.matrix)) @ self.translate.controls) - slack
+            template = replace(self._of_comparison(Comparison(excess, False)), name="slack")
+            self.conditions += [replace(template, phase=phase) for phase in range(len(self.rates))]
+
+    def _of_set(self, placed: Placed, inside: bool) -> Condition:
         if inside:
-            return self._of_comparison(comparisons.membership(one, offset))
-        form = Form(
-            self.translate.function("inner", ca.vertcat(0, offset)), comparisons.obstacle(one, offset.numel())
-        )
-        return self._template(form, [form], ca.SX(comparisons.size_of(one)), offset)
+            template = self._of_comparison(placed.inside())
+        else:
+            inner, shape = placed.outside()
+            form = Form(self.translate.function("inner", inner), shape)
+            template = self._template(form, [form], placed.size(), inner)
+        return replace(template, unit=units.of(placed.offset, self.translate.units))
+
+    def _of_thruster(self, vector: ca.SX, size: ca.SX) -> Condition:
+        translate, choice, switch = self.translate, None, None
+        stated = thrusters.shortfall(vector, size)
+        if self.layout.controls > translate.declared.controls:
+            hidden = len(translate.slacks) + len(self.switched)
+            choice = translate.hidden[hidden]
+            switch = translate.declared.controls + hidden, translate.function("share", stated / size)
+            self.switched.append(int(translate.uses(vector)[self.layout.u].argmax()))
+        rows = thrusters.branches(vector, size, choice)
+        parts = [Form(translate.function("inner", row), shapes.Sum()) for row in rows.nonzeros()]
+        form = Form(translate.function("stated", stated if choice is None else ca.mmax(rows)), shapes.Sum())
+        return replace(self._template(form, parts, size, vector), switch=switch)
 
     def _template(
         self, stated: Form, parts: list[Form], reference: ca.SX, expression: ca.SX, equality: bool = False
@@ -135,6 +166,8 @@ class PathCompiler:
         laws = ca.SX.zeros(self.layout.controls)
         for control, law in stated.fallback.items():
             laws[translate.parts[control]] = translate(law)
+        for index, (norm, _) in enumerate(translate.slacks, translate.declared.controls):
+            laws[index] = ca.norm_2(ca.DM(norm.matrix) @ laws[: translate.declared.controls])
         if translate.uses(laws)[self.layout.u].any():
             raise ModelError(
                 f"the fallback of '{requirement.name}' uses a control, which is lost. Use states and time.",
@@ -154,14 +187,10 @@ class PathCompiler:
         quantiles = margins.quantiles(group, self.layout, uncertainty.ellipsoid_margin)
         return [replace(one, quantile=quantile) for one, quantile in zip(group, quantiles, strict=True)]
 
-    def _region(
-        self, index: int, stated: SetCondition, one: sets.ConvexSet, position: ca.SX, center: ca.SX
-    ) -> Region:
-        size, moving = position.numel(), not center.is_constant()
-        names = ("half_edge", "radius", "matrix", "H", "h", "axis", "half_angle")
-        geometry = {name: np.array(getattr(one, name)) for name in names if hasattr(one, name)}
-        if isinstance(one, sets.Box):
-            geometry["half_edge"] = np.broadcast_to(one.half_edge, size).copy()
+    def _region(self, stated: SetCondition, placed: Placed, position: ca.SX) -> Region:
+        picture, function = placed.picture(), self.translate.function
+        frame = ca.horzcat(picture.axes, placed.center)
+        moving = not frame.is_constant()
         known = {
             entry.element_hash(): symbol.label(component)
             for symbol, entries in self.translate.scalars.items()
@@ -170,16 +199,16 @@ class PathCompiler:
         labels = [
             known.get(entry.element_hash(), f"component {n}") for n, entry in enumerate(position.nonzeros())
         ]
-        frame = ca.horzcat(ca.SX.eye(size), center + ca.SX.zeros(size))
         return Region(
-            index,
+            0,
             "inside" if stated.inside else "outside" if stated.horizon is None else "passive",
-            type(one).__name__.lower(),
-            geometry,
-            self.translate.function("position", position - center if moving else position),
-            np.zeros(size) if moving else np.broadcast_to(ca.evalf(center).full().ravel(), size).copy(),
+            picture.shape,
+            picture.geometry,
+            function("position", picture.own if moving else position),
+            np.zeros(position.numel()) if moving else ca.evalf(placed.center).full().ravel(),
             moving,
             tuple(labels),
             units.of(position, self.translate.units),
-            self.translate.function("frame", frame) if moving else None,
+            function("frame", frame) if moving else None,
+            None if placed.faults.is_constant() else function("faults", placed.faults),
         )

@@ -1,6 +1,7 @@
 """Compile the objective and the conditions on start values, end values and integrals."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import casadi as ca
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from ocpdsl.compile import comparisons, convex, units
 from ocpdsl.compile.comparisons import Comparison
 from ocpdsl.compile.compiled import Boundary, PointRow
+from ocpdsl.compile.placement import Placed
 from ocpdsl.compile.statistics import StatisticCompiler
 from ocpdsl.compile.translate import Translator
 from ocpdsl.geometry.shapes import Kind
@@ -52,7 +54,9 @@ class PointCompiler:
         self.comparisons: list[Comparison] = []
         self._integrals: dict[tuple[Symbol, int | None], ca.SX] = {}
         self._statistics = StatisticCompiler(self.spec)
-        own = [translate.units[entry.element_hash()] for entry in translate.point[: layout.u.stop].nonzeros()]
+        own = [
+            translate.units.get(entry.element_hash()) for entry in translate.point[: layout.u.stop].nonzeros()
+        ]
         hashes = [entry.element_hash() for entry in self.instants.nonzeros()]
         self._units = translate.units | dict(zip(hashes, own * 2 * self.phases, strict=True))
         objective = self.spec.objective
@@ -66,13 +70,23 @@ class PointCompiler:
     def add(self, requirement: Requirement, symbols: list[Symbol]) -> None:
         stated, stand_ins = requirement.condition, self._stand_ins(symbols, requirement.phase)
         if isinstance(stated, SetCondition):
-            offset = self.translate(stated.expression - stated.sets[0].center, stand_ins)
-            found = [comparisons.membership(stated.sets[0], offset)]
+            scalar = partial(self.translate, stand_ins=stand_ins)
+            found = [
+                Placed(
+                    stated.sets[0], scalar(stated.expression), scalar, self.translate, np.zeros(1)
+                ).inside()
+            ]
         else:
             found = comparisons.read(self.translate(stated, stand_ins), requirement)
         self._append(
             requirement.name, requirement.where, requirement.tolerance, symbols, found, requirement.phase
         )
+
+    def fit_pulses(self, phase: int, lengths: np.ndarray) -> None:
+        """Keep pulses of free length within the even intervals of a phase of free duration."""
+        width = (self.instants[0, 2 * phase + 1] - self.instants[0, 2 * phase]) / len(lengths)
+        found = [Comparison(self.constants[index] - width, False) for index in lengths.tolist()]
+        self._append("burn length", self.spec.phases[phase].where, None, [], found, phase)
 
     @property
     def integrals(self) -> ca.SX:

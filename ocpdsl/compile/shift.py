@@ -26,6 +26,7 @@ def shifted(compiled: Compiled, origin: np.ndarray) -> Compiled:
         high=compiled.high - origin,
         endpoints=_less(compiled.endpoints, np.tile(origin[compiled.layout.x], 2)),
         origin=origin,
+        surrogate=None,
         _derived={},
     )
 

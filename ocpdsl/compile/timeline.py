@@ -1,7 +1,8 @@
 """Join the phases' timings into one chain of anchor times, and choose each first mesh."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from ocpdsl.model.timing import Free, Pulse
 
 _FIRST_INTERVALS = 16
 _ROUNDING = 1e-9
+_SHORTEST_PULSE = 1e-3  # of the longest, where the user allows zero
 _SPACING_SHARE = 1e-3  # of an even interval: the default least gap beside a free time
 
 
@@ -31,6 +33,12 @@ class _Anchor:
 class Nodes:
     anchors: np.ndarray
     fractions: np.ndarray | None
+    free_pulse: Free | None  # with finite bounds and a guess
+    longest: np.ndarray  # then, the most that each interval's pulse may last
+
+    @property
+    def intervals(self) -> int:
+        return len(self.anchors if self.fractions is None else self.fractions) - 1
 
 
 def build(spec: Spec) -> tuple[Timeline, list[Nodes]]:
@@ -38,15 +46,14 @@ def build(spec: Spec) -> tuple[Timeline, list[Nodes]]:
     anchors, nodes = [_anchor(first[0] if first else 0.0, 0)], []
     for index, phase in enumerate(spec.phases):
         start = len(anchors) - 1
-        holds = [phase.hold_of(control) for control in spec.having("control")]
-        pulse = max((hold.duration for hold in holds if isinstance(hold, Pulse)), default=0.0)
+        pulse, free = _pulses(spec, phase)
         if phase.timing.times is None:
-            fractions = _add_duration(anchors, phase, index, pulse, _first_count(spec))
+            fractions = _add_duration(anchors, phase, index, pulse, free, _first_count(spec))
         else:
-            _add_times(anchors, phase, index, pulse)
+            _add_times(anchors, phase, index, pulse, free)
             fractions = None
-        nodes.append(Nodes(np.arange(start, len(anchors)), fractions))
-    total = sum(len(one.anchors if one.fractions is None else one.fractions) - 1 for one in nodes)
+        nodes.append(Nodes(np.arange(start, len(anchors)), fractions, free, np.zeros(0)))
+    total = sum(one.intervals for one in nodes)
     limits.refuse_above(total, limits.INTERVALS, "intervals")
     _settle(anchors, spec)
     gaps = tuple(
@@ -55,7 +62,41 @@ def build(spec: Spec) -> tuple[Timeline, list[Nodes]]:
         if index and (anchor.low < anchor.high or anchors[index - 1].low < anchors[index - 1].high)
     )
     low, high, guess = np.array([(anchor.low, anchor.high, anchor.guess) for anchor in anchors]).T
-    return Timeline(low, high, guess, gaps), nodes
+    return Timeline(low, high, guess, gaps), [_with_room(one, anchors) for one in nodes]
+
+
+def _pulses(spec: Spec, phase: PhaseSpec) -> tuple[float, Free | None]:
+    """The time that the pulses of an interval need at least, and their length if that is free."""
+    holds = [phase.hold_of(control) for control in spec.having("control")]
+    lengths = {hold.duration for hold in holds if isinstance(hold, Pulse)}
+    free = next((length for length in lengths if isinstance(length, Free)), None)
+    if free is not None and len(lengths) > 1:
+        raise ModelError(
+            f"phase '{phase.name}' has a Pulse of free length beside another Pulse. An interval's pulses "
+            "then end together, so give them one hold.",
+            phase.where,
+        )
+    return max([0.0, *(length.low if isinstance(length, Free) else length for length in lengths)]), free
+
+
+def _with_room(nodes: Nodes, anchors: list[_Anchor]) -> Nodes:
+    """Bound pulses of free length by their intervals."""
+    if (free := nodes.free_pulse) is None:
+        return nodes
+    own = [anchors[index] for index in nodes.anchors]
+    widths = np.diff([one.guess for one in own])
+    if nodes.fractions is None:
+        is_fixed = [before.low == before.high and after.low == after.high for before, after in pairwise(own)]
+        room = np.where(is_fixed, widths, [one.least for one in own[1:]])
+    else:
+        widths = np.full(nodes.intervals, widths[0] / nodes.intervals)
+        room = np.full(nodes.intervals, own[1].most / nodes.intervals)
+    likely = min(free.high, widths.min())
+    low = min(free.low if free.low > 0 else _SHORTEST_PULSE * likely, likely)
+    first = max(low, min(free.guess or (low + likely) / 2, likely))
+    return replace(
+        nodes, free_pulse=Free(low, free.high, first), longest=np.maximum(np.minimum(room, free.high), low)
+    )
 
 
 def _first_count(spec: Spec) -> int:
@@ -70,15 +111,15 @@ def _anchor(time: float | Free, phase: int) -> _Anchor:
 
 
 def _add_duration(
-    anchors: list[_Anchor], phase: PhaseSpec, index: int, pulse: float, count: int
+    anchors: list[_Anchor], phase: PhaseSpec, index: int, pulse: float, free: Free | None, count: int
 ) -> np.ndarray:
     assert phase.timing.duration is not None
     length = _anchor(phase.timing.duration, index)
     least, most, guess = max(length.low, 0.0), length.high, length.guess
     if math.isnan(guess) or guess == 0:
         guess = _first_length(least, most)
-    if pulse:
-        count = min(count, max(1, int(max(least, guess / 2) / pulse * (1 + _ROUNDING))))
+    if usual := pulse if free is None or math.isinf(free.high) else free.guess or (pulse + free.high) / 2:
+        count = min(count, max(1, int(max(least, guess / 2) / usual * (1 + _ROUNDING))))
     count = phase.timing.intervals or count
     if pulse * count > most * (1 + _ROUNDING):
         raise _long_pulse(phase, pulse, most / count)
@@ -96,7 +137,7 @@ def _slack(length: float, time: float) -> float:
     return _ROUNDING * abs(length) + 8 * math.ulp(time) if math.isfinite(length + time) else 0.0
 
 
-def _add_times(anchors: list[_Anchor], phase: PhaseSpec, index: int, pulse: float) -> None:
+def _add_times(anchors: list[_Anchor], phase: PhaseSpec, index: int, pulse: float, free: Free | None) -> None:
     start, *rest = (_anchor(time, index) for time in phase.timing.times or ())
     _narrow(anchors)
     last = anchors[-1]
@@ -117,7 +158,13 @@ def _add_times(anchors: list[_Anchor], phase: PhaseSpec, index: int, pulse: floa
     for anchor in rest:
         before = anchors[-1]
         if before.low < before.high or anchor.low < anchor.high:
-            anchor.least = spacing
+            anchor.least = spacing if free is None or phase.timing.spacing else max(spacing, free.high)
+            if math.isinf(anchor.least):
+                raise ModelError(
+                    f"phase '{phase.name}' has Free times and a Pulse with no greatest length. Give it "
+                    "an upper bound, or the phase a `spacing`.",
+                    phase.where,
+                )
         elif pulse > anchor.low - before.low + _slack(pulse, anchor.low):
             raise _long_pulse(phase, pulse, anchor.low - before.low)
         anchors.append(anchor)

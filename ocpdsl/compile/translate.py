@@ -1,10 +1,11 @@
 """From the spec's MX expressions to scalar graphs over one point vector."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import casadi as ca
 import numpy as np
 
+from ocpdsl.compile import slacks
 from ocpdsl.compile.compiled import Layout
 from ocpdsl.kernels import graph
 from ocpdsl.model.scope import Spec
@@ -21,12 +22,15 @@ _SCALAR_FORMS: dict[int, Callable[..., ca.SX]] = {
 
 
 class Translator:
-    """`lifted` more variables follow the user's, to stand for integrals that are used nonlinearly."""
+    """Hidden variables and controls follow the user's. The first hidden controls are slacks for `norms`."""
 
-    def __init__(self, spec: Spec, lifted: int = 0) -> None:
+    def __init__(
+        self, spec: Spec, variables: int = 0, controls: int = 0, norms: Sequence[slacks.Norm] = ()
+    ) -> None:
         self.spec = spec
         sizes = [sum(symbol.size for symbol in spec.having(role)) for role in _GROUPS]
-        self.layout = Layout(sizes[1], sizes[2], sizes[3] + lifted, sizes[4])
+        self.declared = Layout(*sizes[1:])
+        self.layout = Layout(sizes[1], sizes[2] + controls, sizes[3] + variables, sizes[4])
         self.point = ca.SX.sym("point", self.layout.size)
         self.parameters = self.point[self.layout.v.stop :, 0]
         self.parts: dict[Symbol, slice] = {}
@@ -43,13 +47,18 @@ class Translator:
             for symbol, own in self.scalars.items()
             for entry in own.nonzeros()
         }
+        self.controls, self.hidden = ca.vertsplit(
+            self.point[self.layout.u, 0], [0, sizes[2], self.layout.controls]
+        )
+        self.slacks = list(zip(norms, self.hidden.nonzeros(), strict=False))
 
     def __call__(self, expression: ca.MX, stand_ins: dict[Symbol, ca.SX] | None = None) -> ca.SX:
         symbols = symbols_in(expression, self.spec, "the expression")
         known = self.scalars | (stand_ins or {})
         if not symbols:
             return ca.SX(ca.densify(ca.evalf(expression)))
-        return _expanded(expression, [symbol.mx for symbol in symbols], [known[one] for one in symbols])
+        scalar = _expanded(expression, [symbol.mx for symbol in symbols], [known[one] for one in symbols])
+        return slacks.replaced(scalar, self.controls, self.slacks)
 
     def function(self, name: str, result: ca.SX) -> ca.Function:
         return graph.function(name, self.point, result)

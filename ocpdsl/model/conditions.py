@@ -9,11 +9,22 @@ import casadi as ca
 from ocpdsl.model import limits, values
 from ocpdsl.model.errors import ModelError
 from ocpdsl.model.sets import ConvexSet
-from ocpdsl.model.symbols import Symbol, keyed_by_symbol
+from ocpdsl.model.symbols import Symbol, keyed_by_symbol, lookup
+
+
+class Condition:
+    """What `require` takes besides comparisons."""
+
+    def expressions(self) -> ca.MX:
+        """All that it constrains or depends on, as one column."""
+        raise NotImplementedError
+
+    def __bool__(self) -> bool:
+        raise ModelError("a condition has no truth value, so `and`, `or` and `not` fail. Require each alone.")
 
 
 @dataclass(frozen=True, eq=False)
-class SetCondition:
+class SetCondition(Condition):
     """`expression` is inside one set or outside several; with a horizon, along every drift too."""
 
     expression: ca.MX
@@ -22,17 +33,26 @@ class SetCondition:
     horizon: float | None = None
     fallback: dict[Symbol, ca.MX] = field(default_factory=dict)
 
-    def __bool__(self) -> bool:
-        raise ModelError("a condition has no truth value, so `and`, `or` and `not` fail. Require each alone.")
+    def expressions(self) -> ca.MX:
+        return ca.vertcat(self.expression, *(one.expressions() for one in self.sets))
+
+
+@dataclass(frozen=True, eq=False)
+class OffOrAtLeast(Condition):
+    expression: ca.MX  # of controls
+    size: ca.MX  # of parameters
+
+    def expressions(self) -> ca.MX:
+        return ca.vertcat(self.expression, self.size)
 
 
 @dataclass(frozen=True, eq=False)
 class Requirement:
-    condition: ca.MX | SetCondition
+    condition: ca.MX | Condition
     phase: int | None  # None is the whole problem
     name: str
     probability: float | None
-    during: tuple[float, float]
+    during: tuple[float | ca.MX, float | ca.MX]
     tolerance: float | None
     where: str
     risk: float | None = None  # then `probability` is 1 - risk
@@ -67,6 +87,23 @@ def passively_safe(
     }
     length = values.positive(horizon, "the horizon of passive safety")
     return SetCondition(*_matched(expr, avoid, "passively_safe"), False, length, laws)
+
+
+def off_or_at_least(control: Any, size: Any) -> OffOrAtLeast:
+    """The condition that in each interval the control's norm is either zero or at least `size`."""
+    vector = values.expression(control, "the control of `off_or_at_least`")
+    least = values.numbers_or_expression(size, 1, "the size of `off_or_at_least`")
+    if not isinstance(least, ca.MX):
+        least = ca.MX(values.positive(least, "the size of `off_or_at_least`"))
+    if _roles(vector) != {"control"}:
+        raise ModelError("`off_or_at_least` needs a control, or some of its components. Give that first.")
+    if _roles(least) - {"parameter"}:
+        raise ModelError("the size of `off_or_at_least` may hold numbers and parameters. Give a constant.")
+    return OffOrAtLeast(vector, least)
+
+
+def _roles(expression: ca.MX) -> set[str]:
+    return {symbol.role for symbol in map(lookup, ca.symvar(expression)) if symbol is not None}
 
 
 def _matched(expr: Any, given: Any, caller: str) -> tuple[ca.MX, tuple[ConvexSet, ...]]:

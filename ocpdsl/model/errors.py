@@ -1,5 +1,6 @@
 """The error for a faulty spec, and where in the spec it arose."""
 
+import functools
 import sys
 from pathlib import Path
 from types import FrameType
@@ -13,7 +14,7 @@ def caller() -> str:
     frame: FrameType | None = sys._getframe(1)
     while frame is not None:
         name = frame.f_code.co_filename
-        inner = name.startswith(f"{_PACKAGE}/") or name.startswith(f"{_PACKAGE}\\") or name == "<string>"
+        inner = name.startswith((f"{_PACKAGE}/", f"{_PACKAGE}\\")) or name in ("<string>", functools.__file__)
         if not inner or name.startswith(str(_BUNDLED)) or frame.f_back is None:
             return f"{Path(name).name}:{frame.f_lineno}"
         frame = frame.f_back

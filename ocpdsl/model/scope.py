@@ -9,10 +9,10 @@ import casadi as ca
 import numpy as np
 
 from ocpdsl.model import values
-from ocpdsl.model.conditions import Requirement, SetCondition
+from ocpdsl.model.conditions import Condition, Requirement, SetCondition
 from ocpdsl.model.errors import ModelError, caller
 from ocpdsl.model.symbols import Owner, Role, Symbol, keyed_by_symbol, owner_of, symbols_in
-from ocpdsl.model.timing import FirstOrderHold, Hold, Timing
+from ocpdsl.model.timing import FirstOrderHold, Hold, Timing, ZeroOrderHold
 from ocpdsl.model.uncertainty import Uncertainty, checked_risk
 
 
@@ -32,9 +32,11 @@ class PhaseSpec:
     where: str
     rates: dict[Symbol, Rule] = field(default_factory=dict)
     jumps: dict[Symbol, Rule] = field(default_factory=dict)
+    stepped: set[Symbol] = field(default_factory=set)  # controls whose conditions no ramp can meet
 
     def hold_of(self, control: Symbol) -> Hold:
-        return self.hold if isinstance(self.hold, Hold) else self.hold.get(control, FirstOrderHold())
+        default = ZeroOrderHold() if control in self.stepped else FirstOrderHold()
+        return self.hold if isinstance(self.hold, Hold) else self.hold.get(control, default)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +114,7 @@ class Scope:
         name: str | None = None,
         probability: float | None = None,
         risk: float | None = None,
-        during: tuple[float | None, float | None] | None = None,
+        during: tuple[Any, Any] | None = None,
         tolerance: float | None = None,
     ) -> None:
         """Hold a condition at all times in this scope, or once if it is made of start and end values."""
@@ -131,9 +133,9 @@ class Scope:
             probability = 1 - risk
         if tolerance is not None:
             tolerance = values.positive(tolerance, f"the tolerance of {what}")
-        window = _window(during, what)
+        window = _window(self._spec, during, what)
         comparisons = [part for part in parts if isinstance(part, ca.MX)]
-        merged = [part for part in parts if isinstance(part, SetCondition)]
+        merged = [part for part in parts if isinstance(part, Condition)]
         for part in ([ca.vertcat(*comparisons)] if comparisons else []) + merged:
             self._spec.requirements.append(
                 Requirement(part, self._index, label, probability, window, tolerance, caller(), risk)
@@ -144,12 +146,10 @@ class Scope:
     def _scope(self) -> int | Literal["problem"]:
         return "problem" if self._index is None else self._index
 
-    def _checked_condition(self, condition: Any, what: str) -> ca.MX | SetCondition:
-        if isinstance(condition, SetCondition):
-            self._spec.checked(condition.expression, what)
-            for one in condition.sets:
-                self._spec.checked(one.center, what)
-            for control, law in condition.fallback.items():
+    def _checked_condition(self, condition: Any, what: str) -> ca.MX | Condition:
+        if isinstance(condition, Condition):
+            self._spec.checked(condition.expressions(), what)
+            for control, law in condition.fallback.items() if isinstance(condition, SetCondition) else ():
                 self._spec.instantaneous(ca.vertcat(control.mx, law), f"the fallback of {what}")
             return condition
         if isinstance(condition, ca.MX):
@@ -219,16 +219,20 @@ def _flattened(condition: Any, what: str) -> list[Any]:
     return [part for entry in condition for part in _flattened(entry, what)]
 
 
-def _window(during: Any, what: str) -> tuple[float, float]:
+def _window(spec: Spec, during: Any, what: str) -> tuple[float | ca.MX, float | ca.MX]:
     during = (None, None) if during is None else during
     during = np.ravel(during) if isinstance(during, np.ndarray | ca.DM) else during
+    during = ca.vertsplit(ca.vec(during)) if isinstance(during, ca.MX) else during
     if not values.is_pair(during):
         raise ModelError(f"`during` of {what} must be a pair (from, to), but is {during!r}. None is open.")
-    first, last = (
-        sign * math.inf if time is None else values.number(time, f"`during` of {what}", infinite=True)
-        for sign, time in zip((-1, 1), during, strict=True)
-    )
-    if first > last:
+
+    def edge(time: Any, side: float) -> float | ca.MX:
+        if values.is_symbolic(time):
+            return spec.checked(time, f"`during` of {what}", 1)
+        return side if time is None else values.number(time, f"`during` of {what}", infinite=True)
+
+    first, last = edge(during[0], -math.inf), edge(during[1], math.inf)
+    if isinstance(first, float) and isinstance(last, float) and first > last:
         raise ModelError(
             f"`during` of {what} ends at {last:g}, before it starts at {first:g}. Give (from, to)."
         )

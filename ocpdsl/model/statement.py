@@ -10,7 +10,7 @@ from ocpdsl.model import declarations, limits, values
 from ocpdsl.model.errors import ModelError, caller
 from ocpdsl.model.scope import Objective, Phase, PhaseSpec, Scope, Spec, checked_name
 from ocpdsl.model.symbols import Role, Symbol, symbols_in
-from ocpdsl.model.timing import FirstOrderHold, Free, Hold, timing
+from ocpdsl.model.timing import Free, Hold, timing
 from ocpdsl.model.uncertainty import Gates, Gaussian, Kalman, declared
 
 
@@ -109,7 +109,7 @@ class Statement(Scope):
                 )
         length = self._symbolic_duration(duration, what) if values.is_symbolic(duration) else duration
         when = timing(what, length, times, intervals, spacing)
-        spec.phases.append(PhaseSpec(name, when, holds or FirstOrderHold(), caller()))
+        spec.phases.append(PhaseSpec(name, when, holds or {}, caller()))
         spec.revision += 1
         phase = Phase(spec, len(spec.phases) - 1)
         if values.is_symbolic(duration):

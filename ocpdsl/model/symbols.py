@@ -10,13 +10,12 @@ from typing import Any, Literal
 import casadi as ca
 import numpy as np
 
+from ocpdsl.model import interop
 from ocpdsl.model.errors import ModelError, caller
 
 Role = Literal["time", "state", "control", "variable", "parameter", "start", "end", "integral", "statistic"]
 
-# CasADi's default mode works on symbols too, but warns about each NumPy function.
-if ca.GlobalOptions.getNumpyMode() == 0:
-    ca.GlobalOptions.setNumpyMode(-1)
+interop.install()
 
 
 @dataclass(frozen=True)

@@ -51,12 +51,18 @@ class FirstOrderHold(Hold):
 
 @dataclass(frozen=True)
 class Pulse(Hold):
-    """Constant for `duration` from the start of each interval, then zero."""
+    """Constant for `duration` from the start of each interval, then zero. If it is Free, each has its own."""
 
-    duration: float
+    duration: float | Free
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "duration", values.positive(self.duration, "the duration of a Pulse"))
+        if not isinstance(self.duration, Free):
+            object.__setattr__(self, "duration", values.positive(self.duration, "the duration of a Pulse"))
+        elif self.duration.high <= 0 or -math.inf < self.duration.low < 0:
+            raise ModelError(
+                f"the duration of a Pulse must be positive, but its bounds are {self.duration.low:g} to "
+                f"{self.duration.high:g}. Start them at zero or above."
+            )
 
 
 @dataclass(frozen=True)

@@ -84,6 +84,26 @@ def expression(value: Any, what: str, size: int | None = None, *, repeat: bool =
     return ca.repmat(column, size)
 
 
+def numbers_or_expression(value: Any, size: int | None, what: str) -> np.ndarray | ca.MX:
+    """A vector: numbers wherever it holds no symbol."""
+    if not is_symbolic(value):
+        return vector(value, size, what)
+    column = expression(value, what, size)
+    return column if ca.symvar(column) else vector(ca.evalf(column), size, what)
+
+
+def matrix(value: Any, what: str) -> np.ndarray | ca.MX:
+    """Numbers or an expression, from a matrix or a list of its rows."""
+    if not is_symbolic(value):
+        return array(value, what)
+    if isinstance(value, ca.MX):
+        return value if ca.symvar(value) else array(ca.evalf(value), what)
+    rows = [expression(row, what).T for row in ([value] if isinstance(value, ca.SX) else value)]
+    if len({row.numel() for row in rows}) > 1:
+        raise ModelError(f"{what} has rows of different lengths. Give a matrix, or a list of its rows.")
+    return ca.vertcat(*rows)
+
+
 def is_pair(value: Any) -> bool:
     if isinstance(value, np.ndarray):
         return value.shape[:1] == (2,)

@@ -13,7 +13,7 @@ import numpy as np
 
 from ocpdsl.compile.compiled import Compiled
 from ocpdsl.records import Iteration, Plan, Result
-from ocpdsl.solving import coordinates
+from ocpdsl.solving import coordinates, surrogate
 from ocpdsl.solving.options import Options
 from ocpdsl.transcription.monitor import Monitor
 from ocpdsl.verification import readings
@@ -29,7 +29,7 @@ def solve_start(
 ) -> Result:
     monitor = Monitor(options.time_limit, options.max_iterations, progress)
     with interruptible(lambda: setattr(monitor, "interrupted", True)), np.errstate(all="ignore"):
-        compiled, finding = coordinates.solve(compiled, parameters, plan, options, monitor, start)
+        compiled, finding = surrogate.solve(compiled, parameters, plan, options, monitor, start)
         attempt, inspection = finding.attempt, finding.inspection
         seconds = time.perf_counter() - monitor.began
         plan, flight, verification = attempt.plan, inspection.flight, inspection.verification
