@@ -46,6 +46,7 @@ class Problem(Statement):
         progress: Callable[[Iteration], object] | None = None,
     ) -> Solution:
         """Solve and verify. Anything but a converged and verified plan also issues a `SolveWarning`."""
+        began = time.perf_counter()
         from ocpdsl.solving import guesses, options, parallel
 
         chosen = options.checked(method, path, starts, seed, time_limit, max_iterations, epsilon, algorithm)
@@ -54,12 +55,11 @@ class Problem(Statement):
                 f"`guess` must be an earlier solution, but is a {type(guess).__name__}. "
                 "Other guesses go in the spec."
             )
-        began = time.perf_counter()
         compiled = self._compiled()[0]
         values = options.parameter_values(compiled, self._by_name(parameters or {}))
         plan = None if guess is None else guesses.from_result(compiled, values, guess.result)
         setup = time.perf_counter() - began
-        result = parallel.solve(compiled, values, plan, chosen, executor, progress)
+        result = parallel.solve(compiled, values, plan, replace(chosen, spent=setup), executor, progress)
         if not result.ok:
             warnings.warn(f"{self.name}: {result.message}", SolveWarning, stacklevel=2)
         return self._solution(replace(result, setup_seconds=setup))

@@ -21,7 +21,7 @@ def turns(compiled: Compiled) -> np.ndarray:
 
     def find() -> np.ndarray:
         rates = {id(stage.rate): stage.rate for stage in compiled.stages}.values()
-        steepest = np.max([_radians(rate, compiled.layout.u) for rate in rates], axis=0)
+        steepest = np.max([radians(rate, compiled.layout.u) for rate in rates], axis=0)
         return np.divide(2 * np.pi, steepest, out=np.full(len(steepest), np.inf), where=steepest > 0)
 
     return compiled.derived("turns", find)
@@ -39,15 +39,18 @@ def unwrapped(compiled: Compiled, plan: Plan) -> Plan:
     return replace(plan, controls=controls)
 
 
-def _radians(rate: ca.Function, controls: slice) -> np.ndarray:
-    """For each control, the steepest constant slope by it of the argument of any sine or cosine."""
-    radians = np.zeros(controls.stop - controls.start)
-    if len(radians) and graph.operations(rate) & _WAVES:
+def radians(function: ca.Function, entries: slice) -> np.ndarray:
+    """For each of these inputs, the steepest constant slope by it of the argument of any sine or cosine."""
+    steepest = np.zeros(entries.stop - entries.start)
+    if len(steepest) and graph.operations(function) & _WAVES:
         arguments = ca.vertcat(
-            *(node.dep(0) for node in rate.instructions_sx().nonzeros() if node.op() in _WAVES)
+            *(node.dep(0) for node in function.instructions_sx().nonzeros() if node.op() in _WAVES)
         )
-        slopes = ca.jacobian(arguments, rate.sx_in(0)[controls])
+        slopes = ca.jacobian(arguments, function.sx_in(0)[entries])
         for column, slope in zip(slopes.sparsity().get_col(), slopes.nonzeros(), strict=True):
             if slope.is_constant():
-                radians[column] = max(radians[column], abs(float(slope)))
-    return radians
+                steepest[column] = max(steepest[column], abs(float(slope)))
+    return steepest
+
+
+_radians = radians

@@ -234,7 +234,7 @@ class Boundary:
 
 @dataclass(frozen=True, eq=False)
 class Surrogate:
-    """The nominal problem with hidden controls after the user's: slacks for norms, then discrete choices."""
+    """The problem with hidden controls after the user's: slacks for norms, then discrete choices."""
 
     problem: "Compiled"
     norms: tuple[np.ndarray, ...]  # each slack stands for |matrix @ controls|

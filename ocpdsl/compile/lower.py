@@ -37,8 +37,13 @@ def lower(spec: Spec) -> Compiled:
     choices = sum(isinstance(one.condition, OffOrAtLeast) for one in spec.requirements)
     if not (norms or choices):
         return compiled
-    relaxed, _ = _assembled(spec, times, nodes, len(compiled.boundary.lifted), norms, choices)
-    return replace(compiled, surrogate=Surrogate(_nominal(relaxed), tuple(one.matrix for one in norms)))
+    relaxed, translate = _assembled(spec, times, nodes, len(compiled.boundary.lifted), norms, choices)
+    # Margins bear on which burns to switch off. A slack has no spread, so it cannot help to find them.
+    relaxed = replace(relaxed, stochastics=stochastics.build(translate)) if choices else _nominal(relaxed)
+    hidden = range(translate.declared.controls, translate.layout.controls)
+    named = (Quantity(f"hidden {n}", "control", slice(n, n + 1), None, "", None, False, None) for n in hidden)
+    relaxed = replace(relaxed, quantities=(*relaxed.quantities, *named))
+    return replace(compiled, surrogate=Surrogate(relaxed, tuple(one.matrix for one in norms)))
 
 
 def _assembled(
@@ -103,15 +108,8 @@ def _assembled(
 
 def _nominal(compiled: Compiled) -> Compiled:
     rows = tuple(replace(row, statistical=False) for row in compiled.boundary.rows)
-    hidden = range(
-        sum(one.part.stop - one.part.start for one in compiled.having("control")), compiled.layout.controls
-    )
-    named = tuple(
-        Quantity(f"hidden {n}", "control", slice(n, n + 1), None, "", None, False, None) for n in hidden
-    )
     return replace(
         compiled,
-        quantities=compiled.quantities + named,
         conditions=tuple(
             replace(one, probability=None, risk=None, quantile=0.0) for one in compiled.conditions
         ),

@@ -40,11 +40,12 @@ def build(translate: Translator) -> Stochastics | None:
             weights = _weights(feedback, translate)
         elif isinstance(feedback, np.ndarray):
             gains = np.atleast_2d(feedback)
-            if gains.ndim > 3 or gains.shape[-2:] != (layout.controls, layout.states):
+            if gains.ndim > 3 or gains.shape[-2:] != (translate.declared.controls, layout.states):
                 raise ModelError(
                     f"the gains have shape {gains.shape}, but must be (controls, states) = "
                     f"{(layout.controls, layout.states)}, or one such matrix for each interval."
                 )
+            gains = np.eye(layout.controls, translate.declared.controls) @ gains  # none for hidden controls
     except ModelError as error:
         raise ModelError(error.args[0], uncertainty.where) from None
     gates = {symbol: one for symbol, one in uncertainty.actuation.items() if isinstance(one, Gates)}
@@ -132,7 +133,8 @@ def _weights(feedback: LQR, translate: Translator) -> tuple[np.ndarray, np.ndarr
 
     layout = translate.layout
     error = matrix(feedback.Q, "state", layout.states, "Q of LQR")
-    effort = matrix(feedback.R, "control", layout.controls, "R of LQR")
+    effort, declared = np.eye(layout.controls), translate.declared.controls
+    effort[:declared, :declared] = matrix(feedback.R, "control", declared, "R of LQR")
     if np.linalg.eigvalsh(effort)[0] <= 0:
         raise ModelError("R of LQR must be positive definite. Give every control a positive weight.")
     final = (

@@ -27,12 +27,13 @@ def solve_start(
     start: int = 0,
     progress: Callable[[Iteration], object] | None = None,
 ) -> Result:
-    monitor = Monitor(options.time_limit, options.max_iterations, progress)
+    monitor = Monitor(options.time_limit, options.max_iterations, progress, options.spent)
     with interruptible(lambda: setattr(monitor, "interrupted", True)), np.errstate(all="ignore"):
         compiled, finding = surrogate.solve(compiled, parameters, plan, options, monitor, start)
         attempt, inspection = finding.attempt, finding.inspection
         seconds = time.perf_counter() - monitor.began
-        plan, flight, verification = attempt.plan, inspection.flight, inspection.verification
+        plan, verification = attempt.plan, inspection.verification
+        flight = None if inspection.timed_out else inspection.flight
         flown, sigmas = readings.dense(flight) if flight else (None, None)
         objective = compiled.sign * attempt.point.cost if attempt.outcome else np.nan
         result = Result(

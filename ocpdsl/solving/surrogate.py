@@ -49,8 +49,15 @@ def solve(
     if first.status is not Status.LIMIT and not (attempt.converged and _is_tight(compiled, norms, found)):
         return coordinates.solve(compiled, parameters, plan, options, monitor, start)
 
-    found = replace(found, controls=tuple(rows[:, : compiled.layout.controls] for rows in found.controls))
-    if first.inspection.verification.ok and not problem.pinned and compiled.stochastics is None:
+    found = replace(
+        found, controls=tuple(rows[:, : compiled.layout.controls] for rows in found.controls), gains=None
+    )
+    if (
+        first.attempt.converged
+        and first.inspection.verification.ok
+        and not problem.pinned
+        and compiled.stochastics is None
+    ):
         began, stated = time.perf_counter(), origins.recentred(compiled, found)
         own = shift.moved(stated, found, -stated.origin)
         inspection = inspect(
