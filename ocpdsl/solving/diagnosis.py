@@ -8,7 +8,7 @@ from ocpdsl.compile.compiled import Compiled
 from ocpdsl.dispersion import feedback
 from ocpdsl.dispersion.covariance import Covariance
 from ocpdsl.model.errors import ModelError
-from ocpdsl.records import Conflict, Plan, Verification
+from ocpdsl.records import Check, Conflict, Plan, Verification
 from ocpdsl.scaling import scales
 from ocpdsl.scp.subproblem import Subproblem
 from ocpdsl.shooting.mesh import Mesh
@@ -53,7 +53,7 @@ def breakdown(transcription: Transcription, failure: IntegrationFailure | Uneval
     compiled, layout = transcription.compiled, transcription.compiled.layout
     remedy = "Give a guess, or bounds, that keep it where it is defined."
     if isinstance(failure, Unevaluable):
-        time = "" if np.isnan(failure.time) else f" at time {failure.time:.6g}"
+        time = "" if np.isnan(failure.time) else f" at time {compiled.time_text(failure.time)}"
         return f"'{failure.name}' is NaN or infinite{time}. {remedy}"
     frame = failure.stepper.frame
     point = ca.Function("point", [frame.row], [frame.point])(failure.row).full().ravel()
@@ -63,10 +63,10 @@ def breakdown(transcription: Transcription, failure: IntegrationFailure | Uneval
     urgency = np.nan_to_num(np.abs(rates[: layout.states]) / sizes, nan=np.inf)
     worst = int(urgency.argmax())
     state = ", ".join(
-        f"{compiled.label('state', n)} = {point[1 + n]:.4g}" for n in range(min(layout.states, 8))
+        f"{compiled.label('state', n)} = {point[1 + n] + compiled.origin[1 + n]:.4g}" for n in range(min(layout.states, 8))
     )
     relation = "on a drift from" if failure.stepper.is_drift else "in"
-    place = f"{relation} phase '{stage.name}' at time {point[0]:.6g} ({state})"
+    place = f"{relation} phase '{stage.name}' at time {compiled.time_text(point[0])} ({state})"
     if not np.isfinite(rates[layout.states :]).all() and np.isfinite(urgency).all():
         return f"An integrand is NaN or infinite {place}. {remedy}"
     # The last good step ends just short of trouble, so look a little further along.
@@ -86,12 +86,37 @@ def breakdown(transcription: Transcription, failure: IntegrationFailure | Uneval
     return f"{rate} {'is NaN or infinite' if len(broken) else 'blows up'} {place}. {remedy}"
 
 
+def unit_of(compiled: Compiled, name: str) -> str | None:
+    """Of the margin of the checks with this name."""
+    units = {one.unit for one in compiled.conditions if one.name == name}
+    units |= {row.unit for row in compiled.boundary.rows[1:] if row.name == name}
+    for one in compiled.quantities:
+        if name in (f"initial {one.name}", f"final {one.name}", f"bounds of {one.name}"):
+            units = {one.unit}
+    if name in ("free times", "duration"):
+        units = {compiled.time_unit}
+    return units.pop() if len(units) == 1 else None
+
+
+def amount(value: float, unit: str | None) -> str:
+    return f"{value:.3g} {unit or ''}".rstrip()
+
+
+def failed_checks(compiled: Compiled, verification: Verification) -> list[Check]:
+    """The largest violation first: by amount among those of one unit, and else in tolerances."""
+    failed = [check for check in verification.checks if not check.ok]
+    failed = [check for check in failed if check.name != "dynamics"] or failed
+    units = [unit_of(compiled, check.name) for check in failed]
+    by_amount = sorted(zip(failed, units, strict=True), key=lambda pair: -pair[0].violation)
+    queues = {unit: iter([check for check, own in by_amount if own == unit]) for unit in units}
+    return [next(queues[unit]) for unit in units]
+
+
 def conflicts(
     transcription: Transcription, outcome: Outcome, verification: Verification
 ) -> tuple[Conflict, ...]:
     """Each failed check, with the other constraints whose multipliers are largest."""
-    failed = [check for check in verification.checks if not check.ok]
-    failed = [check for check in failed if check.name != "dynamics"] or failed
+    failed = failed_checks(transcription.compiled, verification)
     forces = _forces(transcription, outcome)
     strongest = [
         name
@@ -146,23 +171,7 @@ def _forces(transcription: Transcription, outcome: Outcome) -> dict[str, float]:
     return forces
 
 
-def infeasible(outcome: Outcome, found: tuple[Conflict, ...]) -> str:
-    lines = []
-    for rank, one in enumerate(found[:5], 1):
-        place = ("" if one.phase is None else f" in phase '{one.phase}'") + (
-            "" if one.time is None else f" at time {one.time:.6g}"
-        )
-        against = f", against {', '.join(map(repr, one.against))}" if one.against and rank == 1 else ""
-        lines.append(f"({rank}) '{one.name}'{place}, by {one.violation:.3g}{against}.")
-    evidence = "This is local evidence: a start elsewhere (`starts=`, `guess=`) may still succeed."
-    if _is_proven(outcome):
-        evidence = (
-            "The constraints are convex, so this is proven for these nodes, and not just local evidence."
-        )
-    return f"Infeasible. Not met: {' '.join(lines)} {evidence}"
-
-
-def _is_proven(outcome: Outcome) -> bool:
+def is_proven_infeasible(outcome: Outcome) -> bool:
     """With convex constraints, the cone solver's certificate for the subproblem holds for the problem."""
     mesh = outcome.point.program.mesh
     if not structure.is_convex(mesh.compiled) or structure.is_refinable(mesh.compiled):
@@ -174,28 +183,25 @@ def _is_proven(outcome: Outcome) -> bool:
 
 def unsettled(transcription: Transcription, outcome: Outcome, before: np.ndarray | None) -> str:
     """What is still violated, or else what is still moving."""
-    point, program = outcome.point, outcome.point.program
+    compiled, point, program = transcription.compiled, outcome.point, outcome.point.program
     if point.excess > 1:
         row = int(np.argmax(point.violations / program.allowances))
         group = next(group for group in program.groups if group.rows[0] <= row <= group.rows[-1])
         time = group.times[row - group.rows[0]]
-        what = f"'{group.name}'"
+        what, unit = f"'{group.name}'", unit_of(compiled, group.name)
         if program.ranks[row] == Rank.DYNAMICS:
-            state = (row - group.rows[0]) % transcription.compiled.layout.states
-            what = f"the dynamics of '{transcription.compiled.label('state', state)}'"
-        when = "" if np.isnan(time) else f" near time {time:.6g}"
-        return (
-            f"Not settled: {what}{when}, still off by {point.violations[row] * program.row_scales[row]:.3g}."
-        )
+            state = (row - group.rows[0]) % compiled.layout.states
+            what = f"the dynamics of '{compiled.label('state', state)}'"
+            unit = next(one.unit for one in compiled.having("state") if state < one.part.stop)
+        when = "" if np.isnan(time) else f" near time {compiled.time_text(time)}"
+        off = amount(point.violations[row] * program.row_scales[row], unit)
+        return f"Not settled: {what}{when}, still off by {off}."
     if before is None or before.shape != point.decisions.shape or np.array_equal(before, point.decisions):
         return "Not settled: the cost, although the iterate is feasible."
     moved = np.abs(point.decisions - before) / np.maximum(
         transcription.mesh.spread(program.scales.points), 1e-300
     )
-    return (
-        f"Not settled: the cost, with {_decision(transcription, int(moved.argmax()))} moving most. "
-        "Look for a kink or a jump in the model there."
-    )
+    return f"Not settled: the cost, with {_decision(transcription, int(moved.argmax()))} moving most."
 
 
 def unbounded(transcription: Transcription, outcome: Outcome) -> str:

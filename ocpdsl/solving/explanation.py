@@ -1,26 +1,69 @@
 """The status and the message of a finished solve."""
 
-from ocpdsl.records import Conflict
-from ocpdsl.solving import diagnosis
+from dataclasses import replace
+
+import numpy as np
+
+from ocpdsl.compile.compiled import Compiled, HoldKind
+from ocpdsl.records import Check, Conflict, Plan
+from ocpdsl.solving import diagnosis, structure
 from ocpdsl.solving.attempts import Solver
-from ocpdsl.solving.repair import Checked
+from ocpdsl.solving.repair import Checked, verified
 from ocpdsl.transcription.backend import Status
 
+_LISTED = 5  # conflicts or optima in a message
 
-def explained(solver: Solver, checked: Checked) -> tuple[Status, str, tuple[Conflict, ...]]:
+
+def explained(
+    solver: Solver, checked: Checked, optima: tuple[float, ...]
+) -> tuple[Status, str, tuple[Conflict, ...]]:
     attempt, verification = checked.attempt, checked.inspection.verification
-    status, outcome = attempt.status, attempt.outcome
-    if attempt.conflicts:
-        return status, attempt.message, attempt.conflicts
-    if attempt.converged:
-        return status, " ".join(filter(None, ["Converged.", verification.message, attempt.message])), ()
-    if outcome is None:
-        return status, attempt.message, ()
-    if status is Status.UNBOUNDED:
-        return Status.STALLED, diagnosis.unbounded(attempt.transcription, outcome), ()
-    if status is Status.INFEASIBLE and not verification.ok:
+    status, outcome, conflicts = attempt.status, attempt.outcome, attempt.conflicts
+    if conflicts or outcome is None:
+        sentences = [attempt.message]
+    elif attempt.converged:
+        sentences = ["Converged.", verification.message, attempt.message, _choice(solver.compiled, optima)]
+    elif status is Status.UNBOUNDED:
+        sentences = [diagnosis.unbounded(attempt.transcription, outcome)]
+    elif status is Status.INFEASIBLE and not verification.ok:
         conflicts = diagnosis.conflicts(attempt.transcription, outcome, verification)
-        return status, diagnosis.infeasible(outcome, conflicts), conflicts
-    unsettled = diagnosis.unsettled(attempt.transcription, outcome, solver.monitor.previous)
-    sentences = [attempt.message or "Stalled.", unsettled, verification.message]
-    return status if status is Status.LIMIT else Status.STALLED, " ".join(sentences), ()
+        evidence = f"This is local evidence: {_other_ways(solver)} may still succeed."
+        if diagnosis.is_proven_infeasible(outcome):
+            evidence = "The constraints are convex, so this is proven for these nodes, and not just local evidence."
+        sentences = ["Infeasible. Not met:", *_listed(solver.compiled, conflicts), evidence]
+    else:
+        unsettled = diagnosis.unsettled(attempt.transcription, outcome, solver.monitor.previous)
+        advice = [] if status is Status.LIMIT else [_kinks(solver.compiled), f"Try {_other_ways(solver)}."]
+        sentences = [attempt.message or "Stalled.", unsettled, verification.message, *advice]
+    is_known = status in (Status.CONVERGED, Status.LIMIT) or bool(conflicts)
+    return status if is_known else Status.STALLED, " ".join(filter(None, sentences)), conflicts
+
+
+def _listed(compiled: Compiled, conflicts: tuple[Conflict, ...]) -> list[str]:
+    lines = []
+    for rank, one in enumerate(conflicts[:_LISTED], 1):
+        phase = "" if one.phase is None else f" in phase '{one.phase}'"
+        time = "" if one.time is None else f" at time {compiled.time_text(one.time)}"
+        amount = diagnosis.amount(one.violation, diagnosis.unit_of(compiled, one.name))
+        against = f", against {', '.join(map(repr, one.against))}" if one.against and rank == 1 else ""
+        lines.append(f"({rank}) '{one.name}'{phase}{time}, by {amount}{against}.")
+    return lines
+
+
+def _choice(compiled: Compiled, optima: tuple[float, ...]) -> str:
+    if len(optima) < 2:
+        return ""
+    costs = ", ".join(f"{cost:.4g}" for cost in optima[:_LISTED]) + ", ..." * (len(optima) > _LISTED)
+    unit = f" {compiled.cost_unit}" if compiled.cost_unit else ""
+    return f"It is the best of {len(optima)} distinct plans found, at about {costs}{unit}."
+
+
+def _kinks(compiled: Compiled) -> str:
+    places = structure.kinks(compiled)
+    return f"A kink or a jump in {' or '.join(places[:2])} may be the cause." if places else ""
+
+
+def _other_ways(solver: Solver) -> str:
+    other = "nlp" if solver.options.method == "scp" else "scp"
+    starts = "" if structure.is_convex(solver.compiled) else "a start elsewhere (`starts=8`, `guess=`) or "
+    return f"{starts}the other backend (`method='{other}'`)"

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ocpdsl.records import Plan
 from ocpdsl.solving.attempts import Attempt, Solver
 from ocpdsl.solving.heuristics import HEURISTICS
 from ocpdsl.transcription.backend import Status
@@ -42,6 +43,20 @@ def repaired(solver: Solver, checked: Checked) -> Checked:
             break
         checked = verified(solver, again, checked.seconds)
     return replace(checked, attempt=_with_price(checked.attempt, first))
+
+
+def no_worse_than(solver: Solver, checked: Checked, earlier: Plan | None) -> Checked:
+    """After a solve that failed, the plan that it started from, if that is verified and the better one."""
+    attempt, verification = checked.attempt, checked.inspection.verification
+    if earlier is None or (attempt.converged and verification.ok):
+        return checked
+    status = Status.LIMIT if attempt.status is Status.LIMIT else Status.STALLED
+    reason = solver.monitor.reason_to_stop if status is Status.LIMIT else "the solver could not settle"
+    message = f"Stopped early because {reason}. This is the plan that it started from, which is verified."
+    kept = verified(solver, Attempt(status, message, earlier, attempt.transcription, None), checked.seconds)
+    rival, sign = kept.inspection.verification, solver.compiled.sign
+    is_better = rival.ok and not (verification.ok and sign * verification.cost <= sign * rival.cost)
+    return kept if is_better else replace(checked, seconds=kept.seconds)
 
 
 def _stricter(solver: Solver, checked: Checked, repairs: int) -> Demands | None:

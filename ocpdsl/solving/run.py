@@ -8,7 +8,7 @@ from ocpdsl.compile import guess
 from ocpdsl.compile.compiled import Compiled
 from ocpdsl.records import Conflict, Plan
 from ocpdsl.scaling import scales
-from ocpdsl.solving import budgets, diagnosis, explanation, refinement, repair, starts
+from ocpdsl.solving import budgets, diagnosis, explanation, exploration, refinement, repair
 from ocpdsl.solving.attempts import Attempt, Solver
 from ocpdsl.solving.options import Options
 from ocpdsl.transcription.backend import Status
@@ -27,6 +27,7 @@ class Finding:
     inspection: Inspection
     mesh_error: float | None
     verify_seconds: float
+    optima: tuple[float, ...]
 
 
 class Run:
@@ -41,11 +42,12 @@ class Run:
         solver, plan = self.solver, earlier or self.guess
         diagnosis.check_feedback(solver.compiled, plan, solver.expectation)
         solver, plan, is_solution = budgets.prepared(solver, plan, earlier is not None)
-        attempt = starts.search(solver, plan, is_solution, start)
-        attempt, mesh_error = refinement.refined(solver, attempt)
+        found = exploration.search(solver, plan, is_solution, start)
+        attempt, mesh_error = refinement.refined(solver, found.best)
         checked = repair.verified(solver, attempt)
         checked = budgets.settled(solver, repair.repaired(solver, checked))
-        status, message, conflicts = explanation.explained(solver, checked)
+        checked = repair.no_worse_than(solver, checked, earlier)
+        status, message, conflicts = explanation.explained(solver, checked, found.optima)
         return Finding(
-            status, message, conflicts, checked.attempt, checked.inspection, mesh_error, checked.seconds
+            status, message, conflicts, checked.attempt, checked.inspection, mesh_error, checked.seconds, found.optima
         )

@@ -1,7 +1,7 @@
 """Find a first converged plan: from the guess, and where that fails by each start strategy in turn."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 from ocpdsl.compile import angles
@@ -20,7 +20,17 @@ class Strategy(Protocol):
         """Other attempts, given the guess and the attempt from it. None where the strategy does not apply."""
 
 
-def search(solver: Solver, plan: Plan, is_solution: bool, start: int) -> Attempt:
+@dataclass(frozen=True)
+class Search:
+    best: Attempt
+    optima: tuple[float, ...]  # the user's costs of the distinct plans, best first
+
+
+def search(solver: Solver, plan: Plan, is_solution: bool, start: int) -> Search:
+    return Search(_first(solver, plan, is_solution, start), ())
+
+
+def _first(solver: Solver, plan: Plan, is_solution: bool, start: int) -> Attempt:
     plan, direct = direct_attempt(solver, plan, is_solution, start)
     if direct.is_final or direct.status is Status.UNBOUNDED or solver.demands.as_published:
         return direct
@@ -57,7 +67,7 @@ def by_cuts(solver: Solver, plan: Plan, direct: Attempt) -> Iterator[Attempt]:
     """Deep in a set, an integral of violation pushes every way at once. Cuts choose a side first."""
     if solver.options.treatment.by_integral:
         leader = replace(solver, options=replace(solver.options, path=ADAPTIVE.name))
-        led = search(leader, plan, False, 0)
+        led = _first(leader, plan, False, 0)
         yield solver.attempt(led.plan, warm=True) if led.converged else led
 
 

@@ -1,6 +1,7 @@
 """What kind of problem this is, which decides how much searching it needs."""
 
 import casadi as ca
+import numpy as np
 
 from ocpdsl.compile.compiled import Compiled
 from ocpdsl.geometry.shapes import Sum
@@ -36,3 +37,40 @@ def is_convex(compiled: Compiled) -> bool:
         and all(row.affine for row in compiled.boundary.rows[1:])
         and not compiled.boundary.integrating.any()
     )
+
+
+def has_convex_objective(compiled: Compiled) -> bool:
+    """Whether it is a sum of convex quadratics, and of norms and maxima of affine terms."""
+
+    def find() -> bool:
+        boundary, layout = compiled.boundary, compiled.layout
+        point, ends = ca.SX.sym("point", layout.size), ca.SX.sym("ends", boundary.smooth.nnz_in(0))
+        rows, decisions = boundary.smooth(ends), ends[: ends.numel() - layout.parameters]
+        running = [stage.smooth_integrands(point)[0] for stage in compiled.stages if 0 in boundary.integrating]
+        arguments = [one(point) for stage in compiled.stages for _, _, one in stage.convex_integrands]
+        return (
+            _is_convex_quadratic(rows[0], decisions)
+            and graph.is_affine(rows[len(boundary.sources) :, 0], decisions)
+            and all(_is_convex_quadratic(one, point[1 : layout.v.stop]) for one in running)
+            and all(graph.is_affine(one, point[1 : layout.v.stop]) for one in arguments)
+        )
+
+    return compiled.derived("convex objective", find)
+
+
+def _is_convex_quadratic(expression: ca.SX, symbols: ca.SX) -> bool:
+    hessian, gradient = ca.hessian(expression, symbols)
+    if not (hessian.is_constant() and graph.is_affine(gradient, symbols)):
+        return False
+    eigenvalues = np.linalg.eigvalsh(ca.DM(hessian).full())
+    return bool(eigenvalues[0] >= -1e-12 * eigenvalues[-1])
+
+
+def kinks(compiled: Compiled) -> list[str]:
+    """The parts of the model that the solvers take for smooth, though they hold a switch."""
+    parts = [(f"the dynamics of phase '{stage.name}'", stage.rate) for stage in compiled.stages]
+    parts += [("an integrand", stage.smooth_integrands) for stage in compiled.stages]
+    parts += [(f"'{one.name}'", part.inner) for one in compiled.conditions for part in one.parts]
+    parts.append(("the objective or a condition on the ends", compiled.boundary.smooth))
+    switches = graph.STEPS | {ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX}
+    return list(dict.fromkeys(name for name, function in parts if graph.operations(function) & switches))
