@@ -11,6 +11,8 @@ from ocpdsl.compile import angles, guess
 from ocpdsl.compile.compiled import Compiled
 from ocpdsl.compile.sizes import Scales
 from ocpdsl.records import Conflict, Plan
+from ocpdsl.safety.treatments import ADAPTIVE
+from ocpdsl.shooting.march import OutOfTime
 from ocpdsl.scaling.scales import measure
 from ocpdsl.shooting.stepper import stepper_of
 from ocpdsl.shooting.tape import Accuracy, IntegrationFailure
@@ -20,9 +22,9 @@ from ocpdsl.solving.options import Options
 from ocpdsl.transcription import refine
 from ocpdsl.transcription.backend import Outcome, Status
 from ocpdsl.transcription.monitor import Monitor, merit
-from ocpdsl.transcription.program import Point
+from ocpdsl.transcription.program import PENALTY, Point
 from ocpdsl.transcription.rows import Demands
-from ocpdsl.transcription.transcription import Transcription, Unevaluable
+from ocpdsl.transcription.transcription import DEEP, Transcription, Unevaluable
 from ocpdsl.verification.verify import Shortfall
 
 
@@ -55,7 +57,8 @@ class Attempt:
 
     @property
     def demands(self) -> Demands:
-        return self.transcription.demands
+        """What it met, for a solve that goes on from it."""
+        return replace(self.transcription.demands, penalty=PENALTY)
 
     @property
     def converged(self) -> bool:
@@ -65,6 +68,21 @@ class Attempt:
     def is_final(self) -> bool:
         """Whether trying again is either needless or no longer allowed."""
         return self.status in (Status.CONVERGED, Status.LIMIT)
+
+    @property
+    def is_settled(self) -> bool:
+        """The same, or hopeless."""
+        return self.is_final or self.status is Status.UNBOUNDED
+
+    @property
+    def is_inside_a_set(self) -> bool:
+        return self.outcome is not None and self.transcription.penetration > DEEP / 2
+
+    def is_cheaper_than(self, other: "Attempt") -> bool:
+        """Whether it converged, and to a distinctly lower cost if the other did too."""
+        if not (self.converged and other.converged):
+            return self.converged
+        return self.point.cost < other.point.cost - HEURISTICS.distinct * max(self.cost_size, other.cost_size)
 
     def noting(self, sentence: str) -> "Attempt":
         return replace(self, message=f"{self.message} {sentence}".strip())
@@ -95,11 +113,33 @@ class Solver:
             rounding=HEURISTICS.last_rounding,
             as_published=options.is_published,
             may_refine=structure.is_refinable(compiled) and not options.is_published,
+            deadline=monitor.overtime(0.2),  # so that most solves stop between iterations
         )
         return Solver(compiled, expectation, options, monitor, demands)
 
     def demanding(self, **changes: Any) -> "Solver":
         return replace(self, demands=replace(self.demands, **changes))
+
+    @property
+    def scout(self) -> "Solver":
+        """For plans that are only starts: rough SCP with cuts, which finds a side of a set quickest."""
+        path = ADAPTIVE.name if self.options.treatment.by_integral else self.options.path
+        options = replace(self.options, method="scp", path=path)
+        return replace(self.demanding(rough=True), options=options, patience=HEURISTICS.scout_patience)
+
+    def measured(self, plan: Plan) -> Scales:
+        return measure(self.compiled, plan, self.expectation)
+
+    def penetration(self, plan: Plan) -> float:
+        """How deep its drifts run into their sets, as a share of the sets' sizes."""
+        if not structure.has_drifts(self.compiled):
+            return 0.0
+        probe = Transcription(self.compiled, plan, self.expectation, ADAPTIVE, self.demands, True)
+        try:
+            probe.refresh(blur=HEURISTICS.probe_blur)
+        except (IntegrationFailure, Unevaluable, OutOfTime):
+            return np.inf
+        return probe.penetration
 
     def attempt(
         self,
@@ -129,9 +169,11 @@ class Solver:
 
     def split(self, plan: Plan, splits: refine.Splits, point: Point | None = None) -> Plan:
         allowed = refine.allowed(self.compiled, plan, splits)
-        return refine.split(
-            self.compiled, angles.unwrapped(self.compiled, plan), allowed, point.shot if point else None
-        )
+        plan = angles.unwrapped(self.compiled, plan)
+        try:
+            return refine.split(self.compiled, plan, allowed, point.shot if point else None)
+        except OutOfTime:
+            return refine.split(self.compiled, plan, allowed, None)
 
     def _solve(
         self,
@@ -154,13 +196,19 @@ class Solver:
         try:
             with self.monitor.attempting(self.patience):
                 outcome = self.options.backend(transcription, self.monitor)
-        except (IntegrationFailure, Unevaluable) as failure:
-            message = diagnosis.breakdown(transcription, failure)
+        except (IntegrationFailure, Unevaluable, OutOfTime) as failure:
+            status, message = Status.LIMIT, self.monitor.farewell
+            if not isinstance(failure, OutOfTime):
+                status, message = Status.STALLED, diagnosis.breakdown(transcription, failure)
             if self.monitor.best is None:
-                return Attempt(Status.STALLED, message, plan, transcription, None)
-            outcome = Outcome(Status.STALLED, message, self.monitor.best)
+                return Attempt(status, message, plan, transcription, None)
+            outcome = Outcome(status, message, self.monitor.best)
         outcome = self._salvaged(outcome)
-        plan = transcription.plan(outcome.point)
+        try:
+            plan = transcription.plan(outcome.point)
+        except OutOfTime:  # on the way to its gains
+            plan = transcription.mesh.unpack(outcome.point.decisions)
+            outcome = Outcome(Status.LIMIT, self.monitor.farewell, outcome.point)
         attempt = Attempt(Status(outcome.status), outcome.message, plan, transcription, outcome)
         if attempt.status is not Status.TOO_COARSE:
             return attempt

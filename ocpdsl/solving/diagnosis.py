@@ -86,37 +86,24 @@ def breakdown(transcription: Transcription, failure: IntegrationFailure | Uneval
     return f"{rate} {'is NaN or infinite' if len(broken) else 'blows up'} {place}. {remedy}"
 
 
-def unit_of(compiled: Compiled, name: str) -> str | None:
-    """Of the margin of the checks with this name."""
-    units = {one.unit for one in compiled.conditions if one.name == name}
-    units |= {row.unit for row in compiled.boundary.rows[1:] if row.name == name}
-    for one in compiled.quantities:
-        if name in (f"initial {one.name}", f"final {one.name}", f"bounds of {one.name}"):
-            units = {one.unit}
-    if name in ("free times", "duration"):
-        units = {compiled.time_unit}
-    return units.pop() if len(units) == 1 else None
-
-
 def amount(value: float, unit: str | None) -> str:
     return f"{value:.3g} {unit or ''}".rstrip()
 
 
-def failed_checks(compiled: Compiled, verification: Verification) -> list[Check]:
+def failed_checks(verification: Verification) -> list[Check]:
     """The largest violation first: by amount among those of one unit, and else in tolerances."""
     failed = [check for check in verification.checks if not check.ok]
     failed = [check for check in failed if check.name != "dynamics"] or failed
-    units = [unit_of(compiled, check.name) for check in failed]
-    by_amount = sorted(zip(failed, units, strict=True), key=lambda pair: -pair[0].violation)
-    queues = {unit: iter([check for check, own in by_amount if own == unit]) for unit in units}
-    return [next(queues[unit]) for unit in units]
+    by_amount = sorted(failed, key=lambda check: -check.violation)
+    queues = {check.unit: iter([one for one in by_amount if one.unit == check.unit]) for check in failed}
+    return [next(queues[check.unit]) for check in failed]
 
 
 def conflicts(
     transcription: Transcription, outcome: Outcome, verification: Verification
 ) -> tuple[Conflict, ...]:
     """Each failed check, with the other constraints whose multipliers are largest."""
-    failed = failed_checks(transcription.compiled, verification)
+    failed = failed_checks(verification)
     forces = _forces(transcription, outcome)
     strongest = [
         name
@@ -188,7 +175,8 @@ def unsettled(transcription: Transcription, outcome: Outcome, before: np.ndarray
         row = int(np.argmax(point.violations / program.allowances))
         group = next(group for group in program.groups if group.rows[0] <= row <= group.rows[-1])
         time = group.times[row - group.rows[0]]
-        what, unit = f"'{group.name}'", unit_of(compiled, group.name)
+        what = f"'{group.name}'"
+        unit = next((one.unit for one in (*compiled.conditions, *compiled.boundary.rows) if one.name == group.name), None)
         if program.ranks[row] == Rank.DYNAMICS:
             state = (row - group.rows[0]) % compiled.layout.states
             what = f"the dynamics of '{compiled.label('state', state)}'"

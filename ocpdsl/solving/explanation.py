@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from ocpdsl.compile.compiled import Compiled, HoldKind
-from ocpdsl.records import Check, Conflict, Plan
+from ocpdsl.records import Conflict, Verification
 from ocpdsl.solving import diagnosis, structure
 from ocpdsl.solving.attempts import Solver
 from ocpdsl.solving.repair import Checked, verified
 from ocpdsl.transcription.backend import Status
+from ocpdsl.verification.verify import describe
 
 _LISTED = 5  # conflicts or optima in a message
 
@@ -21,6 +22,8 @@ def explained(
     status, outcome, conflicts = attempt.status, attempt.outcome, attempt.conflicts
     if conflicts or outcome is None:
         sentences = [attempt.message]
+    elif checked.inspection.timed_out:
+        sentences = [attempt.message, verification.message]
     elif attempt.converged:
         sentences = ["Converged.", verification.message, attempt.message, _choice(solver.compiled, optima)]
     elif status is Status.UNBOUNDED:
@@ -30,7 +33,7 @@ def explained(
         evidence = f"This is local evidence: {_other_ways(solver)} may still succeed."
         if diagnosis.is_proven_infeasible(outcome):
             evidence = "The constraints are convex, so this is proven for these nodes, and not just local evidence."
-        sentences = ["Infeasible. Not met:", *_listed(solver.compiled, conflicts), evidence]
+        sentences = ["Infeasible. Not met:", *_listed(solver.compiled, verification, conflicts[0].against), evidence]
     else:
         unsettled = diagnosis.unsettled(attempt.transcription, outcome, solver.monitor.previous)
         advice = [] if status is Status.LIMIT else [_kinks(solver.compiled), f"Try {_other_ways(solver)}."]
@@ -39,14 +42,11 @@ def explained(
     return status if is_known else Status.STALLED, " ".join(filter(None, sentences)), conflicts
 
 
-def _listed(compiled: Compiled, conflicts: tuple[Conflict, ...]) -> list[str]:
+def _listed(compiled: Compiled, verification: Verification, against: tuple[str, ...]) -> list[str]:
     lines = []
-    for rank, one in enumerate(conflicts[:_LISTED], 1):
-        phase = "" if one.phase is None else f" in phase '{one.phase}'"
-        time = "" if one.time is None else f" at time {compiled.time_text(one.time)}"
-        amount = diagnosis.amount(one.violation, diagnosis.unit_of(compiled, one.name))
-        against = f", against {', '.join(map(repr, one.against))}" if one.against and rank == 1 else ""
-        lines.append(f"({rank}) '{one.name}'{phase}{time}, by {amount}{against}.")
+    for rank, check in enumerate(diagnosis.failed_checks(verification)[:_LISTED], 1):
+        opponents = f", against {', '.join(map(repr, against))}" if against and rank == 1 else ""
+        lines.append(f"({rank}) {describe(check, compiled)}{opponents}.")
     return lines
 
 

@@ -12,6 +12,7 @@ from ocpdsl.scaling import scales
 from ocpdsl.shooting.mesh import Mesh
 from ocpdsl.shooting.shot import Shot
 from ocpdsl.shooting.tape import Accuracy, IntegrationFailure
+from ocpdsl.solving import choices
 from ocpdsl.solving.heuristics import HEURISTICS
 from ocpdsl.verification.flight import Flight, FlightError
 
@@ -188,8 +189,4 @@ def stretched(compiled: Compiled, plan: Plan, factor: float) -> Plan:
     for anchor, least, most, _ in timeline.gaps:
         durations[anchor - 1] = np.clip(factor * durations[anchor - 1], least, most)
     anchors = np.clip(anchors[0] + np.append(0, np.cumsum(durations)), timeline.low, timeline.high)
-    times = (
-        guess.node_times(stage, anchors, (own - own[0]) / np.ptp(own))
-        for stage, own in zip(compiled.stages, plan.times, strict=True)
-    )
-    return replace(plan, times=tuple(times))
+    return choices.at_anchors(compiled, plan, anchors)

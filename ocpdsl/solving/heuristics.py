@@ -11,10 +11,23 @@ class Heuristics:
     scatter: float = 0.5  # enough to reach another basin
     scattered_starts: int = 3
     stretches: tuple[float, ...] = (1.5, 6, 24)  # of free durations, whose guess may be far too short
-    first_horizon: float = 0.05  # so short that few drifts reach a set
-    horizon_strides: tuple[float, float] = (0.2, 0.02)  # the first, and the least worth halving
     most_guess_steps: int = 200  # of the integrator in one interval; more suggests a singularity
 
+    # Exploring the choices that descent cannot change.
+    push: float = 0.3  # off a saddle: far enough that a flat power has a slope
+    spread_starts: int = 4  # over a free angle or time, so a quarter turn apart
+    longest_flight: float = 3  # that is tried where a time has no bound, in lengths of the first plan
+    horizon_strides: tuple[float, float] = (0.25, 0.04)  # the first, and the least worth halving
+    homotopy_patience: int = 4  # iterations at each horizon, which need only clear the set
+    detours: tuple[float, ...] = (0.15, 0.3, 0.15, 0.5, 0.3, 0.15, 0.5, 0.3)  # small ones converge most often
+    draws: int = 6  # of a detour, until its drifts are clear of the sets
+    probe_blur: float = 1e-5  # of the scales: a look at how deep drifts run needs no more
+    scout_patience: int = 25  # iterations; a rough solve that takes more is rarely the best
+    exploring_iterations: int = 100  # about ten rough solves
+    exploring_share: float = 0.4  # of the user's limits, so that the best can still be refined and verified
+    confirmations: int = 3  # starts that find the best plan again, after which a better one is unlikely
+    worth: float = 0.04  # the share of the cost that the sets must add for their sides to be tried
+    worth_with_margins: float = 0.25  # the same with chance margins, whose price no side avoids
     distinct: float = 3e-3  # the relative gap between the costs of two plans that a rough solve can resolve
 
     # Kinks in the dynamics start well rounded, and are sharpened solve by solve.

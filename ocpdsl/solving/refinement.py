@@ -1,7 +1,10 @@
 """Split where the controls ask for it, until a finer mesh leaves the cost as it is."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from ocpdsl.shooting.march import OutOfTime
 from ocpdsl.solving import structure
 from ocpdsl.solving.attempts import Attempt, Solver
 from ocpdsl.solving.heuristics import HEURISTICS
@@ -19,7 +22,10 @@ def refined(solver: Solver, attempt: Attempt) -> tuple[Attempt, float | None]:
     mesh_matters = bool(compiled.sign and (compiled.layout.controls or has_quadrature))
     error = None if mesh_matters else 0.0
     while attempt.transcription.mesh.intervals < most:
-        splits = refine.allowed(compiled, attempt.plan, refine.by_equalities(attempt.point))
+        try:
+            splits = refine.allowed(compiled, attempt.plan, refine.by_equalities(attempt.point))
+        except OutOfTime:
+            return replace(attempt, status=Status.LIMIT, message=solver.monitor.farewell), None
         straying, reach = max(own.max() for own in splits) > 1, 1.0
         if not straying:
             if error is not None and error <= tolerance:

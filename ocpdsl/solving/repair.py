@@ -22,10 +22,24 @@ class Checked:
     seconds: float  # spent verifying this plan and those before it
 
 
-def verified(solver: Solver, attempt: Attempt, seconds: float = 0.0) -> Checked:
+def verified(solver: Solver, attempt: Attempt, seconds: float = 0.0, sampled: bool = False) -> Checked:
     began = time.perf_counter()
-    inspection = inspect(solver.compiled, attempt.plan, attempt.scales, sampled=False)
+    inspection = inspect(solver.compiled, attempt.plan, attempt.scales, sampled, solver.monitor.overtime(1))
+    if inspection.timed_out:
+        inspection = replace(inspection, flight=None)  # reading it would take as long again
+        attempt = replace(attempt, status=Status.LIMIT, message=solver.monitor.farewell)
     return Checked(attempt, inspection, seconds + time.perf_counter() - began)
+
+
+def has_missed_events(checked: Checked) -> bool:
+    """Whether the solver may have stepped over a brief feature that changes the flight or its cost."""
+    attempt, verification = checked.attempt, checked.inspection.verification
+    if not checked.inspection.events or attempt.status is Status.LIMIT:
+        return False
+    if not (attempt.converged and verification.ok):
+        return True
+    gap = abs(attempt.transcription.compiled.sign * verification.cost - attempt.point.cost)
+    return gap > HEURISTICS.mesh_tolerance * attempt.cost_size
 
 
 def repaired(solver: Solver, checked: Checked) -> Checked:
@@ -53,7 +67,7 @@ def no_worse_than(solver: Solver, checked: Checked, earlier: Plan | None) -> Che
     status = Status.LIMIT if attempt.status is Status.LIMIT else Status.STALLED
     reason = solver.monitor.reason_to_stop if status is Status.LIMIT else "the solver could not settle"
     message = f"Stopped early because {reason}. This is the plan that it started from, which is verified."
-    kept = verified(solver, Attempt(status, message, earlier, attempt.transcription, None), checked.seconds)
+    kept = verified(solver, Attempt(status, message, earlier, attempt.transcription, None), checked.seconds, True)
     rival, sign = kept.inspection.verification, solver.compiled.sign
     is_better = rival.ok and not (verification.ok and sign * verification.cost <= sign * rival.cost)
     return kept if is_better else replace(checked, seconds=kept.seconds)
@@ -64,13 +78,12 @@ def _stricter(solver: Solver, checked: Checked, repairs: int) -> Demands | None:
     compiled, options = solver.compiled, solver.options
     demands, inspection = checked.attempt.demands, checked.inspection
     on_paths = any(shortfall.index < len(compiled.conditions) for shortfall in inspection.shortfalls)
-    if demands.as_published or (
-        on_paths and (not options.treatment.between_nodes or options.epsilon is not None)
-    ):
+    if on_paths and (not options.treatment.between_nodes or options.epsilon is not None):
         return None
     if on_paths and options.treatment.by_integral and repairs < 2:
         return replace(demands, epsilon=demands.epsilon / HEURISTICS.epsilon_ratio)
     # First look harder and integrate better. What is left after that is made up by a back-off.
+    demands = replace(demands, events=tuple(sorted({*demands.events, *inspection.events})))
     backoffs = demands.backoffs.copy()
     equalities = [one.equality for one in compiled.conditions]
     equalities += [row.equality for row in compiled.boundary.rows]
@@ -79,11 +92,10 @@ def _stricter(solver: Solver, checked: Checked, repairs: int) -> Demands | None:
             backoffs[shortfall.index] += shortfall.excess
     if repairs >= 2:
         return replace(demands, backoffs=backoffs) if (backoffs != demands.backoffs).any() else None
-    has_spikes = inspection.flight is not None and len(inspection.flight.stops) > 0
     accuracy = replace(
         demands.accuracy,
         tolerance=demands.accuracy.tolerance / HEURISTICS.accuracy_ratio,
-        least_steps=(32 if has_spikes else 4) * demands.accuracy.least_steps,
+        least_steps=4 * demands.accuracy.least_steps,
     )
     samples = HEURISTICS.sampling_ratio * demands.samples
     return replace(
@@ -96,7 +108,7 @@ def _with_price(backed_off: Attempt, first: Attempt) -> Attempt:
     if not backed_off.demands.backoffs.any():
         return backed_off
     rise = backed_off.point.cost - first.point.cost
-    if not rise > HEURISTICS.notable_price * abs(first.point.cost):
+    if not rise > HEURISTICS.notable_price * first.cost_size:
         return backed_off
     return backed_off.noting(
         f"A back-off, for what only verification could see, added {rise:.2g} to the cost."

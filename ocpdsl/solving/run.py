@@ -42,12 +42,21 @@ class Run:
         solver, plan = self.solver, earlier or self.guess
         diagnosis.check_feedback(solver.compiled, plan, solver.expectation)
         solver, plan, is_solution = budgets.prepared(solver, plan, earlier is not None)
-        found = exploration.search(solver, plan, is_solution, start)
-        attempt, mesh_error = refinement.refined(solver, found.best)
-        checked = repair.verified(solver, attempt)
-        checked = budgets.settled(solver, repair.repaired(solver, checked))
+        found, mesh_error, checked = _solved(solver, plan, is_solution, start)
+        if repair.has_missed_events(checked):
+            solver = solver.demanding(events=checked.inspection.events)
+            found, mesh_error, checked = _solved(solver, plan, is_solution, start, checked.seconds)
+        checked = repair.repaired(solver, checked)
+        checked = budgets.settled(solver, checked)
         checked = repair.no_worse_than(solver, checked, earlier)
         status, message, conflicts = explanation.explained(solver, checked, found.optima)
-        return Finding(
-            status, message, conflicts, checked.attempt, checked.inspection, mesh_error, checked.seconds, found.optima
-        )
+        attempt, inspection = checked.attempt, checked.inspection
+        return Finding(status, message, conflicts, attempt, inspection, mesh_error, checked.seconds, found.optima)
+
+
+def _solved(
+    solver: Solver, plan: Plan, is_solution: bool, start: int, seconds: float = 0.0
+) -> tuple[exploration.Search, float | None, repair.Checked]:
+    found = exploration.search(solver, plan, is_solution, start)
+    attempt, mesh_error = refinement.refined(solver, found.best)
+    return found, mesh_error, repair.verified(solver, attempt, seconds)

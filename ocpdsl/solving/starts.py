@@ -1,82 +1,31 @@
-"""Find a first converged plan: from the guess, and where that fails by each start strategy in turn."""
+"""The ways to start a solve. Each strategy yields attempts, and none where it does not apply."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Protocol
+
+import numpy as np
 
 from ocpdsl.compile import angles
 from ocpdsl.records import Plan
-from ocpdsl.safety.treatments import ADAPTIVE
 from ocpdsl.solving import guesses, structure
 from ocpdsl.solving.attempts import Attempt, Solver
 from ocpdsl.solving.heuristics import HEURISTICS
 from ocpdsl.transcription import refine
-from ocpdsl.transcription.backend import Status
-from ocpdsl.transcription.transcription import DEEP, Transcription
+from ocpdsl.transcription.transcription import DEEP
 
 
 class Strategy(Protocol):
-    def __call__(self, solver: Solver, plan: Plan, direct: Attempt) -> Iterator[Attempt]:
-        """Other attempts, given the guess and the attempt from it. None where the strategy does not apply."""
+    def __call__(self, solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:
+        """Other attempts, given a guess and the attempt that it led to."""
 
 
-@dataclass(frozen=True)
-class Search:
-    best: Attempt
-    optima: tuple[float, ...]  # the user's costs of the distinct plans, best first
-
-
-def search(solver: Solver, plan: Plan, is_solution: bool, start: int) -> Search:
-    return Search(_first(solver, plan, is_solution, start), ())
-
-
-def _first(solver: Solver, plan: Plan, is_solution: bool, start: int) -> Attempt:
-    plan, direct = direct_attempt(solver, plan, is_solution, start)
-    if direct.is_final or direct.status is Status.UNBOUNDED or solver.demands.as_published:
-        return direct
-    best = direct
-    for strategy in STRATEGIES:
-        for attempt in strategy(solver, plan, direct):
-            if attempt.is_final:
-                return attempt
-            if attempt.outcome and not best.outcome:
-                best = attempt
-    return best
-
-
-def direct_attempt(solver: Solver, plan: Plan, is_solution: bool, start: int) -> tuple[Plan, Attempt]:
-    compiled, earlier = solver.compiled, None
-    is_guided = is_solution or any(state.guess is not None for state in compiled.having("state"))
-    if not (is_guided or solver.demands.as_published):
-        if not structure.has_linear_dynamics(compiled):
-            plan = guesses.best_unguided(compiled, plan, solver.expectation)
-        if structure.has_drifts(compiled) and compiled.stochastics:
-            # The spread about a straight line says nothing, so first find a plan that can be flown.
-            relaxed = solver.demanding(horizon=0.0, rough=True).attempt(plan)
-            if relaxed.converged:
-                plan, earlier = relaxed.plan, relaxed
-                solver = solver.demanding(penalty=HEURISTICS.low_penalty)
-    if is_solution:
-        plan = guesses.coarsened(compiled, plan)
-    if start:
-        plan = guesses.scattered(compiled, plan, solver.expectation, [solver.options.seed, start])
-    return plan, solver.attempt(plan, earlier, warm=is_solution)
-
-
-def by_cuts(solver: Solver, plan: Plan, direct: Attempt) -> Iterator[Attempt]:
-    """Deep in a set, an integral of violation pushes every way at once. Cuts choose a side first."""
-    if solver.options.treatment.by_integral:
-        leader = replace(solver, options=replace(solver.options, path=ADAPTIVE.name))
-        led = _first(leader, plan, False, 0)
-        yield solver.attempt(led.plan, warm=True) if led.converged else led
-
-
-def longer_flight(solver: Solver, plan: Plan, direct: Attempt) -> Iterator[Attempt]:
+def longer_flight(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:
     """With too little time, the least violation can be a local minimum. So meet the conditions in a longer
     flight first, and only then let it shorten."""
-    compiled, end = solver.compiled, plan.times[-1][-1]
+    compiled, end = solver.compiled, guess.times[-1][-1]
     for factor in HEURISTICS.stretches:
-        longer = guesses.stretched(compiled, plan, factor)
+        longer = guesses.stretched(compiled, guess, factor)
         if longer.times[-1][-1] <= end:
             return
         end = longer.times[-1][-1]
@@ -85,44 +34,80 @@ def longer_flight(solver: Solver, plan: Plan, direct: Attempt) -> Iterator[Attem
         yield solver.attempt(angles.unwrapped(compiled, held.plan), warm=True) if held.converged else held
 
 
-def horizon_homotopy(solver: Solver, plan: Plan, direct: Attempt) -> Iterator[Attempt]:
-    """Lengthen the horizon bit by bit, so that drifts meet each set from outside and pass it on one side."""
-    if not _is_inside_a_set(direct):
+def finer_mesh(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:
+    """The mesh may have too few controls for the conditions, or too long a step for unstable dynamics."""
+    if structure.is_refinable(solver.compiled) or not structure.is_convex(solver.compiled):
+        finer = solver.split(guess, refine.uniform(guess, 4))
+        yield solver.attempt(guesses.scattered(solver.compiled, finer, solver.expectation, [0], HEURISTICS.nudge))
+
+
+def other_guesses(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:
+    """The guess may be far from what the dynamics allow: fly its controls, and then vary it at random."""
+    compiled, expectation = solver.compiled, solver.expectation
+    if structure.is_convex(compiled):
         return
-    compiled, (stride, least) = solver.compiled, HEURISTICS.horizon_strides
-    nudged = guesses.scattered(compiled, plan, solver.expectation, [0], HEURISTICS.nudge / 3)
-    attempt = solver.demanding(horizon=HEURISTICS.first_horizon, rough=True).attempt(nudged)
-    while attempt.converged and attempt.demands.horizon < 1:
-        share = min(attempt.demands.horizon + stride, 1.0)
-        longer = solver.demanding(horizon=share, rough=share < 1)
-        probe = Transcription(compiled, attempt.plan, solver.expectation, ADAPTIVE, longer.demands, True)
-        probe.refresh()
-        if probe.penetration > DEEP and stride > least:
+    finer = solver.split(guess, refine.uniform(guess, 2))
+    if (flown := guesses.flown(compiled, finer, expectation)) is not None:
+        yield solver.attempt(flown)
+    for number in range(HEURISTICS.scattered_starts):
+        yield solver.attempt(guesses.scattered(compiled, finer, expectation, [number + 1]))
+
+
+def off_a_saddle(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:
+    """A control or a variable that the solve never moved may sit where nothing has a slope, as zero is for
+    u**3. Push it each way, the second time only where the first did not make it leave."""
+    compiled, layout, sizes = solver.compiled, solver.compiled.layout, lead.scales.overall[_held(solver)]
+    start = _controls_and_variables(guess)
+    is_idle = (np.abs(_controls_and_variables(lead.plan)[:, None] - start[[0, -1]]) <= 1e-6 * sizes).all((0, 1))
+    if not is_idle.any() or (structure.is_convex(compiled) and structure.has_convex_objective(compiled)):
+        return
+    for push in HEURISTICS.push * sizes, -HEURISTICS.push * sizes:
+        now = _controls_and_variables(lead.plan)
+        pushed = now + push * (is_idle & (np.abs(now - start[0]) < 0.3 * np.abs(push)))
+        pushed = np.clip(pushed, compiled.low[_held(solver)], compiled.high[_held(solver)])
+        if (np.abs(pushed - now) > 0.1 * np.abs(push)).any():
+            controls = np.split(pushed[:, : layout.controls], np.cumsum([len(one) for one in lead.plan.controls[:-1]]))
+            attempt = solver.attempt(
+                replace(lead.plan, controls=tuple(controls), variables=pushed[0, layout.controls :])
+            )
+            yield attempt
+            lead = attempt if attempt.is_cheaper_than(lead) else lead
+
+
+def _held(solver: Solver) -> slice:
+    return slice(solver.compiled.layout.u.start, solver.compiled.layout.v.stop)
+
+
+def _controls_and_variables(plan: Plan) -> np.ndarray:
+    controls = np.vstack(plan.controls)
+    return np.hstack([controls, np.tile(plan.variables, (len(controls), 1))])
+
+
+def horizon_homotopy(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:
+    """From a plan that ignores the sets, lengthen the horizon, so that drifts meet each set from outside."""
+    stride, least = HEURISTICS.horizon_strides
+    hasty, attempt, reached = replace(solver, patience=HEURISTICS.homotopy_patience), lead, 0.0
+    while reached < 1 and attempt.outcome and not attempt.is_inside_a_set:
+        share = min(reached + stride, 1.0)
+        if hasty.demanding(horizon=share).penetration(attempt.plan) > DEEP and stride > least:
             stride /= 2
         else:
-            attempt, stride = longer.attempt(attempt.plan, attempt), 2 * stride
-    yield attempt
+            attempt = (hasty if share < 1 else solver).demanding(horizon=share).attempt(attempt.plan, attempt)
+            reached, stride = share, 2 * stride
+    if reached == 1:
+        yield attempt
 
 
-def other_guesses(solver: Solver, plan: Plan, direct: Attempt) -> Iterator[Attempt]:
-    """The mesh may be too coarse, or the guess may sit on a saddle or be far from what the dynamics allow."""
-    compiled, expectation = solver.compiled, solver.expectation
-    is_convex = structure.is_convex(compiled)
-    if _is_inside_a_set(direct):
-        solver = solver.demanding(penalty=HEURISTICS.low_penalty)
-    elif structure.has_drifts(compiled) and direct.outcome:
-        return
-    elif structure.is_refinable(compiled) or not is_convex:
-        finer, plan = (solver.split(plan, refine.uniform(plan, count)) for count in (4, 2))
-        yield solver.attempt(guesses.scattered(compiled, finer, expectation, [0], HEURISTICS.nudge))
-        if not is_convex and (flown := guesses.flown(compiled, plan, expectation)) is not None:
-            yield solver.attempt(flown)
-    for number in range(0 if is_convex else HEURISTICS.scattered_starts):
-        yield solver.attempt(guesses.scattered(compiled, plan, expectation, [number + 1]))
+def detours(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:
+    """Descent keeps the side on which a set is passed, so start from random paths that are clear of the sets."""
+    for number, size in enumerate(HEURISTICS.detours):
+        for draw in range(HEURISTICS.draws):
+            varied = guesses.scattered(solver.compiled, guess, solver.expectation, [number, draw], size)
+            if solver.penetration(plan := replace(guess, states=varied.states)) < DEEP / 2:
+                break
+        yield solver.attempt(plan)
 
 
-def _is_inside_a_set(attempt: Attempt) -> bool:
-    return attempt.outcome is not None and attempt.transcription.penetration > DEEP / 2
-
-
-STRATEGIES: tuple[Strategy, ...] = (by_cuts, longer_flight, horizon_homotopy, other_guesses)
+# In the order in which they are tried: after a solve that failed, and round the sets from one that ignores them.
+REMEDIES: tuple[Strategy, ...] = (longer_flight, finer_mesh, other_guesses)
+SIDES: tuple[Strategy, ...] = (horizon_homotopy, detours)

@@ -4,12 +4,21 @@ import casadi as ca
 import numpy as np
 
 from ocpdsl.compile.compiled import Compiled
-from ocpdsl.geometry.shapes import Sum
+from ocpdsl.geometry.shapes import Obstacle, Sum
 from ocpdsl.kernels import graph
 
 
 def has_drifts(compiled: Compiled) -> bool:
     return any(condition.drift for condition in compiled.conditions)
+
+
+def sets(compiled: Compiled) -> list[int]:
+    """The conditions that keep a path or a drift out of a set."""
+    return [
+        index
+        for index, one in enumerate(compiled.conditions)
+        if any(isinstance(part.shape, Obstacle) for part in one.parts)
+    ]
 
 
 def is_refinable(compiled: Compiled) -> bool:

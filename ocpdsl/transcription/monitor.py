@@ -11,6 +11,9 @@ from ocpdsl.records import Iteration
 from ocpdsl.transcription.backend import Outcome, Status
 from ocpdsl.transcription.program import Point
 
+# A solve ends within a second or 10% of its time limit. The rest of that is for writing the result.
+_GRACE_SECONDS, _GRACE_SHARE = 0.7, 0.07
+
 
 class Monitor:
     """Keeps the history and the best iterate, and says when to stop."""
@@ -56,6 +59,15 @@ class Monitor:
             return f"the limit of {self._max_iterations} iterations was reached"
         return "it took too long" if len(self.history) >= self._last_of_trial else None
 
+    def has_room(self, share: float) -> bool:
+        """Whether less than this share of each limit is used."""
+        is_early = self.seconds_left >= (1 - share) * self.time_limit
+        return is_early and len(self.history) < share * self._max_iterations and not self.interrupted
+
+    def overtime(self, share: float) -> float:
+        """The deadline, with a share of the grace that a solve has for finishing."""
+        return self.deadline + share * max(_GRACE_SECONDS, _GRACE_SHARE * self.time_limit)
+
     def record(self, point: Point, step: float) -> None:
         mesh, cuts = point.program.mesh, sum(map(len, point.program.sites))
         self.keep(point)
@@ -77,12 +89,12 @@ class Monitor:
             except KeyboardInterrupt:
                 self.interrupted = True
 
+    @property
+    def farewell(self) -> str:
+        return f"Stopped early because {self.reason_to_stop}. This is the best iterate."
+
     def stopped(self, point: Point) -> Outcome:
-        return Outcome(
-            Status.LIMIT,
-            f"Stopped early because {self.reason_to_stop}. This is the best iterate.",
-            self.best or point,
-        )
+        return Outcome(Status.LIMIT, self.farewell, self.best or point)
 
 
 def merit(point: Point) -> tuple[float, float]:

@@ -1,0 +1,177 @@
+"""Find the plan that is worth refining: solve from the guess, then try the choices that descent cannot change.
+
+Those are tried by rough solves on the first mesh. A plan that ignores the sets is quick to find and bounds the
+cost of all plans near it, so it shows where the sides of the sets are worth trying, and when to stop.
+"""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ocpdsl.records import Plan
+from ocpdsl.solving import choices, guesses, starts, structure
+from ocpdsl.solving.attempts import Attempt, Solver
+from ocpdsl.solving.heuristics import HEURISTICS
+from ocpdsl.transcription.backend import Status
+from ocpdsl.transcription.monitor import merit
+
+
+@dataclass(frozen=True)
+class Search:
+    best: Attempt
+    optima: tuple[float, ...]  # the user's costs of the distinct plans, best first
+
+
+def search(solver: Solver, plan: Plan, is_solution: bool, start: int) -> Search:
+    compiled = solver.compiled
+    if solver.demands.as_published:
+        return _ranked(solver, [solver.attempt(_varied(solver, plan, start), warm=is_solution)])
+    is_guided = is_solution or any(state.guess is not None for state in compiled.having("state"))
+    guess, relaxed = plan, None
+    if is_solution:
+        guess = guesses.coarsened(compiled, plan)
+    elif not (is_guided or structure.has_linear_dynamics(compiled)):
+        guess = guesses.best_unguided(compiled, plan, solver.expectation)
+    if structure.has_drifts(compiled) and compiled.stochastics and not is_guided:
+        # The spread about a straight line says nothing, so first find a plan that can be flown.
+        relaxed = _without_sets(solver, guess).attempt(guess)
+    if relaxed and relaxed.converged:
+        gentle = solver.demanding(penalty=HEURISTICS.low_penalty)
+        direct = gentle.attempt(_varied(solver, relaxed.plan, start), relaxed)
+    else:
+        direct = solver.attempt(_varied(solver, guess, start), warm=is_solution)
+
+    tried = [direct]
+    if not (direct.is_settled or _is_held_up_by_a_set(solver, direct)):
+        tried += _remedies(solver, guess, direct)
+    if compiled.sign and not is_solution and (best := _best(tried)).converged:
+        tried += starts.off_a_saddle(solver.scout, guess, best)
+    best = _best(tried)
+    if (compiled.sign and not (is_guided or start)) if best.converged else not best.is_settled:
+        tried += _alternatives(solver.scout, guess, best, relaxed)
+    return _ranked(solver, tried)
+
+
+def _varied(solver: Solver, plan: Plan, start: int) -> Plan:
+    seed = [solver.options.seed, start]
+    return guesses.scattered(solver.compiled, plan, solver.expectation, seed) if start else plan
+
+
+def _is_held_up_by_a_set(solver: Solver, failed: Attempt) -> bool:
+    """Whether another way round the sets is likelier to help than another mesh or more time."""
+    by_integral = solver.options.treatment.by_integral and bool(structure.sets(solver.compiled))
+    return failed.is_inside_a_set or (by_integral and failed.outcome is not None)
+
+
+def _remedies(solver: Solver, guess: Plan, failed: Attempt) -> Iterator[Attempt]:
+    # Under passive safety each is dear, and a failure that is near feasible is rarely the mesh's or the guess's.
+    is_dear = structure.has_drifts(solver.compiled) and failed.outcome is not None
+    for strategy in starts.REMEDIES[:1] if is_dear else starts.REMEDIES:
+        for attempt in strategy(solver, guess, failed):
+            yield attempt
+            if attempt.is_final:
+                return
+
+
+def _alternatives(scout: Solver, guess: Plan, best: Attempt, relaxed: Attempt | None) -> Iterator[Attempt]:
+    """Branch on the free angles and times without the sets. Then pass the sets from each branch that could win."""
+    compiled, last = scout.compiled, len(scout.monitor.history) + HEURISTICS.exploring_iterations
+
+    def may_go_on() -> bool:
+        return len(scout.monitor.history) < last and scout.monitor.has_room(HEURISTICS.exploring_share)
+
+    if not may_go_on() or best.outcome is None:
+        return
+    free, sets = _without_sets(scout, best.plan), structure.sets(compiled)
+    others = itertools.takewhile(lambda _: may_go_on(), choices.spread(compiled, guess, best.plan))
+    branches = [free.attempt(plan) for plan in others]
+    if not sets:
+        yield from branches
+        return
+    if relaxed or not best.converged or _price_of_sets(best) > _worth(best):
+        branches.append(relaxed or (free.attempt(best.plan, best) if best.converged else free.attempt(guess)))
+    last = len(scout.monitor.history) + HEURISTICS.exploring_iterations
+    sides = {branch.point.cost: _sides(scout, guess, branch) for branch in _distinct(branches)}
+    repeats = 0  # of the best plan
+    while sides and may_go_on() and repeats < HEURISTICS.confirmations:
+        for bound in list(sides):
+            is_promising = not best.converged or bound < best.point.cost - _worth(best)
+            if not (is_promising and may_go_on()) or (attempt := next(sides[bound], None)) is None:
+                del sides[bound]
+                continue
+            yield attempt
+            if attempt.is_cheaper_than(best):
+                best, repeats = attempt, 0
+            elif _is_alike(attempt, best):
+                repeats += 1
+
+
+def _sides(scout: Solver, guess: Plan, relaxed: Attempt) -> Iterator[Attempt]:
+    if not structure.has_drifts(scout.compiled):
+        yield scout.attempt(relaxed.plan, relaxed)
+    if all(len(own) == len(other) for own, other in zip(guess.times, relaxed.plan.times, strict=True)):
+        guess = replace(guess, times=relaxed.plan.times, variables=relaxed.plan.variables)
+    else:
+        guess = relaxed.plan
+    for strategy in starts.SIDES[not structure.has_drifts(scout.compiled) :]:
+        yield from strategy(scout, guess, relaxed)
+
+
+def _without_sets(solver: Solver, plan: Plan) -> Solver:
+    """Drifts are not flown, and the other sets are backed off until nothing is left of them."""
+    compiled, backoffs = solver.compiled, solver.demands.backoffs.copy()
+    if on_path := [index for index in structure.sets(compiled) if compiled.conditions[index].drift is None]:
+        scales = solver.measured(plan)
+        backoffs[on_path] = -10 * np.maximum(scales.sizes, scales.conditions)[on_path]
+    return solver.demanding(horizon=0.0, backoffs=backoffs, rough=True)
+
+
+def _worth(best: Attempt) -> float:
+    """The least saving that is worth a search."""
+    has_margins = any(condition.quantile for condition in best.transcription.compiled.conditions)
+    return (HEURISTICS.worth_with_margins if has_margins else HEURISTICS.worth) * best.cost_size
+
+
+def _price_of_sets(attempt: Attempt) -> float:
+    """What shrinking every set to a point would save, to first order."""
+    compiled, program = attempt.transcription.compiled, attempt.point.program
+    prices = np.abs(attempt.transcription.multipliers(attempt.point)) * program.row_scales[0] / program.row_scales
+    sizes = {compiled.conditions[index].name: attempt.scales.sizes[index] for index in structure.sets(compiled)}
+    return sum(sizes.get(group.name, 0.0) * prices[group.rows].sum() for group in program.groups[1:])
+
+
+def _distinct(attempts: list[Attempt]) -> list[Attempt]:
+    """The converged ones, cheapest first. Of those that cost the same, the earliest stands for all."""
+    kept: list[Attempt] = []
+    for attempt in attempts:
+        if attempt.converged and not any(_is_alike(attempt, one) for one in kept):
+            kept.append(attempt)
+    return sorted(kept, key=lambda attempt: attempt.point.cost)
+
+
+def _best(tried: list[Attempt]) -> Attempt:
+    """The cheapest converged attempt, or else a feasible one, or else the first that could be evaluated."""
+    if converged := _distinct(tried):
+        return converged[0]
+    whole = [one for one in tried if one.outcome and not one.demands.rough]
+    feasible = [one for one in whole if one.point.excess <= 1]
+    return min(feasible, key=lambda one: merit(one.point)) if feasible else next(iter(whole), tried[0])
+
+
+def _ranked(solver: Solver, tried: list[Attempt]) -> Search:
+    """The best, solved fully by the chosen backend. A rough plan that cannot be so solved does not count."""
+    best = _best(tried)
+    while best.converged and best.demands.rough:
+        full = solver.attempt(best.plan, best)
+        rest = [one for one in tried if not (one.demands.rough and (_is_alike(one, best) or _is_alike(one, full)))]
+        best = _best(tried := [*rest, full])
+    if not best.is_final and solver.monitor.reason_to_stop:
+        best = replace(best, status=Status.LIMIT, message=solver.monitor.farewell)
+    others = _distinct(tried)
+    return Search(best, tuple(solver.compiled.sign * one.point.cost for one in others))
+
+
+def _is_alike(one: Attempt, other: Attempt) -> bool:
+    return one.converged and other.converged and not (one.is_cheaper_than(other) or other.is_cheaper_than(one))
