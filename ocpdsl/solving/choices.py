@@ -33,7 +33,9 @@ def spread(compiled: Compiled, line: Plan, found: Plan) -> Iterator[Plan]:
         yield retimed(compiled, plan, (earliest, latest), shares[len(turns) :]) if has_times else plan
 
 
-def retimed(compiled: Compiled, plan: Plan, windows: tuple[np.ndarray, np.ndarray], shares: np.ndarray) -> Plan:
+def retimed(
+    compiled: Compiled, plan: Plan, windows: tuple[np.ndarray, np.ndarray], shares: np.ndarray
+) -> Plan:
     """The plan with its free times, in order, at these shares of their windows."""
     earliest, latest = windows
     free, anchors = latest > earliest, earliest.copy()

@@ -63,7 +63,8 @@ def breakdown(transcription: Transcription, failure: IntegrationFailure | Uneval
     urgency = np.nan_to_num(np.abs(rates[: layout.states]) / sizes, nan=np.inf)
     worst = int(urgency.argmax())
     state = ", ".join(
-        f"{compiled.label('state', n)} = {point[1 + n] + compiled.origin[1 + n]:.4g}" for n in range(min(layout.states, 8))
+        f"{compiled.label('state', n)} = {point[1 + n] + compiled.origin[1 + n]:.4g}"
+        for n in range(min(layout.states, 8))
     )
     relation = "on a drift from" if failure.stepper.is_drift else "in"
     place = f"{relation} phase '{stage.name}' at time {compiled.time_text(point[0])} ({state})"
@@ -176,7 +177,10 @@ def unsettled(transcription: Transcription, outcome: Outcome, before: np.ndarray
         group = next(group for group in program.groups if group.rows[0] <= row <= group.rows[-1])
         time = group.times[row - group.rows[0]]
         what = f"'{group.name}'"
-        unit = next((one.unit for one in (*compiled.conditions, *compiled.boundary.rows) if one.name == group.name), None)
+        unit = next(
+            (one.unit for one in (*compiled.conditions, *compiled.boundary.rows) if one.name == group.name),
+            None,
+        )
         if program.ranks[row] == Rank.DYNAMICS:
             state = (row - group.rows[0]) % compiled.layout.states
             what = f"the dynamics of '{compiled.label('state', state)}'"

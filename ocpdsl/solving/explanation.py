@@ -1,14 +1,10 @@
 """The status and the message of a finished solve."""
 
-from dataclasses import replace
-
-import numpy as np
-
-from ocpdsl.compile.compiled import Compiled, HoldKind
+from ocpdsl.compile.compiled import Compiled
 from ocpdsl.records import Conflict, Verification
 from ocpdsl.solving import diagnosis, structure
 from ocpdsl.solving.attempts import Solver
-from ocpdsl.solving.repair import Checked, verified
+from ocpdsl.solving.repair import Checked
 from ocpdsl.transcription.backend import Status
 from ocpdsl.verification.verify import describe
 
@@ -32,8 +28,14 @@ def explained(
         conflicts = diagnosis.conflicts(attempt.transcription, outcome, verification)
         evidence = f"This is local evidence: {_other_ways(solver)} may still succeed."
         if diagnosis.is_proven_infeasible(outcome):
-            evidence = "The constraints are convex, so this is proven for these nodes, and not just local evidence."
-        sentences = ["Infeasible. Not met:", *_listed(solver.compiled, verification, conflicts[0].against), evidence]
+            evidence = (
+                "The constraints are convex, so this is proven for these nodes, and not just local evidence."
+            )
+        sentences = [
+            "Infeasible. Not met:",
+            *_listed(solver.compiled, verification, conflicts[0].against),
+            evidence,
+        ]
     else:
         unsettled = diagnosis.unsettled(attempt.transcription, outcome, solver.monitor.previous)
         advice = [] if status is Status.LIMIT else [_kinks(solver.compiled), f"Try {_other_ways(solver)}."]

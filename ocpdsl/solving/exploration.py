@@ -1,6 +1,6 @@
-"""Find the plan that is worth refining: solve from the guess, then try the choices that descent cannot change.
+"""Find the plan that is worth refining: solve from the guess, then try what descent cannot change.
 
-Those are tried by rough solves on the first mesh. A plan that ignores the sets is quick to find and bounds the
+That is tried by rough solves on the first mesh. A plan that ignores the sets is quick to find and bounds the
 cost of all plans near it, so it shows where the sides of the sets are worth trying, and when to stop.
 """
 
@@ -47,7 +47,8 @@ def search(solver: Solver, plan: Plan, is_solution: bool, start: int) -> Search:
     if not (direct.is_settled or _is_held_up_by_a_set(solver, direct)):
         tried += _remedies(solver, guess, direct)
     if compiled.sign and not is_solution and (best := _best(tried)).converged:
-        tried += starts.off_a_saddle(solver.scout, guess, best)
+        pushed = list(starts.off_a_saddle(solver.scout, guess, best))
+        tried = [_best(pushed)] if any(one.is_cheaper_than(best) for one in pushed) else tried
     best = _best(tried)
     if (compiled.sign and not (is_guided or start)) if best.converged else not best.is_settled:
         tried += _alternatives(solver.scout, guess, best, relaxed)
@@ -66,7 +67,7 @@ def _is_held_up_by_a_set(solver: Solver, failed: Attempt) -> bool:
 
 
 def _remedies(solver: Solver, guess: Plan, failed: Attempt) -> Iterator[Attempt]:
-    # Under passive safety each is dear, and a failure that is near feasible is rarely the mesh's or the guess's.
+    # Under passive safety each is dear, and detours do the work of all but the first.
     is_dear = structure.has_drifts(solver.compiled) and failed.outcome is not None
     for strategy in starts.REMEDIES[:1] if is_dear else starts.REMEDIES:
         for attempt in strategy(solver, guess, failed):
@@ -76,11 +77,12 @@ def _remedies(solver: Solver, guess: Plan, failed: Attempt) -> Iterator[Attempt]
 
 
 def _alternatives(scout: Solver, guess: Plan, best: Attempt, relaxed: Attempt | None) -> Iterator[Attempt]:
-    """Branch on the free angles and times without the sets. Then pass the sets from each branch that could win."""
+    """Branch on free angles and times without the sets. Then pass the sets on each branch that could win."""
     compiled, last = scout.compiled, len(scout.monitor.history) + HEURISTICS.exploring_iterations
 
     def may_go_on() -> bool:
-        return len(scout.monitor.history) < last and scout.monitor.has_room(HEURISTICS.exploring_share)
+        share = HEURISTICS.exploring_share if best.converged else 1.0
+        return len(scout.monitor.history) < last and scout.monitor.has_room(share)
 
     if not may_go_on() or best.outcome is None:
         return
@@ -137,8 +139,12 @@ def _worth(best: Attempt) -> float:
 def _price_of_sets(attempt: Attempt) -> float:
     """What shrinking every set to a point would save, to first order."""
     compiled, program = attempt.transcription.compiled, attempt.point.program
-    prices = np.abs(attempt.transcription.multipliers(attempt.point)) * program.row_scales[0] / program.row_scales
-    sizes = {compiled.conditions[index].name: attempt.scales.sizes[index] for index in structure.sets(compiled)}
+    prices = (
+        np.abs(attempt.transcription.multipliers(attempt.point)) * program.row_scales[0] / program.row_scales
+    )
+    sizes = {
+        compiled.conditions[index].name: attempt.scales.sizes[index] for index in structure.sets(compiled)
+    }
     return sum(sizes.get(group.name, 0.0) * prices[group.rows].sum() for group in program.groups[1:])
 
 
@@ -165,7 +171,9 @@ def _ranked(solver: Solver, tried: list[Attempt]) -> Search:
     best = _best(tried)
     while best.converged and best.demands.rough:
         full = solver.attempt(best.plan, best)
-        rest = [one for one in tried if not (one.demands.rough and (_is_alike(one, best) or _is_alike(one, full)))]
+        rest = [
+            one for one in tried if not (one.demands.rough and (_is_alike(one, best) or _is_alike(one, full)))
+        ]
         best = _best(tried := [*rest, full])
     if not best.is_final and solver.monitor.reason_to_stop:
         best = replace(best, status=Status.LIMIT, message=solver.monitor.farewell)
@@ -174,4 +182,6 @@ def _ranked(solver: Solver, tried: list[Attempt]) -> Search:
 
 
 def _is_alike(one: Attempt, other: Attempt) -> bool:
-    return one.converged and other.converged and not (one.is_cheaper_than(other) or other.is_cheaper_than(one))
+    return (
+        one.converged and other.converged and not (one.is_cheaper_than(other) or other.is_cheaper_than(one))
+    )

@@ -67,7 +67,9 @@ def no_worse_than(solver: Solver, checked: Checked, earlier: Plan | None) -> Che
     status = Status.LIMIT if attempt.status is Status.LIMIT else Status.STALLED
     reason = solver.monitor.reason_to_stop if status is Status.LIMIT else "the solver could not settle"
     message = f"Stopped early because {reason}. This is the plan that it started from, which is verified."
-    kept = verified(solver, Attempt(status, message, earlier, attempt.transcription, None), checked.seconds, True)
+    kept = verified(
+        solver, Attempt(status, message, earlier, attempt.transcription, None), checked.seconds, True
+    )
     rival, sign = kept.inspection.verification, solver.compiled.sign
     is_better = rival.ok and not (verification.ok and sign * verification.cost <= sign * rival.cost)
     return kept if is_better else replace(checked, seconds=kept.seconds)

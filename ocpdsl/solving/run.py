@@ -51,7 +51,9 @@ class Run:
         checked = repair.no_worse_than(solver, checked, earlier)
         status, message, conflicts = explanation.explained(solver, checked, found.optima)
         attempt, inspection = checked.attempt, checked.inspection
-        return Finding(status, message, conflicts, attempt, inspection, mesh_error, checked.seconds, found.optima)
+        return Finding(
+            status, message, conflicts, attempt, inspection, mesh_error, checked.seconds, found.optima
+        )
 
 
 def _solved(

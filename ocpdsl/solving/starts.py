@@ -38,7 +38,9 @@ def finer_mesh(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:
     """The mesh may have too few controls for the conditions, or too long a step for unstable dynamics."""
     if structure.is_refinable(solver.compiled) or not structure.is_convex(solver.compiled):
         finer = solver.split(guess, refine.uniform(guess, 4))
-        yield solver.attempt(guesses.scattered(solver.compiled, finer, solver.expectation, [0], HEURISTICS.nudge))
+        yield solver.attempt(
+            guesses.scattered(solver.compiled, finer, solver.expectation, [0], HEURISTICS.nudge)
+        )
 
 
 def other_guesses(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:
@@ -58,7 +60,9 @@ def off_a_saddle(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt
     u**3. Push it each way, the second time only where the first did not make it leave."""
     compiled, layout, sizes = solver.compiled, solver.compiled.layout, lead.scales.overall[_held(solver)]
     start = _controls_and_variables(guess)
-    is_idle = (np.abs(_controls_and_variables(lead.plan)[:, None] - start[[0, -1]]) <= 1e-6 * sizes).all((0, 1))
+    is_idle = (np.abs(_controls_and_variables(lead.plan)[:, None] - start[[0, -1]]) <= 1e-6 * sizes).all(
+        (0, 1)
+    )
     if not is_idle.any() or (structure.is_convex(compiled) and structure.has_convex_objective(compiled)):
         return
     for push in HEURISTICS.push * sizes, -HEURISTICS.push * sizes:
@@ -66,7 +70,9 @@ def off_a_saddle(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt
         pushed = now + push * (is_idle & (np.abs(now - start[0]) < 0.3 * np.abs(push)))
         pushed = np.clip(pushed, compiled.low[_held(solver)], compiled.high[_held(solver)])
         if (np.abs(pushed - now) > 0.1 * np.abs(push)).any():
-            controls = np.split(pushed[:, : layout.controls], np.cumsum([len(one) for one in lead.plan.controls[:-1]]))
+            controls = np.split(
+                pushed[:, : layout.controls], np.cumsum([len(one) for one in lead.plan.controls[:-1]])
+            )
             attempt = solver.attempt(
                 replace(lead.plan, controls=tuple(controls), variables=pushed[0, layout.controls :])
             )
@@ -99,7 +105,7 @@ def horizon_homotopy(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Att
 
 
 def detours(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:
-    """Descent keeps the side on which a set is passed, so start from random paths that are clear of the sets."""
+    """Descent keeps the side on which a set is passed, so start from random paths that are clear."""
     for number, size in enumerate(HEURISTICS.detours):
         for draw in range(HEURISTICS.draws):
             varied = guesses.scattered(solver.compiled, guess, solver.expectation, [number, draw], size)
@@ -108,6 +114,6 @@ def detours(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:
         yield solver.attempt(plan)
 
 
-# In the order in which they are tried: after a solve that failed, and round the sets from one that ignores them.
+# In the order of trial: after a solve that failed, and round the sets from a plan that ignores them.
 REMEDIES: tuple[Strategy, ...] = (longer_flight, finer_mesh, other_guesses)
 SIDES: tuple[Strategy, ...] = (horizon_homotopy, detours)

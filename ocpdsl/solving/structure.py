@@ -55,7 +55,9 @@ def has_convex_objective(compiled: Compiled) -> bool:
         boundary, layout = compiled.boundary, compiled.layout
         point, ends = ca.SX.sym("point", layout.size), ca.SX.sym("ends", boundary.smooth.nnz_in(0))
         rows, decisions = boundary.smooth(ends), ends[: ends.numel() - layout.parameters]
-        running = [stage.smooth_integrands(point)[0] for stage in compiled.stages if 0 in boundary.integrating]
+        running = [
+            stage.smooth_integrands(point)[0] for stage in compiled.stages if 0 in boundary.integrating
+        ]
         arguments = [one(point) for stage in compiled.stages for _, _, one in stage.convex_integrands]
         return (
             _is_convex_quadratic(rows[0], decisions)

@@ -61,7 +61,7 @@ class Monitor:
 
     def has_room(self, share: float) -> bool:
         """Whether less than this share of each limit is used."""
-        is_early = self.seconds_left >= (1 - share) * self.time_limit
+        is_early = self.time_limit - self.seconds_left < share * self.time_limit or self.deadline == math.inf
         return is_early and len(self.history) < share * self._max_iterations and not self.interrupted
 
     def overtime(self, share: float) -> float:
