@@ -6,7 +6,6 @@ from ocpdsl.solving import diagnosis, structure
 from ocpdsl.solving.attempts import Solver
 from ocpdsl.solving.repair import Checked
 from ocpdsl.transcription.backend import Status
-from ocpdsl.verification.verify import describe
 
 _LISTED = 5  # conflicts or optima in a message
 
@@ -48,7 +47,13 @@ def _listed(compiled: Compiled, verification: Verification, against: tuple[str, 
     lines = []
     for rank, check in enumerate(diagnosis.failed_checks(verification)[:_LISTED], 1):
         opponents = f", against {', '.join(map(repr, against))}" if against and rank == 1 else ""
-        lines.append(f"({rank}) {describe(check, compiled)}{opponents}.")
+        phase = "" if check.phase is None else f" in phase '{check.phase}'"
+        time = "" if check.time is None else f" at time {compiled.time_text(check.time)}"
+        time += f" {compiled.time_unit}" if time and compiled.time_unit else ""
+        cause = " when a burn is cut short" if check.burn_cut_short else ""
+        margin = " of its chance margin (the nominal path meets it)" if check.nominal_holds else ""
+        amount = diagnosis.amount(check.violation, check.unit)
+        lines.append(f"({rank}) '{check.name}'{phase}{time}{cause}, by {amount}{margin}{opponents}.")
     return lines
 
 
