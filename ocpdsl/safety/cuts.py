@@ -50,9 +50,9 @@ class Cuts:
             self._steer_round(target.shape, (normal, constant), y, size, uncertain=spread is not None)
         if spread is None:
             return normal, constant, np.zeros_like(y)
-        pull = np.einsum("pi,pij->pj", normal, spread)
-        sigma = np.linalg.norm(pull, axis=1, keepdims=True)
-        return normal, constant, np.einsum("pij,pj->pi", spread, pull / np.where(sigma > 0, sigma, 1))
+        pull = normal[:, None] @ spread
+        sigma = np.sqrt(pull @ pull.swapaxes(1, 2))
+        return normal, constant, (spread @ (pull / (sigma + 1e-300)).swapaxes(1, 2))[..., 0]
 
     def _steer_round(
         self, obstacle: Obstacle, planes: Plane, y: np.ndarray, size: float, uncertain: bool
@@ -178,7 +178,7 @@ class CutPool:
 
     def remember(self, cuts: Cuts, multipliers: np.ndarray, active: np.ndarray) -> None:
         key = next(key for key, one in self.cuts.items() if one.target is cuts.target)
-        self.cuts[key] = replace(cuts, multipliers=multipliers, idle=np.where(active, 0, cuts.idle + 1))
+        self.cuts[key] = replace(cuts, multipliers=multipliers, idle=(cuts.idle + 1) * ~active)
 
 
 def _reach(index: int, condition: Condition, shape: Shape, scales: Scales) -> float:

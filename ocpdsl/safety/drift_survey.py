@@ -1,11 +1,15 @@
 """Find where a condition is worst over the plane of failure time and drift time."""
 
+import math
 from dataclasses import replace
 from functools import cache, lru_cache, partial
 
+import casadi as ca
 import numpy as np
 
 from ocpdsl.compile.compiled import HoldKind
+from ocpdsl.kernels import graph
+from ocpdsl.kernels.kernel import Kernel
 from ocpdsl.safety import peaks
 from ocpdsl.safety.peaks import Peaks
 from ocpdsl.safety.search import NUDGE, Found, Target, headings, integrand, interval_shares, relevant
@@ -84,7 +88,7 @@ class DriftSurvey:
         may_hide = (tops.value + bend > -3 * target.precision) & (tops.value < target.shallow)
         chosen = np.flatnonzero(is_highest | may_hide)
         low, high = (np.clip((station[chosen] + side) * gap, 0, 1) for side in (-0.5, 0.5))
-        aim = replace(target.aim, floor=-np.inf, sharpness=target.aim.sharpness / 10)
+        aim = target.aim._replace(floor=-np.inf, sharpness=target.aim.sharpness / 10)
 
         def followed(cell: np.ndarray, share: np.ndarray) -> tuple[np.ndarray, Peaks]:
             failure = low[cell, None] + share * (high - low)[cell, None]
@@ -171,11 +175,10 @@ def _interpolate(table: np.ndarray, row: np.ndarray, position: np.ndarray) -> np
     Each row has several positions, which lie close enough together to share their entries.
     """
     last, order = table.shape[1] - 1, min(table.shape[1], _ORDER)
-    offsets = position * last - (order - 1) / 2
-    first = np.minimum(np.maximum(np.rint(offsets[:, position.shape[1] // 2]), 0), last + 1 - order)
-    weights = np.vander((offsets - first[:, None]).ravel(), order) @ _lagrange(order)
-    entries = table[row[:, None], first.astype(int)[:, None] + np.arange(order)]
-    values = weights.reshape(*position.shape, order) @ entries.reshape(len(row), order, table[0, 0].size)
+    found = _lagrange(order, position.shape[1])(np.column_stack([position, np.full(len(row), last)]))
+    flat = table.reshape(table.shape[0] * table.shape[1], -1)
+    entries = flat.take((row * (last + 1) + found[:, 0].astype(int))[:, None] + np.arange(order), 0)
+    values = found[:, 1:].reshape(*position.shape, order) @ entries
     return values.reshape(*position.shape, *table.shape[2:])
 
 
@@ -194,5 +197,16 @@ def _resampler(steps: int, gaps: int, power: int) -> np.ndarray:
 
 
 @cache
-def _lagrange(order: int) -> np.ndarray:
-    return np.linalg.inv(np.vander(np.arange(order) - (order - 1) / 2))
+def _lagrange(order: int, count: int) -> Kernel:
+    """From positions and the last entry, to the first entry to use and the weights of each position."""
+    positions, last = ca.SX.sym("positions", count), ca.SX.sym("last")
+    first = ca.fmin(ca.fmax(ca.floor(positions[count // 2] * last - order / 2 + 1), 0), last + 1 - order)
+    weights = [
+        math.prod(
+            ((place - other) * (1 / (node - other)) for other in range(order) if other != node),
+            start=ca.SX(1),
+        )
+        for place in (positions * last - first).nonzeros()
+        for node in range(order)
+    ]
+    return Kernel(graph.function("lagrange", ca.vertcat(positions, last), ca.vertcat(first, *weights)))

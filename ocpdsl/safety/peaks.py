@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -14,7 +15,7 @@ from ocpdsl.kernels.kernel import Kernel
 Lines = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _ZOOM = np.linspace(0, 1, 9)
-_AROUND = np.arange(-2, 3)
+_BLEND = np.array([1 - _ZOOM, _ZOOM])
 _ROUNDS = 12
 
 
@@ -28,8 +29,7 @@ class Peaks:
         return Peaks(self.line[which], self.position[which], self.value[which])
 
 
-@dataclass(frozen=True)
-class Aim:
+class Aim(NamedTuple):
     """How well peaks are to be found."""
 
     precision: float
@@ -49,46 +49,32 @@ def find(lines: Lines, values: np.ndarray, aim: Aim, most: int) -> Peaks:
     peaks = Peaks(line, index / last, values[line, index])
     if values.shape[1] < 5:
         return peaks
-    room, shift, rise, doubt = _summit(values[line], index)
-    # Where a parabola through the samples is sure enough, there is no need for more of them.
-    if (sure := (doubt < 0.1 * room) & (doubt < 0.1 * aim.precision)).any():
-        peaks.position[sure] += shift[sure] / last
-        peaks.value[sure] += rise[sure]
-        room[sure] = doubt[sure]
-    return _zoomed(lines, peaks, 1 / last, room, aim)
+    first = (index - 2).clip(0, last - 4)
+    rows = np.empty((len(line), 12))
+    rows[:, :5] = values[line[:, None], first[:, None] + np.arange(5)]
+    rows[:, 5], rows[:, 6], rows[:, 7], rows[:, 8:] = index - first - 2, peaks.position, 1 / last, aim
+    return _zoomed(lines, line, _first_look()(rows), aim)
 
 
 def follow(lines: Lines, seeds: np.ndarray, width: float, aim: Aim) -> Peaks:
     """On each line, the peak that is nearest to its seed."""
-    peaks = Peaks(np.arange(len(seeds)), seeds.copy(), np.zeros(len(seeds)))
-    return _zoomed(lines, peaks, width, np.full(len(seeds), np.inf), aim)
+    windows = np.ones((len(seeds), 5))
+    windows[:, 2], windows[:, 3] = np.maximum(seeds - width, 0), np.minimum(seeds + width, 1)
+    return _zoomed(lines, np.arange(len(seeds)), windows, aim)
 
 
-def _zoomed(lines: Lines, peaks: Peaks, first_width: float, room: np.ndarray, aim: Aim) -> Peaks:
-    """Sample ever closer round each peak, while it has `room` to be higher."""
-    width, active = np.full(len(room), first_width), np.arange(len(room))
+def _zoomed(lines: Lines, line: np.ndarray, windows: np.ndarray, aim: Aim) -> Peaks:
+    """Sample ever closer round each peak. A window is (position, value, low, high, whether to go on)."""
+    active, loose = np.flatnonzero(windows[:, 4]), aim._replace(ceiling=np.inf)
     for zooms in range(_ROUNDS):
-        value = peaks.value[active]
-        is_blunt = (room > np.maximum(aim.precision, aim.sharpness * np.abs(value))) & (
-            value + room > aim.floor
-        )
-        active = active[is_blunt & (value < aim.ceiling) if zooms > 1 else is_blunt]
         if not len(active):
             break
-        low = np.maximum(peaks.position[active] - width[active], 0)
-        high = np.minimum(peaks.position[active] + width[active], 1)
-        positions = low[:, None] * (1 - _ZOOM) + high[:, None] * _ZOOM
-        found = np.fmax(lines(peaks.line[active], positions), -np.inf)
-        index, rows, step = found.argmax(1), np.arange(len(active)), (high - low) * _ZOOM[1]
-        room, shift, rise, doubt = _summit(found, index)
-        smooth = doubt < 0.1 * room
-        peaks.position[active] = positions[rows, index] + np.where(smooth, shift * step, 0)
-        peaks.value[active] = found[rows, index] + np.where(smooth, rise, 0)
-        width[active], room = np.where(smooth, step / 2, step), np.where(smooth, doubt, room)
-        # A best sample on the window's edge means that the peak lies beyond it.
-        if (beyond := ((index == 0) & (low > 0)) | ((index == len(_ZOOM) - 1) & (high < 1))).any():
-            width[active[beyond]], room[beyond] = (high - low)[beyond] / 2, np.ptp(found[beyond], axis=1)
-    return peaks
+        rows = np.empty((len(active), len(_ZOOM) + 6))
+        rows[:, :2], rows[:, 2:6] = windows[active, 2:4], aim if zooms else loose
+        rows[:, 6:] = lines(line[active], rows[:, :2] @ _BLEND)
+        windows[active] = closer = _closer_look()(rows)
+        active = active[closer[:, 4] > 0]
+    return Peaks(line, windows[:, 0], windows[:, 1])
 
 
 def _highest(values: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
@@ -102,34 +88,67 @@ def _highest(values: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     return line[kept], index[kept]
 
 
-def _summit(values: np.ndarray, index: np.ndarray) -> np.ndarray:
-    """Four rows about each best sample: how much higher a concave function could be, then the shift and the
-    rise to the top of a parabola, and the doubt that the third difference casts on that rise."""
-    wide = index.clip(2, values.shape[1] - 3)
-    rows = np.empty((len(index), 6))
-    rows[:, :5], rows[:, 5] = values[np.arange(len(index))[:, None], wide[:, None] + _AROUND], index - wide
-    return _parabola()(rows).T
+@cache
+def _first_look() -> Kernel:
+    """From five samples, the place of the best among them, its position, their spacing and the aim."""
+    row = ca.SX.sym("row", 12)
+    five, (place, position, step, *aim) = row[:5], row[5:].nonzeros()
+    value = _picked(five, place + 2)
+    room, shift, rise, doubt = _summit(five, place)
+    # Where a parabola through the samples is sure enough, there is no need for more of them.
+    sure = ca.logic_and(doubt < 0.1 * room, doubt < 0.1 * aim[0])
+    position, value = position + ca.if_else(sure, shift * step, 0), value + ca.if_else(sure, rise, 0)
+    window = _window(position, value, step, ca.if_else(sure, doubt, room), [*aim[:2], np.inf, aim[3]])
+    return Kernel(graph.function("first_look", row, window))
 
 
 @cache
-def _parabola() -> Kernel:
-    """Of five samples, and the place of the best among them from -2 to 2. A flat or a missing neighbour
-    gives NaN, which fails every test that follows."""
-    five, place = ca.SX.sym("samples", 5), ca.SX.sym("place")
-    three = ca.if_else(place < 0, five[:3], ca.if_else(place > 0, five[2:], five[1:4]))
-    left, middle, right = three.nonzeros()
+def _closer_look() -> Kernel:
+    """From a window's two edges, the aim, and the samples across it, to the next window."""
+    row, last = ca.SX.sym("row", len(_ZOOM) + 6), len(_ZOOM) - 1
+    (low, high, *aim), samples = row[:6].nonzeros(), ca.fmax(row[6:], -np.inf)
+    value, index, step = ca.mmax(samples), ca.SX(last), (high - low) / last
+    for number in reversed(range(last)):
+        index = ca.if_else(samples[number] >= value, number, index)
+    first = ca.fmin(ca.fmax(index - 2, 0), last - 4)
+    five = ca.vertcat(*(_picked(samples[number : number + last - 3], first) for number in range(5)))
+    room, shift, rise, doubt = _summit(five, index - first - 2)
+    smooth = doubt < 0.1 * room
+    position = ca.if_else(index == last, high, low + step * (index + ca.if_else(smooth, shift, 0)))
+    # A best sample on the window's edge means that the peak lies beyond it.
+    beyond = (index == 0) * (low > 0) + (index == last) * (high < 1)
+    width = ca.if_else(beyond, (high - low) / 2, ca.if_else(smooth, step / 2, step))
+    room = ca.if_else(beyond, value - ca.mmin(samples), ca.if_else(smooth, doubt, room))
+    window = _window(position, value + ca.if_else(smooth, rise, 0), width, room, aim)
+    return Kernel(graph.function("closer_look", row, window))
+
+
+def _window(position: ca.SX, value: ca.SX, width: ca.SX, room: ca.SX, aim: list[ca.SX]) -> ca.SX:
+    precision, floor, ceiling, sharpness = aim
+    is_blunt = (
+        (room > ca.fmax(precision, sharpness * ca.fabs(value))) * (value + room > floor) * (value < ceiling)
+    )
+    return ca.vertcat(position, value, ca.fmax(position - width, 0), ca.fmin(position + width, 1), is_blunt)
+
+
+def _picked(options: ca.SX, index: ca.SX) -> ca.SX:
+    return sum(ca.if_else(index == number, one, 0) for number, one in enumerate(options.nonzeros()))
+
+
+def _summit(five: ca.SX, place: ca.SX) -> tuple[ca.SX, ...]:
+    """About the best of five samples, whose place is from -2 to 2: how much higher a concave function could
+    be, then the shift and the rise to the top of a parabola, and the doubt that the third difference casts
+    on that rise. A flat or a missing neighbour gives NaN, which fails every test that follows."""
+    left, middle, right = ca.if_else(
+        place < 0, five[:3], ca.if_else(place > 0, five[2:], five[1:4])
+    ).nonzeros()
     bend, inner = 2 * middle - left - right, ca.fabs(place) < 2
     # From an end, the function may only rise if it does not fall away faster than it bends.
     at_end = ca.if_else(ca.if_else(place < 0, left, right) - middle < 1.5 * bend, bend, 0)
     shift, third = (right - left) / (2 * bend), five[3:] - five[:2] - 3 * (five[2:4] - five[1:3])
-    doubt = ca.if_else(
-        inner, ca.if_else(third[0] ** 2 > third[1] ** 2, third[0], third[1]) ** 2 / (8 * bend), np.inf
-    )
-    room = ca.if_else(inner, middle - ca.fmin(left, right), at_end)
-    result = ca.vertcat(
-        room, shift, bend * shift**2 / 2, ca.if_else(ca.fabs(ca.sum1(five)) < np.inf, doubt, np.inf)
-    )
-    return Kernel(graph.function("parabola", ca.vertcat(five, place), result))
+    is_whole = ca.logic_and(inner, ca.fabs(ca.sum1(five)) < np.inf)
+    doubt = ca.if_else(is_whole, ca.mmax(third**2) / (8 * bend), np.inf)
+    return ca.if_else(inner, middle - ca.fmin(left, right), at_end), shift, bend * shift**2 / 2, doubt
 
 
 def quadrature(

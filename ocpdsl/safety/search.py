@@ -1,6 +1,7 @@
 """What a search for the worst instants of a condition is about, what it finds, and its shared steps."""
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 
@@ -46,14 +47,15 @@ class Target:
 
     def cloud(self, reading: Reading, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
         """For each site: the inner vector as a column, then its spread, then any metric of its own."""
-        layers = [reading.values[rows, self.columns, None]]
-        if self.covariance is not None:
-            layers.append(self.quantile * self.covariance.spread(reading, self.columns, rows))
-            if self.in_state_space:
-                layers.append(self.covariance.drift_slopes(reading, self.columns, rows))
+        values = reading.values[rows, self.columns, None]
+        if self.covariance is None:
+            return values
+        layers = [values, self.quantile * self.covariance.spread(reading, self.columns, rows)]
+        if self.in_state_space:
+            layers.append(self.covariance.drift_slopes(reading, self.columns, rows))
         return np.concatenate(layers, axis=2)
 
-    @property
+    @cached_property
     def in_state_space(self) -> bool:
         """Whether the plane is the paper's: from the Euclidean distance to the backward reachable set."""
         return bool(self.covariance and self.covariance.stochastics.state_distance and self.condition.drift)

@@ -121,10 +121,9 @@ class RowWriter:
 
     def _bundles(self) -> np.ndarray:
         """A number for each row, which the cuts of one inequality in one interval share."""
-        leaders = np.arange(self._row_count)
+        leaders, width = np.arange(self._row_count), self._row_count + self.mesh.intervals
         for rows, intervals in self._bundled:
-            _, first, same = np.unique(intervals, return_index=True, return_inverse=True)
-            leaders[rows] = rows[first[same]]
+            leaders[rows] = (rows[0] + 1) * width + intervals
         return np.unique(leaders, return_inverse=True)[1]
 
     def _boundary_rows(self) -> None:
@@ -178,9 +177,10 @@ class RowWriter:
         self._dynamics(grid, self._take((len(grid.starts), grid.frame.size)))
         outputs = self._take(reading.values.shape)
         self._convex_integrands(reading, rules, places[: len(rules)], outputs)
+        times = grid.times(self.shot.decisions, sites.piece, sites.progress)
         for one, at in zip(cuts, places[len(rules) :], strict=True):
             self._places.append((reading, at))
-            self._cuts(one, reading, at, outputs[at, one.target.columns])
+            self._cuts(one, reading, at, outputs[at, one.target.columns], times[at])
 
     def _convex_integrands(
         self, reading: Reading, rules: list[Rule], places: list[np.ndarray], outputs: np.ndarray
@@ -215,12 +215,13 @@ class RowWriter:
         self._link(rows, nodes, -1.0)
         return rows
 
-    def _cuts(self, cuts: Cuts, reading: Reading, at: np.ndarray, outputs: np.ndarray) -> None:
+    def _cuts(
+        self, cuts: Cuts, reading: Reading, at: np.ndarray, outputs: np.ndarray, times: np.ndarray
+    ) -> None:
         target, shape = cuts.target, cuts.target.shape
         y, backoff = reading.values[at, target.columns], self.demands.backoffs[target.index]
-        times = reading.grid.times(self.shot.decisions, cuts.sites.piece, cuts.sites.progress)
         normal, constant, offset = cuts.planes(reading, at, self.scales.sizes[target.index])
-        margin = np.sum(normal * offset, 1)
+        margin = (normal * offset).sum(1)
         if cuts.is_integral:
             weights = _node_weights(cuts, reading, at, normal)
             present = weights * (np.sum(normal * y, 1) + constant + margin)
