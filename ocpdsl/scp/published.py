@@ -1,4 +1,8 @@
-"""The prox-linear iteration as published: fixed weights, full steps, and two stopping tests."""
+"""The prox-linear iteration as published: fixed weights, full steps, and two stopping tests.
+
+The penalty is exact only above the multipliers, which grow without bound as epsilon shrinks. Where epsilon
+is the solver's choice, the penalty is raised for as long as slack lingers.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -11,15 +15,19 @@ from ocpdsl.transcription.monitor import Monitor
 from ocpdsl.transcription.program import Rank
 from ocpdsl.transcription.transcription import Transcription
 
+_PATIENCE = 5  # iterations in which the slack should halve
+_MOST_RAISE = 1e4  # of the penalty; the cone solver loses its accuracy beyond
+
 
 def solve(weights: ProxLinear, transcription: Transcription, monitor: Monitor) -> Outcome:
     point, size = transcription.refresh(), len(transcription.mesh.free)
     # The subproblem's cost has unit weight, so the others are divided by the cost factor.
     proximal = sparse.eye_array(size, format="csc") * (2 * weights.proximal / weights.cost_factor)
+    factor, slacks = 1.0, list[float]()
     while not monitor.reason_to_stop:
         soft = np.isin(point.program.ranks, (Rank.PATH, Rank.DYNAMICS))
         step = Subproblem(point).solve(
-            proximal, np.zeros(size), weights.penalty / weights.cost_factor * np.where(soft, 1, 1e3)
+            proximal, np.zeros(size), factor * weights.penalty / weights.cost_factor * np.where(soft, 1, 1e3)
         )
         if step is None:
             return Outcome(Status.STALLED, "The cone solver could not solve a subproblem.", point)
@@ -32,9 +40,12 @@ def solve(weights: ProxLinear, transcription: Transcription, monitor: Monitor) -
                 Status.STALLED, "A full step could not be flown; raise the proximal weight.", point
             )
         monitor.record(point, float(np.abs(step.direction).max(initial=0)))
-        if (
-            step.direction @ step.direction <= weights.step_tolerance
-            and step.violations.sum() <= weights.slack_tolerance
-        ):
-            return Outcome(Status.CONVERGED, "", point)
+        slacks.append(float(step.violations.sum()))
+        if slacks[-1] <= weights.slack_tolerance:
+            if step.direction @ step.direction <= weights.step_tolerance:
+                return Outcome(Status.CONVERGED, "", point)
+            slacks.clear()
+        elif len(slacks) > _PATIENCE and slacks[-1] > 0.5 * slacks[-1 - _PATIENCE]:
+            factor = 1.0 if transcription.demands.as_published else min(10 * factor, _MOST_RAISE)
+            slacks.clear()
     return monitor.stopped(point)

@@ -111,7 +111,7 @@ class Solver:
             backoffs=np.zeros(len(compiled.conditions) + len(compiled.boundary.rows)),
             cost_size=np.inf,
             rounding=HEURISTICS.last_rounding,
-            as_published=options.is_published,
+            as_published=options.is_published and not options.chooses_epsilon,
             may_refine=structure.is_refinable(compiled) and not options.is_published,
             deadline=monitor.overtime(0.2),  # so that most solves stop between iterations
         )
@@ -151,7 +151,7 @@ class Solver:
     ) -> Attempt:
         """`earlier` lends its multipliers and cuts. A `warm` plan is a solution, and not a mere guess."""
         demands, warm = self.demands, warm or earlier is not None
-        for rounding in () if demands.as_published else HEURISTICS.roundings[warm:]:
+        for rounding in () if self.options.is_published else HEURISTICS.roundings[warm:]:
             if not self._is_near_kink(plan, max(3 * rounding, HEURISTICS.near_kink)):
                 break
             softened = replace(demands, rounding=rounding, rough=demands.rough or rounding > 1e-4)

@@ -26,7 +26,7 @@ class Search:
 
 def search(solver: Solver, plan: Plan, is_solution: bool, start: int) -> Search:
     compiled = solver.compiled
-    if solver.demands.as_published:
+    if solver.options.is_published:
         return _ranked(solver, [solver.attempt(_varied(solver, plan, start), warm=is_solution)])
     is_guided = is_solution or any(state.guess is not None for state in compiled.having("state"))
     guess, relaxed = plan, None

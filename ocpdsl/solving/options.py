@@ -42,6 +42,11 @@ class Options:
         return self.algorithm is not None
 
     @property
+    def chooses_epsilon(self) -> bool:
+        """Whether the bound on the integral of violation shrinks until the plan verifies."""
+        return self.treatment.by_integral and self.epsilon is None
+
+    @property
     def backend(self) -> Backend:
         if self.algorithm is not None:
             return partial(published.solve, self.algorithm)
@@ -78,8 +83,8 @@ def checked(
     if epsilon is not None and path != "isoperimetric":
         raise ModelError("`epsilon` relaxes the integral of violation, so it needs path='isoperimetric'.")
     limits.refuse_above(values.count(starts, "`starts`"), limits.STARTS, "starts")
-    # The paper's public examples stop at 300 iterations; IPOPT's are many and cheap.
-    usual = 300 if algorithm else 1000 if method == "scp" else 10_000
+    # The paper's public examples stop at 300 iterations for one epsilon; IPOPT's are many and cheap.
+    usual = 300 if algorithm and epsilon else 1000 if method == "scp" else 10_000
     return Options(
         method,
         path,
