@@ -28,6 +28,7 @@ class Ball(NamedTuple):
 
 
 WIDTH = len(Ball._fields)
+IF_ELSE = -1  # an operation of three operands, which CasADi writes as the sum of two gated terms
 
 
 @cache
@@ -250,11 +251,10 @@ def _below(a: Ball, b: Ball) -> Ball:
     return _ranged(a.high < b.low, ca.logic_not(a.low >= b.high), a.doubt + b.doubt)
 
 
-def _gated(gate: Ball, a: Ball) -> Ball:
+def _choice(gate: Ball, a: Ball, b: Ball) -> Ball:
     truth = _truth(gate)
-    unsure = _ranged(ca.fmin(a.low, 0), ca.fmax(a.high, 0), a.doubt)
-    result = a if gate.low is gate.high else _either(truth.low, a, unsure)
-    result = Ball(*(ca.if_else(truth.high, one, 0) for one in result))
+    unsure = _ranged(ca.fmin(a.low, b.low), ca.fmax(a.high, b.high), a.doubt + b.doubt)
+    result = _either(truth.low, a, b if gate.low is gate.high else _either(truth.high, unsure, b))
     return result._replace(doubt=result.doubt + gate.doubt)
 
 
@@ -292,6 +292,7 @@ _RULES: dict[int, Callable[..., Ball]] = {
     ca.OP_NOT: _untruth,
     ca.OP_AND: lambda a, b: _truth(_product(_truth(a), _truth(b))),
     ca.OP_OR: lambda a, b: _truth(_sum(_truth(a), _truth(b))),
-    ca.OP_IF_ELSE_ZERO: _gated,
+    ca.OP_IF_ELSE_ZERO: lambda gate, a: _choice(gate, a, _exact(0)),
+    IF_ELSE: _choice,
 }
 _RULES[ca.OP_CONSTPOW] = _RULES[ca.OP_POW]

@@ -97,15 +97,23 @@ class Judge:
         nodes = reading.values.reshape(len(cells), -1, reading.values.shape[-1])
         spreads = None if reading.spread is None else reading.spread.reshape(*nodes.shape, -1)
         if isinstance(shape, Obstacle):
-            nodal, node, seen, weights = _against_one_plane(shape, nodes, spreads)
+            nodal, node, seen, plane = _against_one_plane(shape, nodes, spreads)
+            weights = np.abs(plane[0])
         else:
             nodal = _at_every_node(shape, nodes, spreads)
             node, seen, weights = nodal.argmax(1), nodal.max(1), np.ones(1)
         across, along, fixed = ((weights * one).sum(1) for one in (*reading.strays, reading.fixed))
         strays = across + along + fixed
         bound = nodal.max(1) + strays
-        if reading.ceiling is not None and spreads is None and shape == Sum():
-            bound = np.fmin(bound, np.maximum(reading.ceiling[:, 0], seen))
+        if reading.box is not None and spreads is None:  # across a jump, the range says more
+            low, high = reading.box
+            if isinstance(shape, Obstacle):
+                ceiling = violation(plane, np.where(plane[0] > 0, high, low), None)
+            else:
+                middle, half = (high + low) / 2, (high - low) / 2
+                middle[:, 0], half[:, 0] = high[:, 0], 0
+                ceiling = _at_every_node(shape, middle[:, None], None)[:, 0] + half.sum(1)
+            bound = np.fmin(bound, np.maximum(ceiling, seen))
             fixed = np.fmin(fixed, np.maximum(bound - seen, 0))
         lines = reading.values.shape[1]
         if isinstance(shape, Obstacle) and lines > 1:  # one plane is least enough where the nodes differ most
@@ -139,11 +147,10 @@ def _at_every_node(shape: Sum, nodes: np.ndarray, spreads: np.ndarray | None) ->
 
 def _against_one_plane(
     shape: Obstacle, nodes: np.ndarray, spreads: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, Plane]:
     """Judge each cell by the plane of its middle node.
 
-    Returns the plane's bound at every node, the worst node found, its exact violation, and how much each
-    inner component counts on the plane.
+    Returns the plane's bound at every node, the worst node found, its exact violation, and the plane.
     """
     rows, middle = np.arange(len(nodes)), nodes.shape[1] // 2
 
@@ -157,7 +164,7 @@ def _against_one_plane(
     suspect = nodal.argmax(1)
     at_suspect, _ = exact(suspect)
     node = np.where(at_suspect > at_middle, suspect, middle)
-    return nodal, node, np.maximum(at_suspect, at_middle), np.abs(normal)
+    return nodal, node, np.maximum(at_suspect, at_middle), (normal, constant)
 
 
 def _around(cells: Cells, suspect: np.ndarray, across: np.ndarray) -> Cells:

@@ -16,6 +16,7 @@ from ocpdsl.verification.flow import Flow, rows_of
 NARROWEST = 1e-11  # share of a leg, or of a strip, that counts as an instant
 _PARTS = 4
 _MOST_BOXES = 256  # of one step, at one level
+_MOST_LINES = 16_384  # in the boxes of all steps together, which bounds the memory
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,9 @@ def search(
                 flow, points[middle], own[across], limits[across] / 8, values[middle], level > 1
             )[0]
         boxes, step, place, across = boxes[unclear], step[unclear], place[unclear], across[unclear]
-        crowded = _PARTS * np.bincount(step)[step] > _MOST_BOXES
+        counts = _PARTS * np.bincount(step)
+        share = max(_MOST_LINES // (boxes.shape[1] * np.count_nonzero(counts)), _PARTS**2)
+        crowded = counts[step] > min(_MOST_BOXES, share)
         _blame(found, step[crowded], place[crowded], 0.0, (across | (place[:, 2] < 1))[crowded])
         if crowded.all():
             return found

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -34,6 +34,8 @@ class _Node(NamedTuple):
     value: ca.SX  # a ball, or a number if it is steady
     steady: bool
     depth: int = 0  # how many tables it lies behind
+    operation: int = ca.OP_INPUT
+    operands: tuple[Any, ...] = ()
 
 
 class _Lookup(NamedTuple):
@@ -136,6 +138,8 @@ class Enclosure:
         return found[:, : self.outputs]
 
     def _apply(self, step: Instruction, inputs: list[_Node]) -> list[_Node]:
+        if step.operation == ca.OP_ADD and (choice := _as_choice(*inputs) or _as_choice(*inputs[::-1])):
+            step, inputs = step._replace(operation=balls.IF_ELSE), choice
         values, steady = [one.value for one in inputs], tuple(one.steady for one in inputs)
         depth = max((one.depth for one in inputs), default=0)
         if all(steady):
@@ -149,7 +153,17 @@ class Enclosure:
             raise Unboundable(
                 next(name for name in dir(ca) if name[:3] == "OP_" and getattr(ca, name) == step.operation)
             )
-        return [_Node(rule.call(values)[0], False, depth)]
+        return [_Node(rule.call(values)[0], False, depth, step.operation, tuple(inputs))]
+
+
+def _as_choice(a: _Node, b: _Node) -> list[_Node] | None:
+    """The condition and the branches, if the sum of these is an `if_else`. It then lies between its
+    branches."""
+    if a.operation == b.operation == ca.OP_IF_ELSE_ZERO:
+        gate, other = a.operands[0], b.operands[0]
+        if other.operation == ca.OP_NOT and other.operands[0] is gate:
+            return [*a.operands, b.operands[1]]
+    return None
 
 
 def _as_ball(node: _Node) -> ca.SX:

@@ -8,6 +8,7 @@ import numpy as np
 from ocpdsl.compile.compiled import Compiled
 from ocpdsl.kernels import graph
 from ocpdsl.kernels.kernel import Kernel, MatrixKernel
+from ocpdsl.verification import alignment
 from ocpdsl.verification.enclosure import Enclosure
 from ocpdsl.verification.switches import Switches
 from ocpdsl.verification.tables import Unboundable
@@ -107,8 +108,9 @@ class Flow:
         return None if self.enclosure else self._opaque
 
     @cached_property
-    def uses_time(self) -> bool:
-        return bool(graph.depends(ca.vertcat(self.switches.held, self.switches.guards), self._moving[0])[0])
+    def landmarks(self) -> Kernel:
+        found = alignment.landmarks(self._row, self._change[: self.layout.states], self.width)
+        return Kernel(graph.function("landmarks", self._row, found))
 
     @cached_property
     def _smooth(self) -> ca.SX:

@@ -21,7 +21,7 @@ class Reading:
     spread: np.ndarray | None  # and its columns, times the quantile
     strays: list[np.ndarray]  # for each axis, (cells, components): from the polygon through the nodes
     fixed: np.ndarray  # what the polynomials' own errors add, which no splitting removes
-    ceiling: np.ndarray | None = None  # the most that a component can be
+    box: tuple[np.ndarray, np.ndarray] | None = None  # the least and the most of each component
 
 
 def is_affine(compiled: Compiled, form: Form) -> bool:
@@ -113,7 +113,10 @@ class Curved:
             spread,
             strays,
             np.where(rough, 0, fixed),
-            np.where(doubtful, np.inf, bounds.high[:, :count]),
+            (
+                np.where(doubtful, -np.inf, bounds.low[:, :count]),
+                np.where(doubtful, np.inf, bounds.high[:, :count]),
+            ),
         )
 
     def _shares(self, cells: Cells) -> list[np.ndarray]:

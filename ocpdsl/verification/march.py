@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from ocpdsl.verification import chebyshev, collocation, crossings, defects
+from ocpdsl.verification import alignment, chebyshev, collocation, crossings, defects
 from ocpdsl.verification.batch import Batch
 from ocpdsl.verification.deadline import heed
 from ocpdsl.verification.flow import Flow, rows_of
 
 _MOST_LINES = 2048  # in one attempt, which bounds the memory
-_MOST_STEPS = 20_000  # attempts on the way along one leg
-_MOST_WORK = 400_000  # attempts on lines, beyond those that the legs begin with
+_MOST_STEPS = 50_000  # attempts on the way along one leg
+_MOST_WORK = 1_000_000  # attempts on the lines that splitting has added
 _MOST_STALLS = 200  # steps in a row that gain next to nothing, as when a switch chatters
 _STALL = 1e-8  # of the leg
 _SPREAD_ACCURACY = 1e-7  # relative to the spread itself
@@ -50,7 +50,7 @@ class Steps(Batch):
     spread: np.ndarray
     diffusion: np.ndarray
     error: np.ndarray  # (steps, point): of the polynomials
-    brief: np.ndarray  # it is far shorter than the steps before it
+    brief: np.ndarray  # it is far shorter than the steps before it, or a short one between two switches
     switched: np.ndarray  # it ends at a switch
 
 
@@ -76,6 +76,7 @@ class _Front(Batch):
     longest: np.ndarray
     attempts: np.ndarray
     stalls: np.ndarray
+    switched: np.ndarray  # its last step ended at a switch
 
 
 @dataclass
@@ -92,6 +93,7 @@ class _Trial:
     too_wide: np.ndarray
     share: np.ndarray  # (strips, lines): of the spans, that is kept before a switch
     overshoot: np.ndarray
+    switched: np.ndarray
     error: np.ndarray = field(init=False)
     spread: np.ndarray = field(init=False)
     diffusion: np.ndarray = field(init=False)
@@ -125,14 +127,15 @@ class March:
                 legs.diffusion,
                 self.lengths,
                 *[nothing] * 3,
+                nothing > 0,
             )
         ]
-        work = -10 * count * self.lines
+        work = 0
         while pending:
             heed(self.effort.deadline)
             front = _Front.join(pending)
+            work += min(max(len(front) - count, 0), most) * self.lines
             front, pending = (front[-most:], [front[:-most]]) if len(front) > most else (front, [])
-            work += len(front) * self.lines
             hopeless = (front.attempts > _MOST_STEPS) | (front.stalls > _MOST_STALLS) | (work > _MOST_WORK)
             hopeless |= ~np.isfinite(front.points + front.left[..., None]).all(axis=(1, 2))
             if hopeless.any():
@@ -159,12 +162,10 @@ class March:
             trial.too_long |= trial.too_wide & (self._breadths(front, scales) < 1e-4 * _ONE_LINE)
             trial.too_wide &= ~trial.too_long
         trial.retry = np.where(trial.too_long, np.minimum(trial.retry, 0.7), trial.retry)
-        good, span = trial.is_good, spans[:, self.lines // 2]
-        brief = (
-            (span < _BRIEF * self.lengths[front.leg])
-            & (span < 0.3 * front.longest)
-            & (spans < front.left).any(1)
-        )
+        good, short = trial.is_good, _BRIEF * self.lengths[front.leg]
+        brief = (front.step < np.minimum(short, 0.3 * front.longest)) & ~trial.switched
+        brief |= trial.switched & front.switched & (spans.max(1) < short)
+        brief &= spans.max(1) > _STALL * self.lengths[front.leg]
         steps = Steps(
             front.leg,
             spans,
@@ -175,7 +176,7 @@ class March:
             trial.diffusion,
             trial.error,
             brief,
-            (trial.share < 1).all(1),
+            trial.switched,
         )
         step = np.minimum(front.step, front.left.max(1)) * trial.retry
         tried = replace(front, step=step, attempts=front.attempts + 1)
@@ -188,16 +189,17 @@ class March:
             fronts += self._split(replace(tried, step=front.step)[trial.too_wide], scales[trial.too_wide])
         return steps, fronts
 
-    def _spans(self, front: _Front) -> np.ndarray:
-        """Lines that lag in time catch up, so that they all meet an event of time in the same step."""
+    def _spans(self, front: _Front, steady: np.ndarray) -> np.ndarray:
         longest = front.left.max(1, keepdims=True)
         step = np.maximum(front.step, self._instants[front.leg])[:, None]
         spans = np.where(1.1 * step >= longest, front.left, step / longest * front.left)
-        if self.lines == 1 or not self.flow.uses_time:
+        if self.lines == 1 or not self.flow.landmarks.outputs or not (2 * step < longest).any():
             return spans
-        leads = front.points[..., 0] - front.points[..., 0].min(1, keepdims=True)
-        level = step - leads * np.minimum(1, 0.75 * step / (leads.max(1, keepdims=True) + 1e-300))
-        return np.where((1.1 * level < front.left).all(1, keepdims=True), level, spans)
+        marks = self.flow.landmarks(rows_of(front.points, steady)).reshape(len(front), self.lines, 3, -1)
+        abreast = alignment.spans(marks, step)
+        return np.where(
+            (2 * step < longest) & (1.1 * abreast < front.left).all(1, keepdims=True), abreast, spans
+        )
 
     def _steady(self, points: np.ndarray) -> np.ndarray:
         """The constants, and the modes that the middle line of each strip is in."""
@@ -207,7 +209,8 @@ class March:
 
     def _trial(self, front: _Front, scales: np.ndarray) -> _Trial:
         flow, x, accuracy = self.flow, self.x, self.effort.accuracy
-        spans, steady = self._spans(front), self._steady(front.points)
+        steady = self._steady(front.points)
+        spans = self._spans(front, steady)
         elapsed = spans[..., None, None] * chebyshev.nodes()[:, None]
         points = front.points[:, :, None] + elapsed * self.legs.pace[front.leg, None, None]
         rows = rows_of(points, steady).reshape(*points.shape[:3], -1)
@@ -236,6 +239,7 @@ class March:
             nothing.copy(),
             np.ones_like(spans),
             np.zeros((len(front), 0)),
+            nothing.copy(),
         )
         trial.error = self._judge_length(trial, points, self._allowed(points, scales[:, : flow.width]))
         if flow.totals:
@@ -277,6 +281,7 @@ class March:
             ~by_all & (earliest < 0.3)
         )
         if (cut := np.isfinite(earliest) & trial.is_good).any():
+            trial.switched = cut & by_all
             trial.share[cut] = np.where(by_all[:, None], shares, 0.9 * earliest[:, None])[cut]
             trial.retry[cut] = np.minimum(trial.retry, np.where(by_all, np.maximum(4 * shares.max(1), 1), 1))[
                 cut
@@ -382,6 +387,7 @@ class March:
             np.maximum(front.longest, span),
             front.attempts,
             stalls,
+            steps.switched,
         )
         if self.flow.guard_count and spread.size:
             self._pass_switches(moved, steady, overshoot)

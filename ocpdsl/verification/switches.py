@@ -65,6 +65,7 @@ _RULES = {
     ),
     ca.OP_ATAN2: _Rule(ca.atan2, _turned),
 }
+_ROOTS = {ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW}
 _LOGICAL = {ca.OP_AND: 2, ca.OP_OR: 2, ca.OP_IF_ELSE_ZERO: 1}  # how many operands count only as true or false
 
 
@@ -73,6 +74,7 @@ class _Node(NamedTuple):
     held: ca.SX
     steady: bool  # while the modes are held
     number: int = -1  # among the operations
+    unsigned: bool = False  # its form shows that its true value is never negative
 
 
 class _Switch(NamedTuple):
@@ -142,8 +144,12 @@ class Switches:
             held = ca.SX.sym("read", len(true)).nonzeros()  # once a step, and not at every node
             self._switches.append(_Switch(ca.vertcat(*held), ca.vertcat(*true), [], None, number))
         elif any(one.true is not one.held for one in inputs):
+            if operation in _ROOTS and inputs[0].unsigned and not steady:
+                helds[0] = ca.fmax(helds[0], 0)  # held past its switch, it would be negative
             held = applied(step, helds)
-        return [_Node(*pair, steady, number) for pair in zip(true, held, strict=True)]
+        return [
+            _Node(*pair, steady, number, _is_unsigned(step, inputs)) for pair in zip(true, held, strict=True)
+        ]
 
     def _of(self, operation: int, *inputs: _Node) -> list[_Node]:
         return self._apply(Instruction(operation, [], [], None), list(inputs))
@@ -186,6 +192,15 @@ class Switches:
                 elif before is not True:
                     live[operand] = ca.logic_or(before, counts)
         return live
+
+
+def _is_unsigned(step: Instruction, inputs: list[_Node]) -> bool:
+    signs = [one.unsigned for one in inputs]
+    if step.operation == ca.OP_CONST:
+        return step.payload >= 0
+    if step.operation in (ca.OP_ADD, ca.OP_MUL, ca.OP_DIV, ca.OP_TWICE, ca.OP_FMIN):
+        return all(signs)
+    return step.operation == ca.OP_FABS or (step.operation == ca.OP_FMAX and any(signs))
 
 
 def _constant(value: float) -> _Node:

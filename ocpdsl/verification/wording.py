@@ -53,7 +53,7 @@ def describe(check: Check, compiled: Compiled | None = None) -> str:
     """With `compiled`, times are written as the user counts them."""
     place = _place(check, compiled)
     if not np.isfinite(check.margin):
-        advice = "look for NaN, a pole or a jump in it or in the dynamics"
+        advice = "look for NaN, a pole or a switch that chatters, in it or in the dynamics"
         return f"'{check.name}' could not be evaluated or bounded{place} ({advice})"
     amount = _amount(check.violation, check, 3)
     if check.nominal_holds:
