@@ -1,6 +1,6 @@
-"""Time and memory of the Gateway case and of a growing mesh, as a Markdown table beside the targets.
+"""Time and memory of the main jobs, as a Markdown table, beside those of an earlier commit.
 
-python examples/benchmark.py [--long] [--repeats N] [--only PART ...]
+python examples/benchmark.py [--baseline COMMIT] [--repeats N] [--only PART ...]
 
 It needs a POSIX system and an otherwise idle machine. Every measurement has a process of its own, and the
 cache of generated code is a temporary folder. Times are medians. Memory is the peak of the largest
@@ -8,24 +8,58 @@ process; on Linux, Monte Carlo reports the sum over its workers instead, with sh
 """
 
 import argparse
+import compileall
 import contextlib
 import json
 import os
 import platform
+import shutil
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-Row = tuple[str, str, str, bool]  # work, measured, target, met
+ROOT = Path(__file__).resolve().parent.parent
 COMMAND = ["-m", "ocpdsl", "solve", "gateway"]
 INTERVALS = 200, 2000
+PEER_PROBLEMS = {
+    "brachistochrone": {},
+    "dubins": {},
+    "mars_descent": {"ground": True},
+    "hohmann": {},
+    "drone": {},
+}
+
+
+@dataclass(frozen=True)
+class Tree:
+    """A copy of the package, with a cache of generated code of its own."""
+
+    folder: Path
+    cache: Path
+
+    @staticmethod
+    def of(commit: str | None, folder: Path) -> "Tree":
+        """Of a commit, or else of the files as they are."""
+        source = ROOT
+        if commit is not None:
+            archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True)
+            (source := folder / "source").mkdir(parents=True)
+            subprocess.run(["tar", "-x"], cwd=source, input=archive.stdout, check=True)
+        shutil.copytree(source / "ocpdsl", folder / "ocpdsl")
+        shutil.copytree(source / "problems", folder / "ocpdsl" / "_bundled")
+        compileall.compile_dir(folder / "ocpdsl", quiet=1)
+        return Tree(folder, folder / "cache")
+
+    def with_empty_cache(self) -> "Tree":
+        return Tree(self.folder, Path(tempfile.mkdtemp(dir=self.folder)))
 
 
 @dataclass(frozen=True)
@@ -35,14 +69,14 @@ class Run:
     output: str
 
 
-def run(arguments: list[str], cache: Path, whole_tree: bool = False) -> Run:
+def run(arguments: list[str], tree: Tree, whole_tree: bool = False) -> Run:
     """Run Python in an empty folder."""
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as output:
         began, peak = time.perf_counter(), 0.0
         process = subprocess.Popen(
             [sys.executable, *arguments],
             cwd=folder,
-            env=os.environ | {"OCPDSL_CACHE": str(cache)},
+            env=os.environ | {"OCPDSL_CACHE": str(tree.cache), "PYTHONPATH": str(tree.folder)},
             stdout=output,
             stderr=subprocess.STDOUT,
         )
@@ -66,12 +100,23 @@ def tree_mebibytes(pid: int) -> float:
     return 0.0
 
 
-def probe(name: str, size: int, cache: Path, repeats: int, whole_tree: bool = False) -> tuple[Any, float]:
-    """What one of `PROBES` returns in a process of its own, and that process's memory."""
+def probe(name: str, argument: object, tree: Tree, repeats: int, whole_tree: bool = False) -> Run:
+    """The seconds that one of `PROBES` reports from a process of its own, and that process's memory."""
     done = run(
-        [str(Path(__file__).resolve()), "--probe", name, str(size), f"--repeats={repeats}"], cache, whole_tree
+        [str(Path(__file__).resolve()), "--probe", name, json.dumps(argument), f"--repeats={repeats}"],
+        tree,
+        whole_tree,
     )
-    return json.loads(done.output.splitlines()[-1]), done.mebibytes
+    return Run(json.loads(done.output.splitlines()[-1]), done.mebibytes, "")
+
+
+def timed(action: Callable[[], Any], repeats: int) -> float:
+    seconds = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        verified(action())
+        seconds.append(time.perf_counter() - began)
+    return statistics.median(seconds)
 
 
 def verified(solution: Any) -> Any:
@@ -80,22 +125,36 @@ def verified(solution: Any) -> Any:
     return solution
 
 
-def time_resolve(kilometres: int, repeats: int) -> list[float]:
-    """The median over moves of the insertion point along each axis, both ways; and the slowest."""
+def time_resolve(kilometres: int, repeats: int) -> float:
+    """The median over moves of the insertion point along each axis, both ways."""
     import numpy as np
 
     from ocpdsl.specs import load_problem
 
     problem = load_problem("gateway_free_times", {"free": False})
-    first, seconds = verified(problem.solve()), []
-    for move in kilometres * np.vstack([np.eye(3), -np.eye(3)]):
-        moved, own = {"position": problem.parameters["position"] + move}, []
-        for _ in range(repeats):
-            began = time.perf_counter()
-            verified(problem.solve(parameters=moved, guess=first))
-            own.append(time.perf_counter() - began)
-        seconds.append(statistics.median(own))
-    return [statistics.median(seconds), max(seconds)]
+    first, moves = verified(problem.solve()), kilometres * np.vstack([np.eye(3), -np.eye(3)])
+    cases = [{"position": problem.parameters["position"] + move} for move in moves]
+    return statistics.median(
+        timed(partial(problem.solve, parameters=one, guess=first), repeats) for one in cases
+    )
+
+
+def time_repeats(_: None, repeats: int) -> float:
+    """The sum over the problems of the race against peers, each solved before in this process."""
+    from ocpdsl.specs import load_problem
+
+    problems = [load_problem(name, settings) for name, settings in PEER_PROBLEMS.items()]
+    for problem in 10 * problems:
+        problem.solve()
+    return sum(timed(problem.solve, 3 * repeats) for problem in problems)
+
+
+def time_nlp(name: str, repeats: int) -> float:
+    from ocpdsl.specs import load_problem
+
+    problem = load_problem(name)
+    problem.solve("nlp", max_iterations=5)  # so that imports and graphs are not counted
+    return timed(partial(problem.solve, "nlp"), repeats)
 
 
 def time_samples(samples: int, repeats: int) -> float:
@@ -103,6 +162,12 @@ def time_samples(samples: int, repeats: int) -> float:
 
     solution = verified(load_problem("gateway").solve())
     return statistics.median(solution.monte_carlo(samples, seed).seconds for seed in range(repeats))
+
+
+def time_verification(_: None, repeats: int) -> float:
+    from ocpdsl.specs import load_problem
+
+    return timed(verified(load_problem("gateway").solve()).verify, repeats)
 
 
 def time_iteration(intervals: int, repeats: int) -> float:
@@ -124,47 +189,48 @@ def time_iteration(intervals: int, repeats: int) -> float:
     return statistics.median(one.result.solve_seconds / one.iterations for one in solutions)
 
 
-def process_row(work: str, runs: list[Run], most_seconds: float, most_mebibytes: float) -> Row:
-    seconds, mebibytes = statistics.median(one.seconds for one in runs), max(one.mebibytes for one in runs)
-    met = seconds <= most_seconds and mebibytes <= most_mebibytes
-    return work, f"{seconds:.1f} s, {mebibytes:.0f} MiB", f"{most_seconds} s, {most_mebibytes} MiB", met
+def median(runs: Iterable[Run]) -> Run:
+    seconds, mebibytes = zip(*((one.seconds, one.mebibytes) for one in runs), strict=True)
+    return Run(statistics.median(seconds), max(mebibytes), "")
 
 
-def command_rows(cache: Path, options: argparse.Namespace) -> Iterator[Row]:
-    bare, repeats = [*COMMAND, "--samples", "0", "--no-report"], range(options.repeats)
+def command_rows(tree: Tree, repeats: int) -> Iterator[tuple[str, Run]]:
+    bare = [*COMMAND, "--samples", "0", "--no-report"]
     work = "`ocpdsl solve gateway --samples 0 --no-report`"
-    yield process_row(f"{work}, empty cache", [run(bare, cache / f"empty-{n}") for n in repeats], 5, 300)
-    run(bare, cache)
-    yield process_row("The same, warm cache", [run(bare, cache) for _ in repeats], 3, 300)
+    yield f"{work}, empty cache", median(run(bare, tree.with_empty_cache()) for _ in range(repeats))
+    for _ in range(5):  # a short run leaves some functions to be compiled by the next
+        run(bare, tree)
+    yield "The same, warm cache", median(run(bare, tree) for _ in range(repeats))
 
 
-def job_rows(cache: Path, options: argparse.Namespace) -> Iterator[Row]:
-    runs = [run(COMMAND, cache / f"job-{n}", whole_tree=True) for n in range(options.repeats)]
-    yield process_row("`ocpdsl solve gateway`, with 1000 samples and the report, empty cache", runs, 60, 1024)
+def job_rows(tree: Tree, repeats: int) -> Iterator[tuple[str, Run]]:
+    runs = (run(COMMAND, tree.with_empty_cache(), whole_tree=True) for _ in range(repeats))
+    yield "`ocpdsl solve gateway`, with 1000 samples and the report, empty cache", median(runs)
 
 
-def resolve_rows(cache: Path, options: argparse.Namespace) -> Iterator[Row]:
-    (median, slowest), _ = probe("resolve", 30, cache, options.repeats)
-    measured = f"{median:.2f} s; the slowest of six directions {slowest:.2f} s"
-    yield "Gateway re-solve after moving the insertion state by 30 km", measured, "0.5 s", median <= 0.5
+def resolve_rows(tree: Tree, repeats: int) -> Iterator[tuple[str, Run]]:
+    yield "Gateway re-solve after moving the insertion state by 30 km", probe("resolve", 30, tree, repeats)
+    yield "Verifying the Gateway plan again", probe("verify", None, tree, repeats)
 
 
-def sample_rows(cache: Path, options: argparse.Namespace) -> Iterator[Row]:
-    few, mebibytes = probe("samples", 1000, cache, options.repeats, whole_tree=True)
-    yield "1000 Gateway samples with their drifts", f"{few:.2f} s, {mebibytes:.0f} MiB", "2 s", few <= 2
-    if options.long:
-        many, mebibytes = probe("samples", 100_000, cache, 1, whole_tree=True)
-        measured = f"{many:.0f} s, {many / few:.0f} times that, {mebibytes:.0f} MiB"
-        yield "100,000 samples", measured, "110 times, 1024 MiB", many <= 110 * few and mebibytes < 1024
+def sample_rows(tree: Tree, repeats: int) -> Iterator[tuple[str, Run]]:
+    yield "1000 Gateway samples with their drifts", probe("samples", 1000, tree, repeats, whole_tree=True)
 
 
-def node_rows(cache: Path, options: argparse.Namespace) -> Iterator[Row]:
-    small, large = (probe("iteration", count, cache, options.repeats) for count in INTERVALS)
-    work = f"From {INTERVALS[0]} to {INTERVALS[1]} intervals"
-    for index, (what, factor, unit) in enumerate([("time per iteration", 1000, "ms"), ("memory", 1, "MiB")]):
-        before, after = factor * small[index], factor * large[index]
-        measured = f"{after / before:.1f} times ({before:.0f} to {after:.0f} {unit})"
-        yield f"{work}, {what}", measured, "12 times", after <= 12 * before
+def repeat_rows(tree: Tree, repeats: int) -> Iterator[tuple[str, Run]]:
+    yield "Repeat solves of five textbook problems, in sum", probe("repeats", None, tree, repeats)
+
+
+def node_rows(tree: Tree, repeats: int) -> Iterator[tuple[str, Run]]:
+    for count in INTERVALS:
+        yield f"One iteration on {count} intervals", probe("iteration", count, tree, repeats)
+
+
+def nlp_rows(tree: Tree, repeats: int) -> Iterator[tuple[str, Run]]:
+    """Each is solved once, since some take a minute."""
+    for spec in sorted((tree.folder / "ocpdsl" / "_bundled").glob("[a-z]*.py")):
+        if not spec.stem.startswith("gateway_"):
+            yield f"`{spec.stem}` on the NLP", probe("nlp", spec.stem, tree, 1)
 
 
 def hardware() -> str:
@@ -176,19 +242,32 @@ def hardware() -> str:
     return f"Measured on {cores} cores of {processor}; {software}."
 
 
-PROBES = {"resolve": time_resolve, "samples": time_samples, "iteration": time_iteration}
+PROBES = {
+    "resolve": time_resolve,
+    "verify": time_verification,
+    "samples": time_samples,
+    "repeats": time_repeats,
+    "iteration": time_iteration,
+    "nlp": time_nlp,
+}
 PARTS = {
     "command": command_rows,
     "job": job_rows,
     "resolve": resolve_rows,
     "samples": sample_rows,
+    "repeats": repeat_rows,
     "nodes": node_rows,
+    "nlp": nlp_rows,
 }
+
+
+def cell(measured: Run) -> str:
+    return f"{measured.seconds:.3g} s, {measured.mebibytes:.0f} MiB"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--long", action="store_true", help="also fly 100,000 samples")
+    parser.add_argument("--baseline", metavar="COMMIT", help="also measure this commit, and give the ratios")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--probe", nargs=2, help=argparse.SUPPRESS)
@@ -196,13 +275,23 @@ def main() -> None:
     if options.repeats < 1:
         parser.error("--repeats must be at least 1")
     if options.probe:
-        print(json.dumps(PROBES[options.probe[0]](int(options.probe[1]), options.repeats)))
+        print(json.dumps(PROBES[options.probe[0]](json.loads(options.probe[1]), options.repeats)))
         return
-    print("| Work | Measured | Target | Met |\n|---|---|---|---|")
-    with tempfile.TemporaryDirectory() as cache:
+    columns = ["Work", "Measured", *([options.baseline, "Times faster"] if options.baseline else [])]
+    print(f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
+    with tempfile.TemporaryDirectory() as folder:
+        tree = Tree.of(None, Path(folder, "present"))
+        baseline = Tree.of(options.baseline, Path(folder, "baseline")) if options.baseline else None
         for part in options.only:
-            for work, measured, target, met in PARTS[part](Path(cache), options):
-                print(f"| {work} | {measured} | {target} | {'yes' if met else 'no'} |", flush=True)
+            before, ratios = dict(PARTS[part](baseline, options.repeats)) if baseline else {}, []
+            for work, measured in PARTS[part](tree, options.repeats):
+                cells = [work, cell(measured)]
+                if work in before:
+                    ratios.append(before[work].seconds / measured.seconds)
+                    cells += [cell(before[work]), f"{ratios[-1]:.1f}"]
+                print(f"| {' | '.join(cells)} |", flush=True)
+            if part == "nlp" and ratios:
+                print(f"| The median on the NLP | | | {statistics.median(ratios):.1f} |")
     print(f"\n{hardware()}")
 
 

@@ -7,6 +7,7 @@ import ocpdsl as ocp
 WHEELBASE, LANE = 2.8, 3.5  # m
 TRUCK_SPEED = 17  # m/s
 BRAKING = 8  # m/s^2
+AXES = ["along", "across"]
 
 
 def out_and_back(time: float) -> list[float]:
@@ -16,7 +17,7 @@ def out_and_back(time: float) -> list[float]:
 def build(safe: bool = True) -> ocp.Problem:
     """`safe` keeps the car clear of the truck in an emergency stop too."""
     problem = ocp.Problem("Overtaking", time_unit="s")
-    p = problem.state("p", 2, unit="m", initial=[0, 0], final=[None, 0], guess=out_and_back)
+    p = problem.state("p", 2, unit="m", initial=[0, 0], final=[None, 0], guess=out_and_back, labels=AXES)
     heading = problem.state("heading", unit="rad", initial=0, final=0)
     speed = problem.state("speed", unit="m/s", initial=22, bounds=(0, 28))
     push = problem.control("acceleration", unit="m/s^2", bounds=(-3, 2))

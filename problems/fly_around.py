@@ -10,6 +10,7 @@ from ocpdsl import astro
 LEG, HORIZON = 1800, 10_000  # s. The horizon is one orbit.
 # The ring is tilted out of the orbit plane, as a safety ellipse is.
 VIEWS = {"below": [-0.7, 0, 0.7], "ahead": [0, 1, 0], "above": [0.7, 0, -0.7], "behind": [0, -1, 0]}
+AXES = ["radial", "along-track", "cross-track"]
 
 
 def build(safe: bool = True) -> ocp.Problem:
@@ -18,9 +19,9 @@ def build(safe: bool = True) -> ocp.Problem:
     motion = astro.RelativeMotion(satellite, astro.RTN(), span=4 * LEG + HORIZON, length_unit="m")
 
     problem = ocp.Problem("Inspection fly-around", time_unit="s")
-    r = problem.state("r", 3, unit="m", initial=[0, -100, 0])
-    v = problem.state("v", 3, unit="m/s", initial=[0, 0, 0])
-    u = problem.control("u", 3, unit="m/s^2", bounds=(-0.005, 0.005))
+    r = problem.state("r", 3, unit="m", initial=[0, -100, 0], labels=AXES)
+    v = problem.state("v", 3, unit="m/s", initial=[0, 0, 0], labels=AXES)
+    u = problem.control("u", 3, unit="m/s^2", bounds=(-0.005, 0.005), labels=AXES)
     problem.dynamics({r: v, v: motion.acceleration(problem.time, r, v) + u})
 
     for side, direction in VIEWS.items():

@@ -5,15 +5,17 @@ import casadi as ca
 import ocpdsl as ocp
 from ocpdsl import astro
 
+AXES = ["x", "y", "z"]
+
 
 def build(safe: bool = True) -> ocp.Problem:
     """`safe` keeps every drift out of the 200 m sphere for a day, with 99% probability."""
     motion = astro.RelativeMotion(astro.halo(), astro.Synodic(), span=36, time_unit="h")
 
     problem = ocp.Problem("Gateway departure", time_unit="h")
-    r = problem.state("r", 3, unit="km", initial=[0, 0.4, 0], final=[5, -50, 0])
-    v = problem.state("v", 3, unit="km/h", initial=[0, 0.1, 0])
-    u = problem.control("u", 3, unit="km/h^2")
+    r = problem.state("r", 3, unit="km", initial=[0, 0.4, 0], final=[5, -50, 0], labels=AXES)
+    v = problem.state("v", 3, unit="km/h", initial=[0, 0.1, 0], labels=AXES)
+    u = problem.control("u", 3, unit="km/h^2", labels=AXES)
 
     problem.dynamics({r: v, v: motion.acceleration(problem.time, r, v) + u})
     problem.uncertainty(

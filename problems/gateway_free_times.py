@@ -7,15 +7,17 @@ import casadi as ca
 import ocpdsl as ocp
 from ocpdsl import astro
 
+AXES = ["x", "y", "z"]
+
 
 def build(safety: float = 0.8, arrival_speed: float = 0.2, free: bool = True) -> ocp.Problem:
     """`arrival_speed` is in m/s. Without `free`, the times are those of the `gateway` spec."""
     problem = ocp.Problem("Gateway rendezvous with free burn times", time_unit="h")
     position = problem.parameter("position", [0, -600, 800], unit="km")
     velocity = problem.parameter("velocity", [2.5, 30, -20], unit="km/h")
-    r = problem.state("r", 3, unit="km", initial=position, final=[0, 0, 0.5])
-    v = problem.state("v", 3, unit="km/h", initial=velocity)
-    u = problem.control("u", 3, unit="km/h^2")
+    r = problem.state("r", 3, unit="km", initial=position, final=[0, 0, 0.5], labels=AXES)
+    v = problem.state("v", 3, unit="km/h", initial=velocity, labels=AXES)
+    u = problem.control("u", 3, unit="km/h^2", labels=AXES)
 
     motion = astro.RelativeMotion(astro.gateway(), astro.SunLVLH(at=48), span=72, time_unit="h")
     problem.dynamics({r: v, v: motion.acceleration(problem.time, r, v) + u})

@@ -12,12 +12,14 @@ import casadi as ca
 import ocpdsl as ocp
 from ocpdsl import astro
 
+AXES = ["x", "y", "z"]
+
 
 def build() -> ocp.Problem:
     problem = ocp.Problem("Gateway rendezvous as published", time_unit="h")
-    r = problem.state("r", 3, unit="km", initial=[0, -600, 800], final=[0, 0, 0.5])
-    v = problem.state("v", 3, unit="km/h", initial=[2.5, 30, -20], final=0)
-    u = problem.control("u", 3, unit="km/h^2")
+    r = problem.state("r", 3, unit="km", initial=[0, -600, 800], final=[0, 0, 0.5], labels=AXES)
+    v = problem.state("v", 3, unit="km/h", initial=[2.5, 30, -20], final=0, labels=AXES)
+    u = problem.control("u", 3, unit="km/h^2", labels=AXES)
 
     motion = astro.RelativeMotion(astro.gateway(), astro.SunLVLH(at=48), span=72, time_unit="h")
     problem.dynamics({r: v, v: motion.acceleration(problem.time, r, v) + u})

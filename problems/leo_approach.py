@@ -7,6 +7,8 @@ import casadi as ca
 import ocpdsl as ocp
 from ocpdsl import astro
 
+AXES = ["V-bar", "H-bar", "R-bar"]
+
 
 def build(safe: bool = True) -> ocp.Problem:
     """`safe` keeps every drift out of the station's 200 m sphere for three orbits."""
@@ -15,9 +17,9 @@ def build(safe: bool = True) -> ocp.Problem:
     motion = astro.ClohessyWiltshire(station, astro.LVLH(), length_unit="m")
 
     problem = ocp.Problem("Station approach", time_unit="s")
-    r = problem.state("r", 3, unit="m", initial=[-2000, 50, 0], final=[-300, 0, 0])
-    v = problem.state("v", 3, unit="m/s", initial=[0, 0, 0], final=[0, 0, 0])
-    impulse = problem.control("impulse", 3, unit="m/s")
+    r = problem.state("r", 3, unit="m", initial=[-2000, 50, 0], final=[-300, 0, 0], labels=AXES)
+    v = problem.state("v", 3, unit="m/s", initial=[0, 0, 0], final=[0, 0, 0], labels=AXES)
+    impulse = problem.control("impulse", 3, unit="m/s", labels=AXES)
 
     problem.dynamics({r: v, v: motion.acceleration(problem.time, r, v) + impulse})
     problem.phase("approach", duration=1.5 * orbit, intervals=6, hold=ocp.Impulse(final=True))

@@ -9,15 +9,16 @@ import ocpdsl as ocp
 GRAVITY = ca.DM([0, 0, -3.71])  # m/s^2
 WET_MASS, DRY_MASS = 1905, 1505  # kg
 EXHAUST_SPEED = 1966  # m/s
+AXES = ["x", "y", "z"]
 
 
 def build(safe: bool = True) -> ocp.Problem:
     """`safe` keeps the lander 20 degrees above the site's horizon, with 99% probability."""
     problem = ocp.Problem("Mars lander", time_unit="s")
-    r = problem.state("r", 3, unit="m", initial=[2500, 500, 1500], final=[0, 0, 30])
-    v = problem.state("v", 3, unit="m/s", initial=[0, 30, -60], final=[0, 0, -1])
+    r = problem.state("r", 3, unit="m", initial=[2500, 500, 1500], final=[0, 0, 30], labels=AXES)
+    v = problem.state("v", 3, unit="m/s", initial=[0, 30, -60], final=[0, 0, -1], labels=AXES)
     m = problem.state("m", unit="kg", initial=WET_MASS, bounds=(DRY_MASS, None))
-    thrust = problem.control("thrust", 3, unit="N", guess=-WET_MASS * GRAVITY)
+    thrust = problem.control("thrust", 3, unit="N", guess=-WET_MASS * GRAVITY, labels=AXES)
     level = ca.norm_2(thrust)
 
     problem.dynamics({r: v, v: thrust / m + GRAVITY, m: -level / EXHAUST_SPEED})

@@ -7,14 +7,17 @@ import ocpdsl as ocp
 UPPER, FORE = 0.5, 0.4  # m, the links of a horizontal arm
 ELBOW_MASS, TOOL_MASS = 4, 3  # kg
 BRAKES = ca.DM([20, 8])  # N m, about half of what the motors give
+JOINTS = ["shoulder", "elbow"]
 
 
 def build(safe: bool = True) -> ocp.Problem:
     """`safe` keeps the tool out of the person's workspace while the brakes stop the arm too."""
     problem = ocp.Problem("Planar arm", time_unit="s")
-    q = problem.state("q", 2, unit="rad", initial=[-1.2, 0.6], final=[0.3, 0.6], bounds=(-2, 2))
-    w = problem.state("w", 2, unit="rad/s", initial=[0, 0], final=[0, 0])
-    torque = problem.control("torque", 2, unit="N m", bounds=([-40, -15], [40, 15]))
+    q = problem.state(
+        "q", 2, unit="rad", initial=[-1.2, 0.6], final=[0.3, 0.6], bounds=(-2, 2), labels=JOINTS
+    )
+    w = problem.state("w", 2, unit="rad/s", initial=[0, 0], final=[0, 0], labels=JOINTS)
+    torque = problem.control("torque", 2, unit="N m", bounds=([-40, -15], [40, 15]), labels=JOINTS)
 
     outer, coupling = TOOL_MASS * FORE**2, TOOL_MASS * UPPER * FORE
     mixed = outer + coupling * ca.cos(q[1])

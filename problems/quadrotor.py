@@ -8,14 +8,15 @@ MASS, GRAVITY = 1.5, 9.81  # kg, m/s^2
 DRAG = 0.3  # 1/s
 HOVER_POWER = 180  # W
 TREES = [[15, 4, 6], [45, 5, 6]]  # m, the centres of their crowns
+AXES = ["x", "y", "z"]
 
 
 def build(safe: bool = True) -> ocp.Problem:
     """`safe` keeps the fall from any instant clear of the crowd."""
     problem = ocp.Problem("Quadrotor", time_unit="s")
-    r = problem.state("r", 3, unit="m", initial=[0, 0, 8], final=[60, 0, 8])
-    v = problem.state("v", 3, unit="m/s", initial=[0, 0, 0], final=[0, 0, 0])
-    thrust = problem.control("thrust", 3, unit="N", guess=[0, 0, MASS * GRAVITY])
+    r = problem.state("r", 3, unit="m", initial=[0, 0, 8], final=[60, 0, 8], labels=AXES)
+    v = problem.state("v", 3, unit="m/s", initial=[0, 0, 0], final=[0, 0, 0], labels=AXES)
+    thrust = problem.control("thrust", 3, unit="N", guess=[0, 0, MASS * GRAVITY], labels=AXES)
 
     problem.dynamics({r: v, v: thrust / MASS - DRAG * v - ca.vertcat(0, 0, GRAVITY)})
     problem.phase("flight", duration=ocp.Free(4, 20))

@@ -7,6 +7,8 @@ import casadi as ca
 import ocpdsl as ocp
 from ocpdsl import astro
 
+AXES = ["radial", "along-track", "cross-track"]
+
 
 def build(drag_error: float = 0.2, safety: float = 0.99) -> ocp.Problem:
     """`drag_error` is the standard deviation of the chaser's Cd A / m, as a share of it."""
@@ -22,10 +24,10 @@ def build(drag_error: float = 0.2, safety: float = 0.99) -> ocp.Problem:
 
     problem = ocp.Problem("Safety ellipse", time_unit="s")
     # It starts on an ellipse of 400 m, centred 1 km behind.
-    r = problem.state("r", 3, unit="m", initial=[0, -1800, -400])
-    v = problem.state("v", 3, unit="m/s", initial=[-0.45, 0, 0])
+    r = problem.state("r", 3, unit="m", initial=[0, -1800, -400], labels=AXES)
+    v = problem.state("v", 3, unit="m/s", initial=[-0.45, 0, 0], labels=AXES)
     error = problem.state("drag error", initial=0)
-    impulse = problem.control("impulse", 3, unit="m/s")
+    impulse = problem.control("impulse", 3, unit="m/s", labels=AXES)
 
     free_flight = motion.acceleration(problem.time, r, v, drag=drag * (1 + error))
     problem.dynamics({r: v, v: free_flight + impulse, error: 0})
