@@ -11,8 +11,8 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from ocpdsl.compile import convex
 from ocpdsl.compile.compiled import Compiled, HoldKind
-from ocpdsl.compile.rewriting import LINEAR, applied
 from ocpdsl.geometry.shapes import Sum
 from ocpdsl.kernels import graph
 from ocpdsl.kernels.kernel import Kernel, MatrixKernel
@@ -158,15 +158,15 @@ def _affine_parts(point: ca.SX, expression: ca.SX, decisions: int) -> tuple[list
     def apply(step: graph.Instruction, inputs: list[_Value]) -> list[_Value]:
         fixed = [one.is_whole and not one.varies for one in inputs]
         if all(fixed):
-            return [_Value(one, False, True) for one in applied(step, [one.affine for one in inputs])]
+            return [_Value(one, False, True) for one in graph.applied(step, [one.affine for one in inputs])]
         is_scaling = (step.operation == ca.OP_MUL and any(fixed)) or (
             step.operation == ca.OP_DIV and fixed[1]
         )
-        if step.operation in LINEAR or is_scaling:
+        if step.operation in convex.LINEAR or is_scaling:
             parts = [one.affine for one in inputs]
             if sum(part is not None for part in parts) <= is_scaling:
                 return [_NONLINEAR]
-            [affine] = applied(step, [ca.SX(0) if part is None else part for part in parts])
+            [affine] = graph.applied(step, [ca.SX(0) if part is None else part for part in parts])
             return [_Value(affine, any(one.varies for one in inputs), all(one.is_whole for one in inputs))]
         if step.operation in (ca.OP_LT, ca.OP_LE) and all(one.is_whole for one in inputs):
             inputs = [_Value(inputs[0].affine - inputs[1].affine, True, True)]  # type: ignore[operator]

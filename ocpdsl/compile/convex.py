@@ -9,6 +9,7 @@ import casadi as ca
 
 from ocpdsl.geometry.shapes import Kind
 
+LINEAR = frozenset({ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE})
 _KINKS = (ca.OP_SQRT, ca.OP_FABS, ca.OP_HYPOT, ca.OP_FMAX, ca.OP_FMIN)
 _BUDGET = 20_000  # nodes opened in one sum; a shared subexpression is opened once for each use
 

@@ -1,5 +1,6 @@
 """The first plan: from the spec's guesses, or from an earlier result."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import casadi as ca
@@ -17,12 +18,15 @@ _ESCAPES = [sign * 10.0**power for power in (0, -1, 1, -2, 2, -3, 3, -6, 6) for 
 
 
 def first(compiled: Compiled, parameters: np.ndarray) -> Plan:
-    plan = compiled.latest("guess", parameters.tobytes(), lambda: _first(compiled, parameters))
+    plan = compiled.latest(
+        "guess", parameters.tobytes(), lambda: following(compiled, parameters, compiled.quantities)
+    )
     times, states, controls = (tuple(map(np.copy, own)) for own in (plan.times, plan.states, plan.controls))
     return Plan(times, states, controls, plan.variables.copy(), parameters)
 
 
-def _first(compiled: Compiled, parameters: np.ndarray) -> Plan:
+def following(compiled: Compiled, parameters: np.ndarray, trusted: Sequence[Quantity]) -> Plan:
+    """The first plan, with the guesses of these quantities and the defaults for the others."""
     layout, guessed = compiled.layout, compiled.timeline.guess
     initial, final = compiled.boundary_values(parameters)
     for state in compiled.having("state"):
@@ -37,7 +41,7 @@ def _first(compiled: Compiled, parameters: np.ndarray) -> Plan:
     def filled(quantities: list[Quantity], group: slice, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         rows = start + progress * (end - start)
         for one in quantities:
-            if one.guess is not None:
+            if one.guess is not None and one in trusted:
                 rows[:, one.part] = (
                     one.guess if one.sampled else one.guess[0] + progress * np.diff(one.guess, axis=0)
                 )

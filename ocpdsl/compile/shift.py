@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from ocpdsl.compile import convex
 from ocpdsl.compile.compiled import Boundary, Compiled, Condition, Drift, Quantity, Stage, Timeline
 from ocpdsl.compile.noise import Noise
-from ocpdsl.compile.rewriting import LINEAR, applied
 from ocpdsl.kernels import graph
 from ocpdsl.records import Plan
 
@@ -149,11 +149,11 @@ def _split_result(step: graph.Instruction, inputs: list[_Split]) -> list[_Split]
     steady = [one.is_zero() for one in varying]
 
     def on(*arguments: ca.SX) -> ca.SX:
-        return applied(step, list(arguments))[0]
+        return graph.applied(step, list(arguments))[0]
 
     if all(steady):
-        return [_Split(one, zero) for one in applied(step, fixed)]
-    if operation in LINEAR:
+        return [_Split(one, zero) for one in graph.applied(step, fixed)]
+    if operation in convex.LINEAR:
         return [_Split(on(*fixed), on(*varying))]
     if operation in (ca.OP_MUL, ca.OP_DIV) and steady[1]:
         return [_Split(on(*fixed), on(varying[0], fixed[1]))]
@@ -168,4 +168,4 @@ def _split_result(step: graph.Instruction, inputs: list[_Split]) -> list[_Split]
     if operation in (ca.OP_SIN, ca.OP_COS):
         fixed = [ca.remainder(fixed[0], 2 * math.pi) if fixed[0].is_constant() else fixed[0]]
     wholes = [one + other for one, other in zip(fixed, varying, strict=True)]
-    return [_Split(zero, one) for one in applied(step, wholes)]
+    return [_Split(zero, one) for one in graph.applied(step, wholes)]

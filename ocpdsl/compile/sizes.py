@@ -9,9 +9,8 @@ RELATIVE_TOLERANCE = 1e-5
 
 @dataclass(frozen=True)
 class Scales:
-    hinted: np.ndarray  # as `points`, before hints that overstate the plan are cut down
+    hinted: np.ndarray  # a cheap stand-in for `points`, which shows when they should be measured again
     points: np.ndarray  # for each phase, the size of each entry of a point; time has the phase's duration
-    steps: np.ndarray  # the same as `points`
     conditions: np.ndarray
     tolerances: np.ndarray
     sizes: np.ndarray  # of each condition's set or constant, or else its scale

@@ -11,7 +11,6 @@ import numpy as np
 
 from ocpdsl.compile import convex
 from ocpdsl.compile.compiled import Compiled
-from ocpdsl.compile.rewriting import applied
 from ocpdsl.kernels import graph
 
 _NORMS = {ca.OP_SQRT, ca.OP_HYPOT, ca.OP_FABS}
@@ -55,7 +54,7 @@ def replaced(expression: ca.SX, controls: ca.SX, slacks: list[tuple[Norm, ca.SX]
         return expression
 
     def apply(step: graph.Instruction, inputs: list[ca.SX]) -> list[ca.SX]:
-        results = applied(step, inputs)
+        results = graph.applied(step, inputs)
         norm = _norm_of(results[0], controls) if step.operation in _NORMS else None
         return next(([slack] for one, slack in slacks if norm and one.matches(norm)), results)
 

@@ -1,6 +1,7 @@
 """Infer the sizes of entries that a guess leaves at zero, from the conditions and the dynamics."""
 
 import itertools
+from collections.abc import Iterator
 
 import casadi as ca
 import numpy as np
@@ -10,9 +11,11 @@ from ocpdsl.compile.centres import centres
 from ocpdsl.compile.compiled import Compiled, HoldKind
 from ocpdsl.kernels.kernel import MatrixKernel
 from ocpdsl.records import Plan
-from ocpdsl.scaling.responses import spaced, violations
+from ocpdsl.scaling.responses import acting_time, spaced, violations
 
 _PEAK = 4  # times the steady control that would cover a state's range: a real one must also turn and stop
+_FOUNDED = 3  # of the suggestions for a size come from the problem itself
+_STEP = 0.1  # of a size, to probe the cost
 _SMALL_GUESS = 1e3  # the factor by which a control may be expected to exceed its guess
 
 
@@ -56,15 +59,15 @@ def _end_slopes(compiled: Compiled) -> MatrixKernel:
 
 
 def completed(
-    compiled: Compiled, plan: Plan, known: np.ndarray, limit: np.ndarray, hints: np.ndarray
-) -> np.ndarray:
-    """The sizes with their zeros filled in, as far as anything in the problem suggests one.
+    compiled: Compiled, plan: Plan, known: np.ndarray, limit: np.ndarray, seeds: tuple[np.ndarray, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sizes with their zeros filled in, and which of them rest on a seed.
 
-    Each round reaches one link further along the chain from controls to states. A limit lowers a size, and
-    only sets one where nothing else does.
+    Each round reaches one link further along the chain from controls to states. Where nothing in the problem
+    suggests a size, the seeds are tried in turn, for controls first. Otherwise a limit only lowers a size.
     """
     layout, sizes = compiled.layout, known
-    decisions, controls = np.zeros((2, layout.size), dtype=bool)
+    decisions, controls, seeded = np.zeros((3, layout.size), dtype=bool)
     decisions[1 : layout.v.stop], controls[layout.u] = True, True
     while True:
         needed, reached = _needed_and_reached(compiled, plan, sizes)
@@ -72,14 +75,59 @@ def completed(
         between = np.where(reached > 0, np.sqrt(needed * reached), needed)
         inferred = np.minimum(np.where(np.isfinite(needed), between, reached), limit)
         missing = decisions & (sizes == 0)
-        for found in inferred, hints, _in_step(compiled, plan, sizes), np.where(controls, limit, 0), limit:
+        for rank, found in enumerate(_suggestions(compiled, plan, sizes, inferred, controls, seeds)):
             if (new := missing & np.isfinite(found) & (found > 0)).any():
                 sizes = np.where(new, np.minimum(found, limit), sizes)
+                seeded |= new & (seeded.any() or rank >= _FOUNDED)
                 break
         if not new.any() or not (missing & ~new).any():
             break
     # A small guess for a control says little about how large it will be.
-    return np.where(controls, np.clip(inferred, sizes, _SMALL_GUESS * sizes), sizes)
+    return np.where(controls & ~seeded, np.clip(inferred, sizes, _SMALL_GUESS * sizes), sizes), seeded
+
+
+def _suggestions(
+    compiled: Compiled,
+    plan: Plan,
+    sizes: np.ndarray,
+    inferred: np.ndarray,
+    controls: np.ndarray,
+    seeds: tuple[np.ndarray, ...],
+) -> Iterator[np.ndarray]:
+    """The best first."""
+    yield inferred
+    yield _in_step(compiled, plan, sizes)
+    siblings = sizes.copy()
+    for one in compiled.quantities:
+        own = siblings[compiled.layout.group(one.role)][one.part]
+        own[:] = own.max()
+    yield siblings
+    yield from (np.where(controls, seed, 0) for seed in seeds)
+    yield from seeds
+
+
+def balance(compiled: Compiled, plan: Plan, sizes: np.ndarray) -> float | None:
+    """The factor on these sizes at which the cost's curvature undoes what its slope gains, if it has both."""
+    layout, entries = compiled.layout, np.flatnonzero(sizes)
+    moves = np.diag(sizes)[entries] * _STEP
+    moves = np.vstack([np.zeros(layout.size), moves, -moves, 2 * moves, -2 * moves])
+    ends, integrals = [], np.zeros((len(moves), compiled.stages[0].integrands.nnz_out(0)))
+    for phase, stage in enumerate(compiled.stages):
+        nodes = guess.node_points(compiled, plan, phase)
+        points = nodes[spaced(len(nodes), 3)] + moves[:, None]
+        rates = compiled.kernel(stage.integrands)(points.reshape(-1, layout.size))
+        integrals += acting_time(stage, nodes[:, 0]) * rates.reshape(len(moves), 3, -1).mean(1)
+        ends += [points[:, 0, : layout.u.stop], points[:, -1, : layout.u.stop]]
+    ends[0] = ends[0] - moves[:, : layout.u.stop]  # so that a distance covered counts
+    inputs = np.hstack([*ends, points[:, 0, layout.u.stop :], integrals])
+    costs = compiled.kernel(compiled.boundary.stated)(inputs)[:, 0]
+    ahead, behind, far_ahead, far_behind = (costs[1:] - costs[0]).reshape(4, -1)
+    # A norm grows in proportion, so it cancels here, and a square does not.
+    slope, bend = np.abs(ahead - behind).sum() / 2, (far_ahead + far_behind - 2 * (ahead + behind)).sum() / 4
+    noise = 1e-14 * np.abs(costs).max()
+    if not bend > noise:
+        return None
+    return max(slope / bend, 1e-12) * _STEP if slope > 0 else None
 
 
 def _in_step(compiled: Compiled, plan: Plan, sizes: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from ocpdsl.compile import guess, shift
 from ocpdsl.compile.centres import centres, has_true_zero
 from ocpdsl.compile.compiled import Compiled
 from ocpdsl.records import Plan
-from ocpdsl.scaling import scales
+from ocpdsl.scaling import hints, scales
 
 _FAR = 30  # sizes from the origin, beyond which a new one is worth building the functions again
 _ASTRAY = 1e3  # the same once there is a plan, which must then be solved again
@@ -15,19 +15,27 @@ _ASTRAY = 1e3  # the same once there is a plan, which must then be solved again
 def centred(compiled: Compiled, parameters: np.ndarray) -> Compiled:
     """The problem about an origin near where its own numbers place the flight."""
 
-    def build() -> Compiled:
-        layout, first = compiled.layout, guess.first(compiled, parameters)
-        place = centres(compiled, parameters).point.copy()
-        initial, final = compiled.boundary_values(parameters)
-        place[layout.x] = np.where(
-            np.isnan(initial), np.where(np.isnan(final), place[layout.x], final), initial
-        )
-        if not place[: layout.v.stop].any():
-            return compiled
-        sizes = scales.point_sizes(compiled, first, scales.expected(compiled, first) / scales.FLOOR).max(0)
-        return _about(compiled, place, sizes)
+    return compiled.latest(
+        "centred", parameters.tobytes(), lambda: _centred(_tamed(compiled, parameters), parameters)
+    )
 
-    return compiled.latest("centred", parameters.tobytes(), build)
+
+def _tamed(compiled: Compiled, parameters: np.ndarray) -> Compiled:
+    return compiled.latest(
+        "tamed", parameters.tobytes(), lambda: hints.without_wild_guesses(compiled, parameters)
+    )
+
+
+def _centred(compiled: Compiled, parameters: np.ndarray) -> Compiled:
+    layout, place = compiled.layout, centres(compiled, parameters).point.copy()
+    for given in compiled.boundary_values(parameters)[::-1]:
+        place[layout.x] = np.where(np.isnan(given), place[layout.x], given)
+    if not place[: layout.v.stop].any():
+        return compiled
+    first = guess.first(compiled, parameters)
+    sizes = scales.expected(compiled, first).max(0)
+    sizes[0] = first.times[-1][-1] - first.times[0][0]
+    return _about(compiled, place, sizes)
 
 
 def recentred(compiled: Compiled, plan: Plan) -> Compiled:
@@ -42,7 +50,7 @@ def recentred(compiled: Compiled, plan: Plan) -> Compiled:
         return near
     place = near.origin.copy()
     place[layout.x] = plan.states[0][0]
-    return _about(compiled, place, sizes)
+    return _about(_tamed(compiled, plan.parameters), place, sizes)
 
 
 def _about(compiled: Compiled, place: np.ndarray, sizes: np.ndarray) -> Compiled:

@@ -132,7 +132,7 @@ class Probing:
             )
             gain = np.abs(plain - constant) + np.abs(constant) * is_free[stage.anchors[[0, -1]]].any()
             rows = np.array([plain, np.abs(shaken - plain) / _SHAKE, gain])
-            found += _acting_time(stage, nodes[:, 0]) * np.where(np.isfinite(rows), rows, 0).mean(1)
+            found += acting_time(stage, nodes[:, 0]) * np.where(np.isfinite(rows), rows, 0).mean(1)
         return found
 
 
@@ -186,7 +186,7 @@ def _moves(sizes: np.ndarray, inputs: np.ndarray) -> np.ndarray:
     return moves
 
 
-def _acting_time(stage: Stage, times: np.ndarray) -> float:
+def acting_time(stage: Stage, times: np.ndarray) -> float:
     """For how long a phase's controls feed its integrals."""
     spans, duration = guess.effective_durations(stage, times), times[-1] - times[0]
     if (stage.holds == HoldKind.IMPULSE).any():

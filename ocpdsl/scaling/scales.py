@@ -15,11 +15,12 @@ from ocpdsl.compile.sizes import RELATIVE_TOLERANCE, Scales
 from ocpdsl.records import Plan
 from ocpdsl.scaling import inference, responses
 
-FLOOR = 0.1  # of what was expected: the size of an entry that a plan hardly moves
+_FLOOR = 0.1  # of what was expected: the size of an entry that a plan hardly moves
 _QUIET_PHASE = 0.03  # of its range over the flight: the least that is expected of a state in one phase
 _NOISE = 1e-5  # of its size: a smaller motion may be the solver's own error
 _ROUNDING = 1e-8  # of a value: the least size whose tolerance is well above rounding
-_HINT_REACH = 30  # the factor by which a user's `scale` may differ from what the problem itself implies
+_HINT_REACH = 0.5, 10  # the factors within which a user's `scale` may change what the problem itself implies
+_BALANCINGS = 3
 # A state that starts away from its centre may go back to it, but not this many times further than its
 # dynamics suggest. The second holds where the objective draws it there.
 _RETURN, _DRAWN_RETURN = 10, 1000
@@ -34,14 +35,16 @@ def expected(compiled: Compiled, plan: Plan) -> np.ndarray:
 
 def _expected(compiled: Compiled, plan: Plan) -> np.ndarray:
     layout, reached = compiled.layout, _reached(compiled, plan)
-    sizes = _inferred(compiled, plan, reached.max(0), compiled.scales)
+    sizes, _ = _inferred(compiled, plan, reached.max(0), compiled.scales)
     by_phase, moves = np.tile(sizes, (len(reached), 1)), reached.max(0) > 0
     by_phase[:, layout.x] = np.where(moves, np.fmax(reached, _QUIET_PHASE * sizes), sizes)[:, layout.x]
     return by_phase
 
 
-def _inferred(compiled: Compiled, plan: Plan, known: np.ndarray, hints: np.ndarray) -> np.ndarray:
-    """A size for every entry, where zeros in `known` are not known."""
+def _inferred(
+    compiled: Compiled, plan: Plan, known: np.ndarray, hints: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A size for every entry, where zeros in `known` are not known, and whether the problem implies it."""
     layout, known, centre = compiled.layout, known.copy(), centres(compiled, plan.parameters)
     initial, final = compiled.boundary_values(plan.parameters)
     known[layout.x] = np.fmax(known[layout.x], np.abs(final - initial))
@@ -58,22 +61,47 @@ def _inferred(compiled: Compiled, plan: Plan, known: np.ndarray, hints: np.ndarr
             demanded, allowed = inference.from_conditions(compiled, plan)
             limit = np.minimum(limit, allowed)
 
-        def completed(given: np.ndarray) -> np.ndarray:
+        def completed(given: np.ndarray, *seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             sizes = _shared_by_unit(compiled, np.where(given > 0, given, demanded))
-            return inference.completed(compiled, plan, sizes, limit, hints)
+            return inference.completed(compiled, plan, sizes, limit, seeds)
 
-        sizes = completed(known)
         if away.any():
+            sizes, _ = completed(known, limit)
             furthest = np.where(centre.in_cost, _DRAWN_RETURN, _RETURN) * np.where(sizes > 0, sizes, np.inf)
-            sizes = completed(np.where(away > 0, np.minimum(np.minimum(away, furthest), limit), known))
-    sizes = _shared_by_unit(compiled, sizes, only_missing=True)
-    sizes = np.where(sizes > 0, sizes, np.minimum(limit, 1.0))
-    return np.where(np.isnan(hints), sizes, np.clip(hints, sizes / _HINT_REACH, sizes * _HINT_REACH))
+            known = np.where(away > 0, np.minimum(np.minimum(away, furthest), limit), known)
+        sizes, seeded = completed(known, hints, limit, np.ones(layout.size))
+        for _ in range(_BALANCINGS if seeded.any() else 0):
+            if (factor := inference.balance(compiled, plan, sizes * seeded)) is None:
+                break
+            sizes = np.where(seeded, sizes * min(factor, (limit / sizes)[seeded].min()), sizes)
+            if 0.1 < factor < 10:
+                seeded[:] = False
+                break
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    return np.where(np.isnan(hints), sizes, np.clip(hints, *np.outer(_HINT_REACH, sizes))), ~seeded
+
+
+def implied(compiled: Compiled, plan: Plan) -> np.ndarray:
+    """The sizes that follow from a guess and the problem; infinite where nothing but a bound suggests one."""
+    no_hints = np.full(compiled.layout.size, np.nan)
+    sizes, is_implied = _inferred(compiled, plan, _reached(compiled, plan).max(0), no_hints)
+    return np.where(is_implied, sizes, np.inf)
 
 
 def point_sizes(compiled: Compiled, plan: Plan, expectation: np.ndarray) -> np.ndarray:
     """For each phase, the sizes that a plan reaches, but never far below what was expected."""
-    return _floored(compiled, _reached(compiled, plan), FLOOR * expectation)
+    reached = _reached(compiled, plan)
+    return _watched(compiled, reached, _floored(compiled, reached, _FLOOR * expectation))
+
+
+def _watched(compiled: Compiled, reached: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """A variable's size follows it down from a guess, however large that was."""
+    points, overall = points.copy(), reached.max(0)
+    for one in compiled.having("variable"):
+        own, size = points[:, compiled.layout.v][:, one.part], overall[compiled.layout.v][one.part]
+        if one.guess is not None:
+            own[:] = np.clip(size / _FLOOR, _ROUNDING * own, own)
+    return points
 
 
 def _floored(compiled: Compiled, reached: np.ndarray, floor: np.ndarray) -> np.ndarray:
@@ -85,19 +113,19 @@ def _floored(compiled: Compiled, reached: np.ndarray, floor: np.ndarray) -> np.n
 
 def measure(compiled: Compiled, plan: Plan, expectation: np.ndarray) -> Scales:
     reached, rounding = _reached(compiled, plan), _rounding(compiled, plan)
-    hinted = points = _floored(compiled, reached, FLOOR * expectation)
+    hinted = points = _floored(compiled, reached, _FLOOR * expectation)
     overall, largest = reached.max(0), hinted.max(0)
     is_real = overall > _NOISE * largest
-    overstated = (overall > 0) & (overall < FLOOR * largest) & (is_real | _has_hints(compiled))
+    overstated = (overall > 0) & (overall < _FLOOR * largest) & (is_real | _has_hints(compiled))
     if overstated[1 : compiled.layout.v.stop].any():
         # A wild guess or a large `scale` is only a hint to the solver. It must not change what counts as met.
         no_hints = np.full(len(overall), np.nan)
-        own = _inferred(compiled, _without_noise(compiled, plan, is_real), overall * is_real, no_hints)
-        own = np.where(is_real, own / FLOOR, own)
+        own, _ = _inferred(compiled, _without_noise(compiled, plan, is_real), overall * is_real, no_hints)
+        own = np.where(is_real, own / _FLOOR, own)
         points = _floored(compiled, reached, np.minimum(hinted, own))
     points = np.maximum(points, rounding)
     moves = overall > _NOISE * points.max(0)
-    variations = np.maximum(np.where(moves, _floored(compiled, reached, FLOOR * points), points), rounding)
+    variations = np.maximum(np.where(moves, _floored(compiled, reached, _FLOOR * points), points), rounding)
     nodes = [guess.node_points(compiled, plan, phase) for phase in range(len(points))]
     probing = responses.Probing(compiled, plan, nodes, points, variations)
     with np.errstate(all="ignore"):
@@ -106,11 +134,17 @@ def measure(compiled: Compiled, plan: Plan, expectation: np.ndarray) -> Scales:
     given = compiled.derived("tolerances", lambda: _given_tolerances(compiled))
     tolerances = np.where(np.isnan(given), RELATIVE_TOLERANCE * np.concatenate([exactness, row_sizes]), given)
     of_conditions, of_rows = np.split(tolerances, [len(size)])
-    return Scales(hinted, points, points, scale, of_conditions, size, rows, of_rows, variations, cost)
-
-
-def step_sizes(compiled: Compiled, plan: Plan, points: np.ndarray) -> np.ndarray:
-    return points
+    return Scales(
+        _watched(compiled, reached, hinted),
+        points,
+        scale,
+        of_conditions,
+        size,
+        rows,
+        of_rows,
+        variations,
+        cost,
+    )
 
 
 def _given_tolerances(compiled: Compiled) -> np.ndarray:
@@ -153,11 +187,14 @@ def _reached(compiled: Compiled, plan: Plan) -> np.ndarray:
     return _shared_by_unit(compiled, reached)
 
 
-def _shared_by_unit(compiled: Compiled, sizes: np.ndarray, only_missing: bool = False) -> np.ndarray:
+def _shared_by_unit(
+    compiled: Compiled,
+    sizes: np.ndarray,
+) -> np.ndarray:
     """The components of a vector with one unit have one size."""
     sizes = sizes.copy()
     for one in compiled.quantities:
-        if one.role != "parameter" and (only_missing or one.unit is not None):
+        if one.role != "parameter" and one.unit is not None:
             own = sizes[..., compiled.layout.group(one.role)][..., one.part]
-            np.copyto(own, own.max(-1, keepdims=True), where=own == 0 if only_missing else True)
+            own[:] = own.max(-1, keepdims=True)
     return sizes
