@@ -7,36 +7,36 @@ import numpy as np
 from ocpdsl.compile import guess
 from ocpdsl.compile.centres import centres
 from ocpdsl.compile.compiled import Compiled, Quantity
-from ocpdsl.scaling import scales
+from ocpdsl.scaling import inference, scales
 
 _WILD = 1e3  # times the size that the problem implies
 
 
 def without_wild_guesses(compiled: Compiled, parameters: np.ndarray) -> Compiled:
-    """A state's guess is wild if it is far from a given end value, and a control's if it is far too large.
-
-    The guess of a free state or of a variable may be all that says where the flight is, so it stays.
-    """
-    layout, ends = compiled.layout, compiled.boundary_values(parameters)
-    misses, wild = np.zeros(layout.size), list[Quantity]()
-    for role in "state", "control":
-        guessed = [one for one in compiled.having(role) if one.guess is not None]
-        for one in guessed:
-            assert one.guess is not None
-            aim = (
-                ends[:, one.part]
-                if role == "state"
-                else centres(compiled, parameters).point[layout.u][one.part]
+    """A guess is wild if it is far from meeting a given end value or an affine condition, and a control's
+    also if it is far too large. Distance alone proves nothing: a guess may be all that places the flight."""
+    layout, guessed = compiled.layout, [one for one in compiled.quantities if one.guess is not None]
+    if not guessed:
+        return compiled
+    first, wild = guess.first(compiled, parameters), list[Quantity]()
+    with np.errstate(all="ignore"):
+        misses, _ = inference.from_conditions(compiled, first)
+    ends = np.array([first.states[0][0], first.states[-1][-1]]) - compiled.boundary_values(parameters)
+    misses[layout.x] = np.fmax(misses[layout.x], np.fmax.reduce(np.abs(ends)))
+    misses[layout.u] = np.abs(np.vstack(first.controls) - centres(compiled, parameters).point[layout.u]).max(
+        0
+    )
+    # Controls are judged by what the other guesses ask of them.
+    for roles in ("state", "variable"), ("control",):
+        judged = [
+            one for one in guessed if one.role in roles and misses[layout.group(one.role)][one.part].any()
+        ]
+        if judged:
+            trusted = [one for one in guessed if one.role != "control" and one not in wild + judged]
+            is_wild = misses > _WILD * scales.implied(
+                compiled, guess.following(compiled, parameters, trusted)
             )
-            rows = one.guess[[0, -1]] if role == "state" else one.guess
-            misses[layout.group(role)][one.part] = np.nan_to_num(np.abs(rows - aim)).max(0)
-        if misses[layout.group(role)].any():
-            trusted = [
-                one for one in compiled.quantities if one.role != "control" and one not in wild + guessed
-            ]
-            sizes = scales.implied(compiled, guess.following(compiled, parameters, trusted))
-            is_wild = (misses > _WILD * sizes)[layout.group(role)]
-            wild += [one for one in guessed if is_wild[one.part].any()]
+            wild += [one for one in judged if is_wild[layout.group(one.role)][one.part].any()]
     if not wild:
         return compiled
     quantities = tuple(

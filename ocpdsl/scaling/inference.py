@@ -97,13 +97,18 @@ def _suggestions(
     """The best first."""
     yield inferred
     yield _in_step(compiled, plan, sizes)
+    yield of_siblings(compiled, sizes)
+    yield from (np.where(controls, seed, 0) for seed in seeds)
+    yield from seeds
+
+
+def of_siblings(compiled: Compiled, sizes: np.ndarray) -> np.ndarray:
+    """The largest size in each entry's vector."""
     siblings = sizes.copy()
     for one in compiled.quantities:
         own = siblings[compiled.layout.group(one.role)][one.part]
         own[:] = own.max()
-    yield siblings
-    yield from (np.where(controls, seed, 0) for seed in seeds)
-    yield from seeds
+    return siblings
 
 
 def balance(compiled: Compiled, plan: Plan, sizes: np.ndarray) -> float | None:

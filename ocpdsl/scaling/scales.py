@@ -68,7 +68,8 @@ def _inferred(
         if away.any():
             sizes, _ = completed(known, limit)
             furthest = np.where(centre.in_cost, _DRAWN_RETURN, _RETURN) * np.where(sizes > 0, sizes, np.inf)
-            known = np.where(away > 0, np.minimum(np.minimum(away, furthest), limit), known)
+            least = np.minimum(sizes, inference.of_siblings(compiled, known))
+            known = np.where(away > 0, np.minimum(np.clip(away, least, furthest), limit), known)
         sizes, seeded = completed(known, hints, limit, np.ones(layout.size))
         for _ in range(_BALANCINGS if seeded.any() else 0):
             if (factor := inference.balance(compiled, plan, sizes * seeded)) is None:

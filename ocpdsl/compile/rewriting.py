@@ -1,0 +1,5 @@
+"""The old name of `graph.applied`."""
+
+from ocpdsl.kernels.graph import applied
+
+__all__ = ["applied"]
