@@ -78,11 +78,23 @@ class Attempt:
     def is_inside_a_set(self) -> bool:
         return self.outcome is not None and self.transcription.penetration > DEEP / 2
 
-    def is_cheaper_than(self, other: "Attempt") -> bool:
+    @property
+    def price_of_sets(self) -> float:
+        """What shrinking every set to a point would save, to first order."""
+        compiled, program = self.transcription.compiled, self.point.program
+        prices = (
+            np.abs(self.transcription.multipliers(self.point)) * program.row_scales[0] / program.row_scales
+        )
+        sizes = {
+            compiled.conditions[index].name: self.scales.sizes[index] for index in structure.sets(compiled)
+        }
+        return sum(sizes.get(group.name, 0.0) * prices[group.rows].sum() for group in program.groups[1:])
+
+    def is_cheaper_than(self, other: "Attempt", gap: float = HEURISTICS.distinct) -> bool:
         """Whether it converged, and to a distinctly lower cost if the other did too."""
         if not (self.converged and other.converged):
             return self.converged
-        return self.point.cost < other.point.cost - HEURISTICS.distinct * max(self.cost_size, other.cost_size)
+        return self.point.cost < other.point.cost - gap * max(self.cost_size, other.cost_size)
 
     def noting(self, sentence: str) -> "Attempt":
         return replace(self, message=f"{self.message} {sentence}".strip())

@@ -98,5 +98,5 @@ def _radians(compiled: Compiled, of_point: slice, of_ends: list[slice]) -> np.nd
     """The steepest slope of any sine or cosine in the problem by some entries."""
     functions: list[ca.Function] = [stage.rate for stage in compiled.stages]
     functions += [one.stated.inner for one in compiled.conditions]
-    slopes = [angles._radians(function, of_point) for function in functions]
-    return np.max(slopes + [angles._radians(compiled.boundary.smooth, one) for one in of_ends], axis=0)
+    slopes = [angles.radians(function, of_point) for function in functions]
+    return np.max(slopes + [angles.radians(compiled.boundary.smooth, one) for one in of_ends], axis=0)

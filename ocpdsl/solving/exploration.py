@@ -92,7 +92,7 @@ def _alternatives(scout: Solver, guess: Plan, best: Attempt, relaxed: Attempt | 
     if not sets:
         yield from branches
         return
-    if relaxed or not best.converged or _price_of_sets(best) > _worth(best):
+    if relaxed or not best.converged or best.price_of_sets > _worth(best):
         branches.append(relaxed or (free.attempt(best.plan, best) if best.converged else free.attempt(guess)))
     last = len(scout.monitor.history) + HEURISTICS.exploring_iterations
     sides = {branch.point.cost: _sides(scout, guess, branch) for branch in _distinct(branches)}
@@ -136,23 +136,11 @@ def _worth(best: Attempt) -> float:
     return (HEURISTICS.worth_with_margins if has_margins else HEURISTICS.worth) * best.cost_size
 
 
-def _price_of_sets(attempt: Attempt) -> float:
-    """What shrinking every set to a point would save, to first order."""
-    compiled, program = attempt.transcription.compiled, attempt.point.program
-    prices = (
-        np.abs(attempt.transcription.multipliers(attempt.point)) * program.row_scales[0] / program.row_scales
-    )
-    sizes = {
-        compiled.conditions[index].name: attempt.scales.sizes[index] for index in structure.sets(compiled)
-    }
-    return sum(sizes.get(group.name, 0.0) * prices[group.rows].sum() for group in program.groups[1:])
-
-
-def _distinct(attempts: list[Attempt]) -> list[Attempt]:
+def _distinct(attempts: list[Attempt], gap: float = HEURISTICS.distinct) -> list[Attempt]:
     """The converged ones, cheapest first. Of those that cost the same, the earliest stands for all."""
     kept: list[Attempt] = []
     for attempt in attempts:
-        if attempt.converged and not any(_is_alike(attempt, one) for one in kept):
+        if attempt.converged and not any(_is_alike(attempt, one, gap) for one in kept):
             kept.append(attempt)
     return sorted(kept, key=lambda attempt: attempt.point.cost)
 
@@ -177,11 +165,10 @@ def _ranked(solver: Solver, tried: list[Attempt]) -> Search:
         best = _best(tried := [*rest, full])
     if not best.is_final and solver.monitor.reason_to_stop:
         best = replace(best, status=Status.LIMIT, message=solver.monitor.farewell)
-    others = _distinct(tried)
-    return Search(best, tuple(solver.compiled.sign * one.point.cost for one in others))
+    costs = [one.point.cost for one in _distinct([best, *tried], HEURISTICS.reported)]
+    return Search(best, tuple(solver.compiled.sign * cost for cost in costs))
 
 
-def _is_alike(one: Attempt, other: Attempt) -> bool:
-    return (
-        one.converged and other.converged and not (one.is_cheaper_than(other) or other.is_cheaper_than(one))
-    )
+def _is_alike(one: Attempt, other: Attempt, gap: float = HEURISTICS.distinct) -> bool:
+    is_either_cheaper = one.is_cheaper_than(other, gap) or other.is_cheaper_than(one, gap)
+    return one.converged and other.converged and not is_either_cheaper

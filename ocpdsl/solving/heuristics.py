@@ -29,6 +29,7 @@ class Heuristics:
     worth: float = 0.04  # the share of the cost that the sets must add for their sides to be tried
     worth_with_margins: float = 0.25  # the same with chance margins, whose price no side avoids
     distinct: float = 3e-3  # the relative gap between the costs of two plans that a rough solve can resolve
+    reported: float = 0.01  # the gap from which they are counted as two
 
     # Kinks in the dynamics start well rounded, and are sharpened solve by solve.
     roundings: tuple[float, ...] = (1e-1, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6)

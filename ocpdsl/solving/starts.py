@@ -58,30 +58,25 @@ def other_guesses(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attemp
 def off_a_saddle(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:
     """A control or a variable that the solve never moved may sit where nothing has a slope, as zero is for
     u**3. Push it each way, the second time only where the first did not make it leave."""
-    compiled, layout, sizes = solver.compiled, solver.compiled.layout, lead.scales.overall[_held(solver)]
-    start = _controls_and_variables(guess)
-    is_idle = (np.abs(_controls_and_variables(lead.plan)[:, None] - start[[0, -1]]) <= 1e-6 * sizes).all(
-        (0, 1)
-    )
-    if not is_idle.any() or (structure.is_convex(compiled) and structure.has_convex_objective(compiled)):
+    compiled, count = solver.compiled, solver.compiled.layout.controls
+    entries = slice(compiled.layout.u.start, compiled.layout.v.stop)
+    sizes, start = lead.scales.overall[entries], _controls_and_variables(guess)[0]
+    is_idle = (np.abs(_controls_and_variables(lead.plan) - start) <= 1e-6 * sizes).all(0)
+    if not is_idle.any():
         return
-    for push in HEURISTICS.push * sizes, -HEURISTICS.push * sizes:
+    ignored = structure.sets(compiled) if lead.price_of_sets < 1e-6 * lead.cost_size else []
+    if structure.is_convex(compiled, ignored) and structure.has_convex_objective(compiled):
+        return
+    reach = HEURISTICS.push * solver.expectation.max(0)[entries]
+    for push in reach, -reach:
         now = _controls_and_variables(lead.plan)
-        pushed = now + push * (is_idle & (np.abs(now - start[0]) < 0.3 * np.abs(push)))
-        pushed = np.clip(pushed, compiled.low[_held(solver)], compiled.high[_held(solver)])
-        if (np.abs(pushed - now) > 0.1 * np.abs(push)).any():
-            controls = np.split(
-                pushed[:, : layout.controls], np.cumsum([len(one) for one in lead.plan.controls[:-1]])
-            )
-            attempt = solver.attempt(
-                replace(lead.plan, controls=tuple(controls), variables=pushed[0, layout.controls :])
-            )
-            yield attempt
+        pushed = now + push * (is_idle & (np.abs(now - start) < reach / 3))
+        pushed = np.clip(pushed, compiled.low[entries], compiled.high[entries])
+        if (np.abs(pushed - now) > reach / 10).any():
+            controls = np.split(pushed[:, :count], np.cumsum([len(one) for one in lead.plan.controls])[:-1])
+            plan = replace(lead.plan, controls=tuple(controls), variables=pushed[0, count:])
+            yield (attempt := solver.attempt(guesses.flown(compiled, plan, solver.expectation) or plan))
             lead = attempt if attempt.is_cheaper_than(lead) else lead
-
-
-def _held(solver: Solver) -> slice:
-    return slice(solver.compiled.layout.u.start, solver.compiled.layout.v.stop)
 
 
 def _controls_and_variables(plan: Plan) -> np.ndarray:

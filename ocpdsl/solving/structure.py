@@ -1,5 +1,7 @@
 """What kind of problem this is, which decides how much searching it needs."""
 
+from collections.abc import Container
+
 import casadi as ca
 import numpy as np
 
@@ -34,14 +36,15 @@ def has_linear_dynamics(compiled: Compiled) -> bool:
     return compiled.derived("linear dynamics", find)
 
 
-def is_convex(compiled: Compiled) -> bool:
+def is_convex(compiled: Compiled, ignored: Container[int] = ()) -> bool:
     """Whether the problem is convex on any mesh: linear dynamics at fixed times, and convex conditions."""
     return (
         not compiled.timeline.gaps
         and has_linear_dynamics(compiled)
         and all(
             one.affine and one.probability is None and all(isinstance(part.shape, Sum) for part in one.parts)
-            for one in compiled.conditions
+            for index, one in enumerate(compiled.conditions)
+            if index not in ignored
         )
         and all(row.affine for row in compiled.boundary.rows[1:])
         and not compiled.boundary.integrating.any()
