@@ -51,6 +51,3 @@ def radians(function: ca.Function, entries: slice) -> np.ndarray:
             if slope.is_constant():
                 steepest[column] = max(steepest[column], abs(float(slope)))
     return steepest
-
-
-_radians = radians

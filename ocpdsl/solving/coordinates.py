@@ -33,9 +33,8 @@ def solve(
     found = shift.moved(near, finding.attempt.plan, near.origin)
     if finding.status is Status.LIMIT or (nearer := origins.recentred(compiled, found)) is near:
         return near, finding
-    return nearer, Run(nearer, parameters, options, monitor).solve(
-        shift.moved(near, found, -nearer.origin), 0
-    )
+    again = Run(nearer, parameters, options, monitor).solve(shift.moved(near, found, -nearer.origin), 0)
+    return nearer, replace(again, optima=finding.optima or again.optima)
 
 
 def restored(compiled: Compiled, record: _Record) -> _Record:

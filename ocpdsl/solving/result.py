@@ -66,6 +66,7 @@ def solve_start(
             settings=options.settings() | ({"interrupted": True} if monitor.interrupted else {}),
             versions=dict(_versions()),
             conflicts=finding.conflicts,
+            optima=finding.optima,
             filter=flight.loop.filter() if flight else None,
         )
     return coordinates.restored(compiled, result)

@@ -60,9 +60,8 @@ def solve(
     ):
         began, stated = time.perf_counter(), origins.recentred(compiled, found)
         own = shift.moved(stated, found, -stated.origin)
-        inspection = inspect(
-            stated, own, scales.measure(stated, own, scales.expected(stated, guess.first(stated, parameters)))
-        )
+        sizes = scales.measure(stated, own, scales.expected(stated, guess.first(stated, parameters)))
+        inspection = inspect(stated, own, sizes, deadline=monitor.overtime(1))
         if inspection.verification.ok:
             seconds = first.verify_seconds + time.perf_counter() - began
             return stated, replace(
@@ -70,7 +69,8 @@ def solve(
             )
     # What is left is the spread, or the little by which a ramp's norm sags below its slack.
     stated, last = coordinates.solve(_on_given_meshes(compiled), parameters, found, options, monitor, 0)
-    return stated, replace(last, message=last.message + note, mesh_error=first.mesh_error)
+    optima = last.optima if problem.pinned or compiled.stochastics else first.optima
+    return stated, replace(last, message=last.message + note, mesh_error=first.mesh_error, optima=optima)
 
 
 def _widened(problem: Compiled, norms: tuple[np.ndarray, ...], plan: Plan) -> Plan:
