@@ -112,7 +112,7 @@ class CutPool:
             for (index, part), columns in leg.grid.readout.parts.items():
                 condition = conditions[index]
                 spans, edges = self._places_of(index, leg, shot.decisions)
-                if not len(spans) or (condition.drift and not drifts):
+                if not len(spans) or (condition.drift and not drifts) or scales.idle[index]:
                     continue
                 shape = condition.parts[part].shape
                 chance = None if condition.probability is None else covariance
