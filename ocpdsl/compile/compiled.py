@@ -176,6 +176,7 @@ class Condition:
     statement: int = -1  # which requirement it comes from; those of one share a `probability`
     drift: Drift | None = None
     is_bound: bool = False  # solvers already hold it at the nodes, as a bound on a decision
+    side: int = 0  # of such a bound: 1 for the upper, -1 for the lower
     tied: TiedWindow | None = None  # then `window` is wide and finite, and `Compiled.window` gives the edges
     unit: str | None = None  # of its margin
     # In a surrogate, for `off_or_at_least`: the hidden control that makes the choice, and a function of a

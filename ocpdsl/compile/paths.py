@@ -78,9 +78,12 @@ class PathCompiler:
         for entry, low, high in zip(
             self.translate.scalars[symbol].nonzeros(), symbol.low, symbol.high, strict=True
         ):
-            sides = (high, entry - high), (low, low - entry)
-            for residual in [residual for bound, residual in sides if np.isfinite(bound)]:
-                template = self._of_comparison(Comparison(residual, False))
+            for side, bound in [
+                (side, bound) for side, bound in ((1, high), (-1, low)) if np.isfinite(bound)
+            ]:
+                template = self._of_comparison(
+                    Comparison(entry - bound if side > 0 else bound - entry, False)
+                )
                 self.conditions += [
                     replace(
                         template,
@@ -88,6 +91,7 @@ class PathCompiler:
                         where=symbol.where,
                         phase=phase,
                         is_bound=True,
+                        side=side,
                     )
                     for phase in range(len(self.rates))
                 ]

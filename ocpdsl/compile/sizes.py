@@ -18,6 +18,7 @@ class Scales:
     row_tolerances: np.ndarray
     variations: np.ndarray  # as `points`, but how much each entry really varies, if it does
     cost: float  # how much the cost varies over the plan, whatever constant it holds; it may be zero
+    idle: np.ndarray  # the conditions that the plan is so far from that solvers need not impose them
 
     @property
     def overall(self) -> np.ndarray:

@@ -13,6 +13,7 @@ from ocpdsl.geometry.shapes import Obstacle, Sum, violation
 from ocpdsl.kernels import graph
 from ocpdsl.records import Plan
 
+IDLE = 1e3  # scales from its limit, beyond which a row would only spoil the solver's arithmetic
 _PROBE = 1e-2  # the share of its scale by which an input moves, to see how much a condition answers
 _SHAKE = 0.1  # the same for an integrand
 _TIGHTEST = 1e-2  # of a response: beyond this, a tolerance would be lost in the error of integration
@@ -29,12 +30,17 @@ class Probing:
     variations: np.ndarray  # as `Scales.variations`, for the tolerances
 
     def conditions(self) -> np.ndarray:
-        """Three rows: each condition's scale, its own size, and the size that sets its tolerance."""
+        """Four rows: each condition's scale, its own size, the size that sets its tolerance, and for a limit
+        that the nodes can speak for, how far they keep from it."""
         compiled = self.compiled
-        found = np.empty((3, len(compiled.conditions)))
-        bounds, phases, entries, groups = compiled.derived("probed conditions", lambda: _grouped(compiled))
+        found = np.zeros((4, len(compiled.conditions)))
+        (bounds, phases, entries, sides), groups = compiled.derived(
+            "probed conditions", lambda: _grouped(compiled)
+        )
         found[:2, bounds], found[2, bounds] = self.sizes[phases, entries], self.variations[phases, entries]
         flight, firsts = np.vstack(self.nodes), np.cumsum([0, *map(len, self.nodes)])
+        above, below = flight.min(0) - compiled.low, compiled.high - flight.max(0)
+        found[3, bounds] = np.where(sides > 0, below[entries], above[entries])
         for indices in groups:
             shared = compiled.conditions[indices[0]]
             excess = violations(compiled, _probed_form(shared), flight)
@@ -44,7 +50,9 @@ class Probing:
                 phase = compiled.conditions[index].phase
                 own = excess[firsts[phase] : firsts[phase + 1]]
                 nearest = int(np.where(np.isnan(own), -np.inf, own).argmax())
-                found[:, index] = self._of_condition(shared, phase, nearest, reference, furthest)
+                found[:3, index] = self._of_condition(shared, phase, nearest, reference, furthest)
+            if shared.affine and not (shared.uses[0] or shared.drift or shared.probability):
+                found[3, indices] = -excess.max()
         return found
 
     def _of_condition(
@@ -102,7 +110,9 @@ class Probing:
         moved[:, 0] = np.cumsum(moved[:, 0])
         slopes = np.abs(np.subtract(*values[1:, 0].reshape(2, -1))) / (2 * _PROBE) * shares
         cost = np.nansum(slopes * (self._row_inputs(moved, gains) * moving)[used])
-        return np.maximum(changes.max(0, initial=0), row_sizes), row_sizes, float(cost)
+        scales = np.maximum(changes.max(0, initial=0), row_sizes)
+        scales[1:] = np.fmax(scales, np.where(np.isfinite(values[0]), -values[0] / IDLE, 0))[1:]
+        return scales, row_sizes, float(cost)
 
     def _row_inputs(self, sizes: np.ndarray, of_integrals: np.ndarray) -> np.ndarray:
         """Sizes laid out as the boundary's inputs: the phases' ends, the constants, the integrals."""
@@ -147,16 +157,15 @@ def _probed_form(condition: Condition) -> Form:
     return condition.parts[0] if len(condition.parts) == 1 else condition.stated
 
 
-def _grouped(compiled: Compiled) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[list[int]]]:
-    """The bounds with their phases and entries, and the other conditions grouped across phases."""
+def _grouped(compiled: Compiled) -> tuple[np.ndarray, list[list[int]]]:
+    """The bounds with their phases, entries and sides, and the other conditions grouped across phases."""
     bounds, groups = [], dict[int, list[int]]()
     for index, one in enumerate(compiled.conditions):
         if one.is_bound:
-            bounds.append((index, one.phase, one.uses.argmax()))
+            bounds.append((index, one.phase, one.uses.argmax(), one.side))
         else:
             groups.setdefault(id(one.stated), []).append(index)
-    indices, phases, entries = np.array(bounds, dtype=int).reshape(-1, 3).T
-    return indices, phases, entries, list(groups.values())
+    return np.array(bounds, dtype=int).reshape(-1, 4).T, list(groups.values())
 
 
 def _row_pattern(compiled: Compiled) -> tuple[np.ndarray, list[bool], np.ndarray]:

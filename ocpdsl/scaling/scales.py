@@ -130,8 +130,9 @@ def measure(compiled: Compiled, plan: Plan, expectation: np.ndarray) -> Scales:
     nodes = [guess.node_points(compiled, plan, phase) for phase in range(len(points))]
     probing = responses.Probing(compiled, plan, nodes, points, variations)
     with np.errstate(all="ignore"):
-        scale, size, exactness = probing.conditions()
+        scale, size, exactness, margins = probing.conditions()
         rows, row_sizes, cost = probing.rows(reached)
+    idle, scale = margins > responses.IDLE * scale, np.fmax(scale, margins / responses.IDLE)
     given = compiled.derived("tolerances", lambda: _given_tolerances(compiled))
     tolerances = np.where(np.isnan(given), RELATIVE_TOLERANCE * np.concatenate([exactness, row_sizes]), given)
     of_conditions, of_rows = np.split(tolerances, [len(size)])
@@ -145,6 +146,7 @@ def measure(compiled: Compiled, plan: Plan, expectation: np.ndarray) -> Scales:
         of_rows,
         variations,
         cost,
+        idle,
     )
 
 
