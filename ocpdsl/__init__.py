@@ -6,8 +6,9 @@ from ocpdsl.model.errors import ModelError
 from ocpdsl.model.prox_linear import ProxLinear
 from ocpdsl.model.scope import Phase, integral
 from ocpdsl.model.sets import Ball, Box, Cone, Ellipsoid, Polytope
+from ocpdsl.model.statistics import mean, quantile
 from ocpdsl.model.timing import FirstOrderHold, Free, Impulse, Pulse, ZeroOrderHold
-from ocpdsl.model.uncertainty import LQR, FixedTimeOfArrival, Gates, Gaussian
+from ocpdsl.model.uncertainty import LQR, FixedTimeOfArrival, Gates, Gaussian, Kalman, OptimalGains
 from ocpdsl.problem import Problem, load
 from ocpdsl.solution import Solution, SolveWarning
 from ocpdsl.sweeps import sweep
@@ -24,6 +25,10 @@ __all__ = [
     "Gates",
     "Gaussian",
     "Impulse",
+    "Kalman",
+    "OptimalGains",
+    "mean",
+    "quantile",
     "ModelError",
     "Phase",
     "Polytope",

@@ -122,6 +122,16 @@ def square_root(covariance: np.ndarray) -> np.ndarray:
     return sigma * (axes * np.sqrt(np.maximum(variances, 0))[..., None, :]) @ axes.swapaxes(-1, -2)
 
 
+def quick_factor(covariances: np.ndarray) -> np.ndarray:
+    """Cholesky's is ten times faster than the symmetric root, but needs a little added to the diagonal."""
+    covariances = np.nan_to_num(covariances)
+    padding = 1e-12 * np.einsum("pii->p", covariances) + 1e-300
+    try:
+        return np.linalg.cholesky(covariances + padding[:, None, None] * np.eye(covariances.shape[1]))
+    except np.linalg.LinAlgError:
+        return square_root(covariances)
+
+
 def divided(matrix: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """matrix @ inverse(covariance), where directions with no variance count for nothing."""
     variances = covariance.diagonal().real

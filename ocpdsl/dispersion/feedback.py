@@ -39,7 +39,7 @@ def gains(
     if stochastics.target is not None:
         return [_arrival_gain(one, control_scales) for one in transitions]
     if stochastics.weights is not None:
-        return _riccati_gains(transitions, *stochastics.weights)
+        return riccati_gains(transitions, *stochastics.weights)
     given = np.zeros(transitions[0].B.T.shape) if stochastics.gains is None else stochastics.gains
     if given.ndim == 3 and len(given) != len(transitions):
         raise ModelError(
@@ -77,7 +77,7 @@ def _arrival_gain(transition: Transition, control_scales: np.ndarray) -> np.ndar
     )
 
 
-def _riccati_gains(
+def riccati_gains(
     transitions: list[Transition], error: np.ndarray, effort: np.ndarray, final: np.ndarray
 ) -> list[np.ndarray]:
     found, cost = [], final

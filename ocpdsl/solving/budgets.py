@@ -14,11 +14,12 @@ from ocpdsl.solving.attempts import Attempt, Solver
 from ocpdsl.solving.margins import Margins
 from ocpdsl.solving.repair import Checked
 from ocpdsl.transcription.backend import Status
+from ocpdsl.transcription.program import PENALTY
 from ocpdsl.verification import risk
 from ocpdsl.verification.risk import Measures, Survey
 
 _ROUNDS = 14
-_SAMPLES = 2048  # for each event in a round, which gives its risk to about 5%; half as many with drifts
+_SAMPLES, _CLOSE = (384, 1536), (0.4, 1.4)  # the second, good to 6%, where so much of a budget is spent
 _SETTLED = 0.01  # relative change of the cost, below which another choice of gains is not worth a round
 
 
@@ -72,8 +73,16 @@ class _Tuning:
         attempt, margins = self.checked.attempt, self.margins
         if attempt.demands.as_published and not margins.courses:
             return False
-        if attempt.is_final or attempt.outcome is None or not margins.courses:
+        if attempt.is_final or attempt.outcome is None:
             return attempt.converged and self.checked.inspection.verification.ok
+        if self.chooses_gains and self.checked.inspection.flight is not None:
+            solver = replace(self.solver, demands=attempt.demands)
+            choice = gains.chosen(solver, self.checked, None)
+            if self._solved(choice.plan, solver := gains.following(solver, choice)):
+                margins.amounts[0, : len(choice.reached)] = solver.demands.policy.quantiles
+                return True
+        if not margins.courses:
+            return False
         first, tried = self.checked, margins.amounts
         none = np.maximum(margins.least, 0)
         if not self._solved(
@@ -93,12 +102,12 @@ class _Tuning:
         if not (self.margins.courses or self.has_limits or self.chooses_gains):
             return Measures({}, (), None)
         survey = self.survey = self._survey(self.checked, risk.VERIFICATION + 1)
-        estimates = {
-            event: survey.estimator(event).extend(
-                _SAMPLES // (1 + any(one.drift for one in event.conditions))
-            )
-            for event in self.margins.courses
-        }
+        estimates = {}
+        for event, course in self.margins.courses.items():
+            for samples in _SAMPLES:
+                estimates[event] = survey.estimator(event, course.is_curved).extend(samples)
+                if not _CLOSE[0] < estimates[event].risk.share / event.budget < _CLOSE[1]:
+                    break
         totals = survey.totals(1) if self.has_limits else None
         spent = max((one.risk.share / one.risk.budget for one in estimates.values()), default=0.0)
         if self.safest is None or spent < self.safest[0]:
@@ -126,20 +135,22 @@ class _Tuning:
 
     def _is_met(self, wanted: np.ndarray) -> bool:
         """Whether no margin is left to move."""
-        return bool((self.margins.bounded(wanted) == self.margins.amounts).all())
+        return self.margins.is_idle(self.margins.bounded(wanted))
 
     def _move(self, wanted: np.ndarray, measures: Measures) -> bool:
         """Solve with margins as near to these as can be met. Returns whether tuning can go on."""
         margins, before = self.margins, self.checked.attempt
         while not self._is_met(wanted) or self.gains_are_stale:
-            amounts, plan, self.gains_are_stale = margins.bounded(wanted), before.plan, False
+            amounts, plan = margins.bounded(wanted), before.plan
+            is_stale, self.gains_are_stale = self.gains_are_stale, False
             solver = replace(self.solver, demands=margins.demanded(before.demands, amounts, margins.amounts))
             if self.chooses_gains:
-                choice = gains.chosen(solver, self.survey.flight, self.survey.scales, measures.totals)
+                choice = gains.chosen(solver, self.checked, measures.totals)
                 if choice.falls_short:
                     self.is_held_back = True
-                    margins.refused(amounts, choice.reached)
-                    amounts = np.minimum(amounts, margins.bounded(wanted))
+                    amounts = margins.within(amounts, choice.reached)
+                    if margins.is_idle(amounts) and not is_stale:
+                        return False
                 amounts[1, -len(choice.premiums) :] += choice.premiums
                 demands = margins.demanded(before.demands, amounts, margins.amounts)
                 solver = replace(
@@ -158,7 +169,7 @@ class _Tuning:
         return margins.reconsider()
 
     def _solved(self, plan: Plan, solver: Solver) -> bool:
-        attempt = solver.attempt(plan, self.checked.attempt)
+        attempt = solver.demanding(penalty=PENALTY).attempt(plan, self.checked.attempt)
         checked = repair.repaired(solver, repair.verified(solver, attempt))
         self.seconds += checked.seconds
         if is_good := checked.attempt.converged and checked.inspection.verification.ok:

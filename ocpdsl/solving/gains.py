@@ -1,0 +1,88 @@
+"""Choose the feedback gains, for `OptimalGains`. The backend then solves for the plan that goes with them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ocpdsl.dispersion import steering
+from ocpdsl.records import Plan
+from ocpdsl.solving import exploration, repair, structure
+from ocpdsl.solving.attempts import Solver
+from ocpdsl.solving.heuristics import HEURISTICS
+from ocpdsl.solving.linearisation import Linearisation
+from ocpdsl.solving.repair import Checked
+from ocpdsl.verification.totals import Totals
+
+_PADDING = 0.04  # standard deviations, since the backend cannot mend a margin that only gains can give
+_OPTIMALITY = 1e-4  # of the plan; the gains themselves are optimal only to about ten times this
+
+
+@dataclass(frozen=True)
+class Choice:
+    gains: np.ndarray
+    plan: Plan  # a start for the backend
+    reached: np.ndarray  # the quantile that each condition keeps; infinite where it is all that was asked
+    premiums: np.ndarray  # the change of each boundary row that the backend will not see
+
+    @property
+    def falls_short(self) -> bool:
+        return bool(np.isfinite(self.reached).any())
+
+
+def first(solver: Solver, plan: Plan, is_solution: bool) -> tuple[Solver, Plan, bool]:
+    """Gains need a plan to be chosen about, so that comes from a solve with no margins."""
+    compiled, policy = solver.compiled, solver.demands.policy
+    assert policy.quantiles is not None
+    easy = solver.demanding(
+        policy=replace(policy, quantiles=0 * policy.quantiles), horizon=float(is_solution)
+    )
+    checked = repair.verified(easy, exploration.search(easy, plan, is_solution, 0).best)
+    if not checked.attempt.converged or checked.inspection.flight is None:
+        return solver, plan, is_solution
+    choice = chosen(solver.demanding(horizon=easy.demands.horizon), checked, None)
+    if structure.has_drifts(compiled) and not is_solution:
+        # The side on which drifts pass a set is the backend's to find, under gains that ignore them.
+        solver = solver.demanding(penalty=HEURISTICS.low_penalty)
+    return following(solver, choice), choice.plan, True
+
+
+def following(solver: Solver, choice: Choice) -> Solver:
+    """With these gains, and with no more margin for a budget than they can keep."""
+    policy, is_budgeted = solver.demands.policy, [one.risk is not None for one in solver.compiled.conditions]
+    assert policy.quantiles is not None
+    quantiles = np.where(is_budgeted, np.clip(choice.reached, 0, policy.quantiles), policy.quantiles)
+    policy = replace(policy, quantiles=quantiles, gains=choice.gains)
+    return solver.demanding(policy=policy, optimality=_OPTIMALITY)
+
+
+def chosen(solver: Solver, checked: Checked, totals: Totals | None) -> Choice:
+    """About a checked plan, for the solver's demands. `totals` are that plan's sampled statistics."""
+    attempt, flight, policy = checked.attempt, checked.inspection.flight, solver.demands.policy
+    assert flight is not None and policy.quantiles is not None
+    linear = Linearisation(flight, attempt.scales, with_drifts=solver.demands.horizon > 0)
+    quantiles, measured = policy.quantiles + _PADDING * (policy.quantiles > 0), totals and totals.high
+    problem = linear.problem(quantiles, solver.demands.backoffs, measured, attempt.cost_size)
+    gains = steering.seed(problem) if policy.gains is None else policy.gains
+    found = steering.steer(problem, gains, lambda: solver.monitor.reason_to_stop)
+    reached, premiums = np.full(len(quantiles), np.inf), np.zeros(len(solver.compiled.boundary.rows))
+    for limit, miss in zip(problem.limits, found.misses, strict=False):
+        if limit.quantile and miss > _PADDING:
+            reached[limit.condition] = min(reached[limit.condition], limit.quantile - miss - _PADDING)
+    for total, premium in zip(problem.totals[1:], found.premiums[1:], strict=True):
+        premiums[total.source] = premium
+    return Choice(found.gains, _stepped(attempt.plan, found.means, linear), reached, premiums)
+
+
+def _stepped(plan: Plan, means: np.ndarray, linear: Linearisation) -> Plan:
+    layout, states, controls = linear.flight.layout, [], []
+    edges = np.cumsum([layout.states, layout.controls, layout.controls])
+    errors, corrections, rises, variables = np.hsplit(means, edges)
+    for phase in range(len(plan.times)):
+        own = np.flatnonzero(linear.phases == phase)
+        last = linear.ends().slopes[2 * phase + 1, layout.x] @ means[own[-1]]
+        states.append(plan.states[phase] + np.vstack([errors[own], last]))
+        steps = np.vstack([corrections[own], (corrections + rises)[own[-1]]])
+        controls.append(plan.controls[phase] + steps[: len(plan.controls[phase])])
+    return replace(
+        plan, states=tuple(states), controls=tuple(controls), variables=plan.variables + variables[0]
+    )

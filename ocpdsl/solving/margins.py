@@ -16,6 +16,7 @@ from ocpdsl.verification.totals import Totals
 # Shares of a budget. The aim leaves room for a confidence interval, and anything in the band will do.
 AIM, _BAND = 0.75, (0.62, 0.86)
 _BINDING = 0.15  # standard deviations beyond its margin within which a condition may be what holds the plan
+_EXPLAINED = 0.3  # the share of a risk that first order must foresee, for its spread to be a guide
 _GAINS = (0.4, 4.0)  # bounds on the secant's slope, which sampling makes noisy
 _LEAST_STEP = 0.01  # standard deviations
 _SHARP_SAMPLES = 2048
@@ -28,6 +29,7 @@ class _Course:
 
     additive: bool = False  # by a back-off, since its spread to first order is no guide
     may_add: bool = True
+    is_curved: bool = False  # sampling has seen violations that first order does not foresee
     aim: float = AIM
     last: tuple[np.ndarray, np.ndarray] | None = None  # the margins, and the change that they called for
 
@@ -58,18 +60,14 @@ class Margins:
         """Change `wanted` so that the event's risk comes to its aim. A `final` estimate has failed."""
         event, risk = estimator.event, found.risk
         course, own = self.courses.setdefault(event, _Course()), list(event.indices)
+        course.is_curved |= final or (risk.share > 0.1 * event.budget and found.explained < 0.8)
         if final and risk.share < event.budget:  # it was too close to tell
             course.aim = 0.9 * min(course.aim, risk.share / risk.high)
         spent = risk.share / event.budget * AIM / course.aim
         if not final and _BAND[0] <= spent <= _BAND[1]:
             return
-        measured, nearest = deviations(max(risk.share, 1e-2 * event.budget)), found.nearest.min()
-        if (
-            spent > 1
-            and course.may_add
-            and not course.additive
-            and measured < min(0.5 * nearest, nearest - 1)
-        ):
+        measured = deviations(max(risk.share, 1e-2 * event.budget))
+        if spent > 1 and course.may_add and not course.additive and found.explained < _EXPLAINED:
             course.additive, course.last = True, None
             wanted[1, own] = self._clearances(event, found, checked)
         if course.additive:
@@ -113,6 +111,16 @@ class Margins:
         # A back-off has no unit to compare with, but one that hardly nears its aim is at its ceiling.
         is_real = [np.abs(step[0]) > _LEAST_STEP, np.abs(step[1]) > 0.03 * np.abs(wanted - self.amounts)[1]]
         return self.amounts + step * is_real
+
+    def within(self, amounts: np.ndarray, reached: np.ndarray) -> np.ndarray:
+        """With no quantile raised beyond what each condition has `reached`."""
+        amounts, own = amounts.copy(), slice(self._count)
+        amounts[0, own] = np.minimum(amounts[0, own], np.maximum(reached, self.amounts[0, own]))
+        return amounts
+
+    def is_idle(self, amounts: np.ndarray) -> bool:
+        change = np.abs(amounts - self.amounts)
+        return bool(change[0].max() <= _LEAST_STEP and not change[1].any())
 
     def refused(self, tried: np.ndarray, reached: np.ndarray) -> None:
         """Learn from margins that could not be met. `reached` is each condition's quantile then."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from ocpdsl.compile.sizes import Scales
 from ocpdsl.dispersion.covariance import Covariance
+from ocpdsl.dispersion.norms import worst_norm
 from ocpdsl.dispersion.policy import Policy
 from ocpdsl.geometry.shapes import Kind, Sum
 from ocpdsl.kernels.triplets import Triplets
@@ -229,7 +230,16 @@ class RowWriter:
             weights = weights * factors
         else:
             entries, weights = self._pointwise(target, reading, at, times), np.ones(len(at))
-        if not cuts.is_integral and isinstance(shape, Sum) and shape.terms:
+        is_norm = isinstance(shape, Sum) and [kind for kind, _ in shape.terms] == [Kind.NORM]
+        if is_norm and not cuts.is_integral and offset.any():
+            _, spread, _ = target.split(target.cloud(reading, at))
+            assert spread is not None
+            matrix, shift, margin = worst_norm(y, spread, normal)
+            self._link(entries, outputs[:, 0], 1.0, margin + backoff)
+            arguments = self._add_terms(entries, Kind.NORM, shift.shape[1])
+            self._link(arguments[:, :, None], outputs[:, None, 1:], matrix)
+            self._offsets.append((arguments.ravel(), shift.ravel()))
+        elif not cuts.is_integral and isinstance(shape, Sum) and shape.terms:
             self._convex_cuts(shape, entries, outputs, y, offset, backoff)
         else:
             self._link(entries[:, None], outputs, weights[:, None] * normal)

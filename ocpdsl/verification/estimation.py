@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocpdsl.records import Risk
-from ocpdsl.verification import confidence, importance
+from ocpdsl.verification import confidence, deadline, importance
 from ocpdsl.verification.events import Event, Outcomes
 from ocpdsl.verification.importance import Linearised, Proposal
 from ocpdsl.verification.sampling import Flights
@@ -18,18 +18,27 @@ class Estimate:
     risk: Risk
     anywhere: np.ndarray  # for each condition, the share of flights that violate it at any instant
     nearest: np.ndarray  # and its distance in standard deviations, to first order
+    explained: float  # the share of the risk that first order foresees
     excess: float  # roughly, the violation that is passed with just the budget's risk
 
 
 class Estimator:
-    """Its samples add up from one call of `extend` to the next."""
+    """Its samples add up from one call of `extend` to the next.
+
+    Only a wary one looks for ways of failing that first order hides.
+    """
 
     def __init__(
-        self, event: Event, stencil: Flights, tolerances: np.ndarray, random: np.random.Generator
+        self,
+        event: Event,
+        stencil: Flights,
+        tolerances: np.ndarray,
+        random: np.random.Generator,
+        is_wary: bool,
     ) -> None:
         self.event, self.sampler, self.tolerances, self.random = event, stencil.sampler, tolerances, random
         self.linear, self._hidden = Linearised(event, stencil), np.zeros((0, self.sampler.dimension))
-        self._adaptations = 0 if event.is_gaussian(self.sampler.compiled) else 2
+        self._adaptations = 2 if is_wary and not event.is_gaussian(self.sampler.compiled) else 0
         scouts = importance.scouts(self.sampler, event.budget, random)
         self._propose(scouts[self._fails(scouts)] if self._adaptations else scouts[:0])
 
@@ -49,7 +58,9 @@ class Estimator:
             self._adaptations -= 1
             if self._propose(draws[heavy]):
                 return self.extend(samples)
-        return self._estimate(weights / self._count, worst, failed)
+        some = slice(None, None, 1 + len(draws) // 100)
+        explained = weights[some] @ self.linear.explains(draws[some]) / (weights[some].sum() or 1)
+        return self._estimate(weights / self._count, worst, failed, explained)
 
     def excesses(self, levels: np.ndarray, samples: int) -> np.ndarray:
         """For each condition, the value that its worst violation passes in this share of flights."""
@@ -76,6 +87,7 @@ class Estimator:
         return True
 
     def _outcomes(self, draws: np.ndarray, sharp: bool = False) -> Outcomes:
+        deadline.heed(self.sampler.flight.deadline)
         flights = self.sampler.fly(draws, bridges=self.random if self.event.whole_flight else None)
         return self.event.outcomes(flights, self.tolerances, sharp)
 
@@ -83,7 +95,9 @@ class Estimator:
         flights = (self.sampler.fly(part) for part in self._batches(draws))
         return np.concatenate([self.event.outcomes(one, self.tolerances).failed.any(1) for one in flights])
 
-    def _estimate(self, weights: np.ndarray, worst: np.ndarray, failed: np.ndarray) -> Estimate:
+    def _estimate(
+        self, weights: np.ndarray, worst: np.ndarray, failed: np.ndarray, explained: float
+    ) -> Estimate:
         event, count, by_bin = self.event, self._count, weights @ failed
         counted = weights[:, None] * (failed.any(1, keepdims=True) if event.whole_flight else failed)
         share = counted.sum(0)
@@ -109,7 +123,7 @@ class Estimator:
         anywhere = weights @ (worst > self.tolerances[list(event.indices)])
         level = event.budget * weights.sum() / (share.max() or 1)
         excess = _passed(worst.max(1), weights, level) if weights.sum() > level else 0.0
-        return Estimate(risk, anywhere, self.linear.nearest, excess)
+        return Estimate(risk, anywhere, self.linear.nearest, explained, excess)
 
     def _place(self, at: int) -> tuple[str, float]:
         """The phase and time of a bin. First order knows the time more finely than a long piece does."""

@@ -11,8 +11,8 @@ from statistics import NormalDist
 import numpy as np
 
 from ocpdsl.compile.compiled import Form
-from ocpdsl.compile.noise import square_root
-from ocpdsl.geometry.shapes import Sum
+from ocpdsl.compile.noise import quick_factor
+from ocpdsl.geometry.shapes import Obstacle, Sum
 from ocpdsl.verification import excursions, places
 from ocpdsl.verification.events import Event
 from ocpdsl.verification.sampling import Flights, Sampler
@@ -50,8 +50,10 @@ class Linearised:
                 assert found is not None
                 y = np.nan_to_num(found.inner(form), posinf=0, neginf=0)
                 slopes = (y[1 : 1 + len(centre)] - y[1 + len(centre) :]).transpose(1, 2, 0) / (2 * _STEP)
-                normals, distances, where = self._half_spaces(form, y[0] - slopes @ centre, slopes)
-                rows.append((normals, distances, np.full(len(where), column), found.time[where]))
+                table = y[0] - slopes @ centre, slopes, found.time
+                y, slopes, times = map(found.filled, table) if isinstance(form.shape, Obstacle) else table
+                normals, distances, where = self._half_spaces(form, y, slopes)
+                rows.append((normals, distances, np.full(len(where), column), times[where]))
         normals, distances, columns, times = map(np.concatenate, zip(*rows, strict=True))
         order = np.argsort(distances)
         self.normals, self.distances, self.times = normals[order], distances[order], times[order]
@@ -68,7 +70,7 @@ class Linearised:
         return near
 
     def _half_spaces(self, form: Form, y: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, ...]:
-        spread = self._radius * square_root(slopes @ slopes.swapaxes(1, 2))
+        spread = self._radius * quick_factor(slopes @ slopes.swapaxes(1, 2))
         normal, constant = form.shape.plane(y, spread)
         where = np.arange(len(y))
 
@@ -79,7 +81,7 @@ class Linearised:
 
         normals, distances = measured()
         # A place that no noise moves is the business of the nominal check.
-        distances[np.linalg.norm(spread, axis=(1, 2)) <= 1e-12 * np.abs(y).max()] = np.inf
+        distances[np.linalg.norm(spread, axis=(1, 2)) <= 1e-12 * np.abs(y).max() + 1e-100] = np.inf
         where = np.argsort(distances)
         where = where[distances[where] < min(distances.min(), 10) + 2 * _RELEVANT]
         if not (isinstance(form.shape, Sum) and form.shape.terms and len(where)):

@@ -9,7 +9,8 @@ from ocpdsl.verification.sampling import Flights
 
 _ON_A_PATH = 96  # places in a phase, at least
 _FAILURES = 16  # in a phase, at least
-_ON_A_DRIFT = 32  # even in the root of time, since distance and spread change fastest just after a failure
+_FILLING = 5  # parts between two places
+_ON_A_DRIFT = 24  # even in the root of time, since distance and spread change fastest just after a failure
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,18 @@ class Places:
     points: np.ndarray  # (flights, places, time + states + controls)
     piece: np.ndarray
     time: np.ndarray  # on the path; for a drift, when control is lost
+    along: int = 1  # places on each drift, which follow each other
+
+    def filled(self, values: np.ndarray) -> np.ndarray:
+        """Values by place, with more between them by interpolation, since a path may pass a set quickly."""
+        grid, pieces = values.reshape(-1, self.along, *values.shape[1:]), self.piece[:: self.along]
+        pairs, shares = np.flatnonzero(np.diff(pieces) == 0), np.arange(1, _FILLING) / _FILLING
+        grid = np.concatenate(
+            [grid, *(grid[pairs] + share * (grid[pairs + 1] - grid[pairs]) for share in shares)]
+        )
+        steps = np.diff(grid, axis=1)
+        grid = np.concatenate([grid, *(grid[:, :-1] + share * steps for share in shares)], axis=1)
+        return grid.reshape(-1, *values.shape[1:])
 
     def inner(self, form: Form) -> np.ndarray:
         """(flights, places, entries)."""
@@ -57,6 +70,6 @@ def of(flights: Flights, condition: Condition, density: int = 1) -> Places | Non
             flights.count, -1, starts.shape[-1]
         )
         losses = np.minimum(latest[0].repeat(len(along)), points[0, :, 0])
-        found = Places(flights, points, found.piece.repeat(len(along)), losses)
+        found = Places(flights, points, found.piece.repeat(len(along)), losses, len(along))
     flights.memory[key] = found
     return found

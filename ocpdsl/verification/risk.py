@@ -45,10 +45,10 @@ class Survey:
     def sampler(self) -> Sampler:
         return Sampler(self.flight)
 
-    def estimator(self, event: Event) -> Estimator:
+    def estimator(self, event: Event, is_wary: bool = True) -> Estimator:
         if event not in self._estimators:
             random = np.random.default_rng([self.stream, 2 + event.indices[0]])
-            self._estimators[event] = Estimator(event, self._stencil, self.scales.tolerances, random)
+            self._estimators[event] = Estimator(event, self._stencil, self.scales.tolerances, random, is_wary)
         return self._estimators[event]
 
     def linearised(self, event: Event) -> importance.Linearised:
