@@ -7,6 +7,7 @@ and parameters, in that order.
 import enum
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Literal, TypeVar
 
 import casadi as ca
@@ -46,19 +47,23 @@ class Layout:
     variables: int
     parameters: int
 
-    @property
+    def __reduce__(self) -> tuple[type, tuple[int, ...]]:
+        """Without the cached slices, so that equal problems pickle alike."""
+        return Layout, (self.states, self.controls, self.variables, self.parameters)
+
+    @cached_property
     def x(self) -> slice:
         return slice(1, 1 + self.states)
 
-    @property
+    @cached_property
     def u(self) -> slice:
         return slice(self.x.stop, self.x.stop + self.controls)
 
-    @property
+    @cached_property
     def v(self) -> slice:
         return slice(self.u.stop, self.u.stop + self.variables)
 
-    @property
+    @cached_property
     def size(self) -> int:
         return self.v.stop + self.parameters
 

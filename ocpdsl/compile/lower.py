@@ -170,9 +170,8 @@ def _route(
                 f"has a `during` that ends at {last:g}, before it starts at {first:g}. Give (from, to)."
             )
         scope = times.guess[[nodes[phases[0]].anchors[0], nodes[phases[-1]].anchors[-1]]]
-        return paths.add(
-            requirement, phases, None, {}, window, np.linspace(*np.clip(window[0], *scope), _SAMPLES)
-        )
+        first, last = np.clip(window[0], *scope)
+        return paths.add(requirement, phases, None, {}, window, np.linspace(first, last, _SAMPLES))
     if np.isfinite(window[0]).any():
         raise refuse("holds at one instant, so `during` cannot narrow it. Leave `during` out.")
     instants = {
@@ -184,7 +183,7 @@ def _route(
         phase, side = instant
         time = times.guess[nodes[phase].anchors[[-side]]]
         return paths.add(requirement, [phase], ("start", "end")[side], operands, window, time)
-    if requirement.probability is not None or (is_set and not stated.inside):
+    if requirement.probability is not None or (isinstance(stated, SetCondition) and not stated.inside):
         raise refuse(
             "links several instants or an integral, so it must be a comparison with no probability or risk."
         )

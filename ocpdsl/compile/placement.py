@@ -183,7 +183,7 @@ class Placed:
     def _sampled(self, expression: ca.SX) -> np.ndarray:
         """At each of the times, with the default parameters and all else zero."""
         translate = self._translate
-        defaults = [symbol.value for symbol in translate.spec.having("parameter")]
+        defaults = [np.asarray(symbol.value) for symbol in translate.spec.having("parameter")]
         points = np.tile(np.hstack([np.zeros(translate.layout.v.stop), *defaults]), (len(self._times), 1))
         points[:, 0] = self._times
         return translate.function("sampled", expression)(points.T).full().T

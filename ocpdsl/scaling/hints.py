@@ -7,6 +7,7 @@ import numpy as np
 from ocpdsl.compile import guess
 from ocpdsl.compile.centres import centres
 from ocpdsl.compile.compiled import Compiled, Quantity
+from ocpdsl.records import Plan
 from ocpdsl.scaling import inference, scales
 
 _WILD = 1e3  # times the size that the problem implies
@@ -15,28 +16,17 @@ _WILD = 1e3  # times the size that the problem implies
 def without_wild_guesses(compiled: Compiled, parameters: np.ndarray) -> Compiled:
     """A guess is wild if it is far from meeting a given end value or an affine condition, and a control's
     also if it is far too large. Distance alone proves nothing: a guess may be all that places the flight."""
-    layout, guessed = compiled.layout, [one for one in compiled.quantities if one.guess is not None]
-    if not guessed:
-        return compiled
-    first, wild = guess.first(compiled, parameters), list[Quantity]()
-    with np.errstate(all="ignore"):
-        misses, _ = inference.from_conditions(compiled, first)
-    ends = np.array([first.states[0][0], first.states[-1][-1]]) - compiled.boundary_values(parameters)
-    misses[layout.x] = np.fmax(misses[layout.x], np.fmax.reduce(np.abs(ends)))
-    misses[layout.u] = np.abs(np.vstack(first.controls) - centres(compiled, parameters).point[layout.u]).max(
-        0
-    )
-    # Controls are judged by what the other guesses ask of them.
-    for roles in ("state", "variable"), ("control",):
-        judged = [
-            one for one in guessed if one.role in roles and misses[layout.group(one.role)][one.part].any()
-        ]
-        if judged:
-            trusted = [one for one in guessed if one.role != "control" and one not in wild + judged]
-            is_wild = misses > _WILD * scales.implied(
-                compiled, guess.following(compiled, parameters, trusted)
-            )
-            wild += [one for one in judged if is_wild[layout.group(one.role)][one.part].any()]
+    guessed, wild = [one for one in compiled.quantities if one.guess is not None], list[Quantity]()
+    # Each group is judged beside the guesses that have passed so far.
+    for role in "state", "variable", "control":
+        if not (judged := [one for one in guessed if one.role == role]):
+            continue
+        group, kept = compiled.layout.group(role), [one for one in guessed if one not in wild]
+        misses = _misses(compiled, guess.following(compiled, parameters, kept), role)[group]
+        if misses.any():
+            trusted = [one for one in kept if one.role not in (role, "control")]
+            sizes = scales.implied(compiled, guess.following(compiled, parameters, trusted))[group]
+            wild += [one for one in judged if (misses > _WILD * sizes)[one.part].any()]
     if not wild:
         return compiled
     quantities = tuple(
@@ -44,3 +34,17 @@ def without_wild_guesses(compiled: Compiled, parameters: np.ndarray) -> Compiled
     )
     key = ("without guesses", *(one.name for one in wild))
     return compiled.derived(key, lambda: replace(compiled, quantities=quantities, _derived={}))
+
+
+def _misses(compiled: Compiled, plan: Plan, role: str) -> np.ndarray:
+    layout, misses = compiled.layout, np.zeros(compiled.layout.size)
+    if role == "control":
+        misses[layout.u] = np.abs(
+            np.vstack(plan.controls) - centres(compiled, plan.parameters).point[layout.u]
+        ).max(0)
+        return misses
+    with np.errstate(all="ignore"):
+        misses, _ = inference.from_conditions(compiled, plan)
+    ends = np.array([plan.states[0][0], plan.states[-1][-1]]) - compiled.boundary_values(plan.parameters)
+    misses[layout.x] = np.fmax(misses[layout.x], np.fmax.reduce(np.abs(ends)))
+    return misses

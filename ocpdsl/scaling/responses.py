@@ -137,9 +137,8 @@ class Probing:
             points[2, :, layout.u] = centre[layout.u]
             rates = compiled.kernel(stage.integrands)(points.reshape(-1, layout.size))
             plain, shaken, idle = rates.reshape(3, 17, -1)
-            constant = np.nan_to_num(
-                idle[np.abs(idle).argmin(0), np.arange(idle.shape[1])], posinf=0, neginf=0
-            )
+            constant = idle[np.abs(idle).argmin(0), np.arange(idle.shape[1])]
+            constant[~np.isfinite(constant)] = 0
             gain = np.abs(plain - constant) + np.abs(constant) * is_free[stage.anchors[[0, -1]]].any()
             rows = np.array([plain, np.abs(shaken - plain) / _SHAKE, gain])
             found += acting_time(stage, nodes[:, 0]) * np.where(np.isfinite(rows), rows, 0).mean(1)

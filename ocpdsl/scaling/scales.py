@@ -83,10 +83,11 @@ def _inferred(
 
 
 def implied(compiled: Compiled, plan: Plan) -> np.ndarray:
-    """The sizes that follow from a guess and the problem; infinite where nothing but a bound suggests one."""
+    """The sizes that follow from a guess and the problem; infinite where nothing suggests one."""
     no_hints = np.full(compiled.layout.size, np.nan)
     sizes, is_implied = _inferred(compiled, plan, _reached(compiled, plan).max(0), no_hints)
-    return np.where(is_implied, sizes, np.inf)
+    is_bounded = np.isfinite(compiled.high - compiled.low)[compiled.layout.u].all()
+    return np.where(is_implied | (is_bounded and compiled.layout.controls > 0), sizes, np.inf)
 
 
 def point_sizes(compiled: Compiled, plan: Plan, expectation: np.ndarray) -> np.ndarray:
