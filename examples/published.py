@@ -1,6 +1,6 @@
 """Solve the Gateway case as it was published, and print our Monte Carlo beside the paper's.
 
-python examples/published.py [--samples N] [--iterations N]
+python examples/published.py [--samples N] [--iterations N] [--epsilon E]
 
 The paper is Elango, Vinod, Kitamura, Açıkmeşe, Di Cairano and Weiss, "Successive Convexification for
 Passively-Safe Spacecraft Rendezvous on Near Rectilinear Halo Orbit". It gives no epoch, so the station's
@@ -15,7 +15,6 @@ from ocpdsl.records import Rate
 from ocpdsl.specs import load_problem
 
 # The paper gives no values. These are like those of the first author's public ct-scvx examples.
-EPSILON = 1e-4
 WEIGHTS = ocp.ProxLinear(penalty=30, proximal=1, cost_factor=0.01, slack_tolerance=1e-7, step_tolerance=5e-4)
 
 PAPER = {
@@ -59,13 +58,14 @@ def main() -> None:
     parser.add_argument("--samples", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--iterations", type=int, help="the most for each solve")
+    parser.add_argument("--epsilon", type=float, help="keep this one; by default it shrinks until verified")
     arguments = parser.parse_args()
 
     problem, limit = load_problem("gateway_published"), arguments.iterations
     warnings.simplefilter("ignore", ocp.SolveWarning)  # the verdicts are printed below
     solutions = {
         "Published method": problem.solve(
-            path="isoperimetric", epsilon=EPSILON, algorithm=WEIGHTS, max_iterations=limit
+            path="isoperimetric", epsilon=arguments.epsilon, algorithm=WEIGHTS, max_iterations=limit
         ),
         "Default method": problem.solve(max_iterations=limit),
     }

@@ -15,10 +15,10 @@ def explained(
 ) -> tuple[Status, str, tuple[Conflict, ...]]:
     attempt, verification = checked.attempt, checked.inspection.verification
     status, outcome, conflicts = attempt.status, attempt.outcome, attempt.conflicts
-    if conflicts or outcome is None:
-        sentences = [attempt.message]
-    elif checked.inspection.timed_out:
+    if checked.inspection.timed_out:
         sentences = [attempt.message, verification.message]
+    elif conflicts or outcome is None:
+        sentences = [attempt.message]
     elif attempt.converged:
         sentences = ["Converged.", verification.message, attempt.message, _choice(solver.compiled, optima)]
     elif status is Status.UNBOUNDED:

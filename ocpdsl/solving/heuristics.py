@@ -9,7 +9,7 @@ class Heuristics:
     low_penalty: float = 0.03  # at first, so that the cost has a say in which way a set is passed
     nudge: float = 0.03  # enough to leave a saddle or a plane of symmetry
     scatter: float = 0.5  # enough to reach another basin
-    scattered_starts: int = 3
+    scatters: tuple[float, ...] = (0.03, 0.5, 0.5, 0.5)  # after a failure: a nudge, and then other basins
     stretches: tuple[float, ...] = (1.5, 6, 24)  # of free durations, whose guess may be far too short
     most_guess_steps: int = 200  # of the integrator in one interval; more suggests a singularity
 
@@ -41,6 +41,7 @@ class Heuristics:
     most_intervals: int = 2000  # that are still split
     most_drift_intervals: int = 300  # under passive safety, where each has drifts to search and verify
     halving_below: float = 8  # tolerances of error, from which one more halving is likely to be the last
+    rough_above: float = 0.03  # an error from which the next mesh is never the last, so a rough solve will do
     misfit_trust: float = 0.5  # splitting by misfit may show only this share of what halving would
 
     # Repair.

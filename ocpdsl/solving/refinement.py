@@ -21,35 +21,37 @@ def refined(solver: Solver, attempt: Attempt) -> tuple[Attempt, float | None]:
     has_quadrature = any(stage.convex_integrands for stage in compiled.stages)
     mesh_matters = bool(compiled.sign and (compiled.layout.controls or has_quadrature))
     error = None if mesh_matters else 0.0
+    exact = attempt, error  # the last that was not solved roughly
     while attempt.transcription.mesh.intervals < most:
         try:
             splits = refine.allowed(compiled, attempt.plan, refine.by_equalities(attempt.point))
         except OutOfTime:
-            return replace(attempt, status=Status.LIMIT, message=solver.monitor.farewell), None
+            return replace(exact[0], status=Status.LIMIT, message=solver.monitor.farewell), exact[1]
         straying, reach = max(own.max() for own in splits) > 1, 1.0
         if not straying:
             if error is not None and error <= tolerance:
                 break
             splits, reach = _splits(solver, attempt, error)
-        if max(own.max() for own in splits) == 1:  # pulses fill their intervals
+        if max(own.max() for own in splits) == 1 and attempt is exact[0]:  # pulses fill their intervals
             return attempt, 0.0
-        size = attempt.cost_size
-        plan = solver.split(attempt.plan, splits, attempt.point)
-        finer = solver.demanding(cost_size=size).attempt(plan, attempt)
+        size, plan = attempt.cost_size, solver.split(attempt.plan, splits, attempt.point)
+        rough = not straying and (error or 0.0) > HEURISTICS.rough_above and sum(map(len, plan.times)) < most
+        finer = solver.demanding(cost_size=size, rough=rough).attempt(plan, attempt)
         if finer.status is Status.LIMIT:
-            return attempt.stopped_by(finer), error
-        if not finer.converged or (not straying and _is_lost(attempt, finer)):
+            return exact[0].stopped_by(finer), exact[1]
+        if not finer.converged or (not straying and attempt is exact[0] and _is_lost(attempt, finer)):
             note = "The solve failed on a finer mesh, so the cost may be above the optimum."
-            return attempt.noting(note), error
+            return exact[0].noting(note), exact[1]
         change = abs(finer.point.cost - attempt.point.cost) / max(size, finer.cost_size)
-        if mesh_matters:
-            error = np.inf if straying else change / reach
+        if mesh_matters:  # a split for an equality says nothing about the cost, and a rough solve little
+            error = None if straying else max(change / reach, HEURISTICS.distinct * rough)
         attempt = finer
-    if error is not None and error > tolerance:
-        known = f", with the cost known to about {error:.0e}" if np.isfinite(error) else ""
+        exact = exact if rough else (attempt, error)
+    if error is None or error > tolerance:
+        known = "" if error is None else f", with the cost known to about {error:.0e}"
         count = attempt.transcription.mesh.intervals
         attempt = attempt.noting(f"Refinement stopped at {count} intervals{known}.")
-    return attempt, None if error == np.inf else error
+    return attempt, error
 
 
 def _splits(solver: Solver, attempt: Attempt, error: float | None) -> tuple[refine.Splits, float]:

@@ -37,22 +37,19 @@ def longer_flight(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attemp
 def finer_mesh(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:
     """The mesh may have too few controls for the conditions, or too long a step for unstable dynamics."""
     if structure.is_refinable(solver.compiled) or not structure.is_convex(solver.compiled):
-        finer = solver.split(guess, refine.uniform(guess, 4))
-        yield solver.attempt(
-            guesses.scattered(solver.compiled, finer, solver.expectation, [0], HEURISTICS.nudge)
-        )
+        yield solver.attempt(solver.split(guess, refine.uniform(guess, 4)))
 
 
 def other_guesses(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:
-    """The guess may be far from what the dynamics allow: fly its controls, and then vary it at random."""
+    """The guess may be far from what the dynamics allow, or on a saddle: fly it, and vary it at random."""
     compiled, expectation = solver.compiled, solver.expectation
     if structure.is_convex(compiled):
         return
     finer = solver.split(guess, refine.uniform(guess, 2))
     if (flown := guesses.flown(compiled, finer, expectation)) is not None:
         yield solver.attempt(flown)
-    for number in range(HEURISTICS.scattered_starts):
-        yield solver.attempt(guesses.scattered(compiled, finer, expectation, [number + 1]))
+    for number, size in enumerate(HEURISTICS.scatters):
+        yield solver.attempt(guesses.scattered(compiled, finer, expectation, [number], size))
 
 
 def off_a_saddle(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:
