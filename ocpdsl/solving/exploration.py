@@ -94,8 +94,10 @@ def _alternatives(scout: Solver, guess: Plan, best: Attempt, relaxed: Attempt | 
         return
     if relaxed or not best.converged or best.price_of_sets > _worth(best):
         branches.append(relaxed or (free.attempt(best.plan, best) if best.converged else free.attempt(guess)))
-    last = len(scout.monitor.history) + HEURISTICS.exploring_iterations
     sides = {branch.point.cost: _sides(scout, guess, branch) for branch in _distinct(branches)}
+    at_stake = (best.point.cost - min(sides)) / best.cost_size if sides and best.converged else np.inf
+    effort = min(at_stake / HEURISTICS.full_effort, 1.0)
+    last = len(scout.monitor.history) + int(effort * HEURISTICS.exploring_iterations)
     repeats = 0  # of the best plan
     while sides and may_go_on() and repeats < HEURISTICS.confirmations:
         for bound in list(sides):

@@ -25,6 +25,7 @@ class Heuristics:
     scout_patience: int = 25  # iterations; a rough solve that takes more is rarely the best
     exploring_iterations: int = 100  # about ten rough solves
     exploring_share: float = 0.4  # of the user's limits, so that the best can still be refined and verified
+    full_effort: float = 0.15  # the possible saving that earns all those iterations; less earns its share
     confirmations: int = 3  # starts that find the best plan again, after which a better one is unlikely
     worth: float = 0.04  # the share of the cost that the sets must add for their sides to be tried
     worth_with_margins: float = 0.25  # the same with chance margins, whose price no side avoids
