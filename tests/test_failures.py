@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import ocpdsl as ocp
+from ocpdsl.solving import repair
 
 both = pytest.mark.parametrize("method", ["scp", "nlp"])
 
@@ -265,6 +266,31 @@ def test_an_arrival_that_cannot_be_passively_safe(method):
     assert "This is local evidence" in solution.message
 
 
+def test_amounts_have_units_and_the_largest_comes_first():
+    """The smaller miss is the larger one in multiples of its tolerance."""
+    problem = ocp.Problem("two misses", time_unit="s")
+    r, u = problem.state("r", 2, unit="m", initial=0), problem.control("u", 2, bounds=(-1, 1))
+    problem.dynamics({r: u})
+    problem.phase("move", duration=1, intervals=2)
+    problem.require(problem.end(r[0]) >= 1.5, tolerance=1e-9, name="slight")
+    problem.require(problem.end(r[1]) >= 4, name="gross")
+    message = failed(problem).message
+    assert re.search(r"\(1\) 'gross' in phase 'move' at time 1 s, by 3 m.*\(2\) 'slight'.* by 0.5 m", message)
+
+
+def test_a_chance_margin_is_blamed_where_the_nominal_path_is_fine():
+    problem, x, u = slide(final=0.9)
+    problem.uncertainty(initial={x: ocp.Gaussian(0.1)})
+    problem.require(x <= 1, probability=0.99, name="wall")
+    problem.minimize(ocp.integral(u**2))
+    assert re.search(r"'wall'.* of its chance margin \(the nominal path meets it\)", failed(problem).message)
+
+
+def test_a_kink_is_blamed_only_where_there_is_one():
+    assert "A kink or a jump in the objective" in failed(cliff()).message
+    assert "kink" not in stop_by_iterations(swing_up(), "scp").message
+
+
 @both
 def test_an_unbounded_problem_says_what_grows(method):
     solution = failed(runaway(), method)
@@ -350,6 +376,16 @@ def test_a_stopped_solve_keeps_its_best_iterate(method, stop, reason):
         best.cost, rel=1e-3
     )
     assert problem.solve(method, guess=solution, time_limit=60).ok
+
+
+def test_the_time_limit_covers_verification(monkeypatch):
+    """The clock jumps an hour as verification begins."""
+    hours, clock, inspect = [], time.perf_counter, repair.inspect
+    monkeypatch.setattr(time, "perf_counter", lambda: clock() + 3600 * len(hours))
+    monkeypatch.setattr(repair, "inspect", lambda *arguments: hours.append(1) or inspect(*arguments))
+    solution = failed(swing_up(), time_limit=1000)
+    assert solution.status == "limit" and "reached during verification" in solution.message
+    assert solution["angle"][-1] == pytest.approx(math.pi)
 
 
 @both

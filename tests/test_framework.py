@@ -272,3 +272,29 @@ def test_prox_linear_reaches_a_known_optimum():
     assert solution.ok
     assert solution.result.settings["algorithm"] == "prox-linear"
     assert solution.cost == pytest.approx((np.e - 1) ** 2, rel=1e-4)
+
+
+def test_prox_linear_with_no_epsilon_shrinks_it_until_the_plan_is_clear():
+    solution = past_a_ball(20, [150, 5]).solve(path="isoperimetric", algorithm="prox-linear")
+    assert solution.ok, solution.message
+    assert distances(solution, [150, 5]).min() == pytest.approx(20, abs=0.05)
+
+
+def test_the_mesh_is_refined_as_far_under_passive_safety():
+    """A vehicle that coasts for 0.8 must not pass 1.5, which limits its speed on the way to 1."""
+
+    def approach(is_safe):
+        problem = ocp.Problem()
+        x, v = problem.state("x", initial=0, final=1), problem.state("v", initial=0, final=0)
+        u = problem.control("u")
+        problem.dynamics({x: v, v: u})
+        problem.phase("move", duration=1)
+        wall = ocp.passively_safe(x, avoid=ocp.Box(5, center=6.5), horizon=0.8)
+        problem.require(wall if is_safe else x + 0.8 * v <= 1.5)
+        problem.minimize(ocp.integral(u**2))
+        return problem.solve()
+
+    safe = approach(True)
+    assert safe.ok and safe.mesh_error <= 5e-5
+    assert safe.cost > 12.1
+    assert safe.cost == pytest.approx(approach(False).cost, rel=1e-4)

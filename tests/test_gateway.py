@@ -97,3 +97,11 @@ def test_resting_at_the_hold_point_is_infeasible_for_want_of_passive_safety():
     first = solution.conflicts[0]
     assert (first.name, first.phase) == ("passive safety", "near")
     assert first.time >= 47.75
+
+
+@pytest.mark.slow
+def test_the_published_method_verifies_on_the_published_case():
+    weights = ocp.ProxLinear(cost_factor=0.01, step_tolerance=5e-4)
+    solution = load_problem("gateway_published").solve(path="isoperimetric", algorithm=weights)
+    assert solution.ok, solution.message
+    assert solution.monte_carlo(500).inside_window["passive safety"].share <= 0.2

@@ -21,7 +21,7 @@ from ocpdsl.transcription.monitor import merit
 @dataclass(frozen=True)
 class Search:
     best: Attempt
-    optima: tuple[float, ...]  # the user's costs of the distinct plans, best first
+    rivals: tuple[float, ...]  # the user's costs of the other distinct plans, best first
 
 
 def search(solver: Solver, plan: Plan, is_solution: bool, start: int) -> Search:
@@ -168,7 +168,7 @@ def _ranked(solver: Solver, tried: list[Attempt]) -> Search:
     if not best.is_final and solver.monitor.reason_to_stop:
         best = replace(best, status=Status.LIMIT, message=solver.monitor.farewell)
     costs = [one.point.cost for one in _distinct([best, *tried], HEURISTICS.reported)]
-    return Search(best, tuple(solver.compiled.sign * cost for cost in costs))
+    return Search(best, tuple(solver.compiled.sign * cost for cost in costs[1:]))
 
 
 def _is_alike(one: Attempt, other: Attempt, gap: float = HEURISTICS.distinct) -> bool:

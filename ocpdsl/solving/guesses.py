@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ocpdsl.compile import guess
+from ocpdsl.compile.centres import centres
 from ocpdsl.compile.compiled import Compiled, HoldKind, Stage
 from ocpdsl.model.errors import ModelError
 from ocpdsl.records import Plan, Result
@@ -163,11 +164,11 @@ def scattered(
     amplitudes = random.standard_normal((waves.shape[1], layout.size))
     amplitudes[-2:, layout.x] *= 2 * np.isnan(compiled.boundary_values(plan.parameters))[::-1]
     shifts = np.split(size * waves @ amplitudes, counts[:-1])
-    states, controls = [], []
+    states, controls, zero = [], [], centres(compiled, plan.parameters).point[layout.x]
     for rows, held, shift, sizes in zip(plan.states, plan.controls, shifts, expectation, strict=True):
         local = np.empty_like(rows)
         for state in compiled.having("state"):
-            relative = rows[:, state.part] / sizes[layout.x][state.part]
+            relative = (rows - zero)[:, state.part] / sizes[layout.x][state.part]
             floor = 0.5 if relative.shape[1] == 1 else 0.3 * np.abs(relative).max() or 0.5
             local[:, state.part] = np.maximum(np.abs(relative).max(1, keepdims=True), floor)
         states.append(rows + shift[:, layout.x] * local * sizes[layout.x])

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from ocpdsl.shooting.march import OutOfTime
 from ocpdsl.solving import structure
 from ocpdsl.solving.attempts import Attempt, Solver

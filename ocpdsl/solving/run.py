@@ -49,11 +49,10 @@ class Run:
         checked = repair.repaired(solver, checked)
         checked = budgets.settled(solver, checked)
         checked = repair.no_worse_than(solver, checked, earlier)
-        status, message, conflicts = explanation.explained(solver, checked, found.optima)
         attempt, inspection = checked.attempt, checked.inspection
-        return Finding(
-            status, message, conflicts, attempt, inspection, mesh_error, checked.seconds, found.optima
-        )
+        optima = (inspection.verification.cost, *found.rivals) if attempt.converged else ()
+        status, message, conflicts = explanation.explained(solver, checked, optima)
+        return Finding(status, message, conflicts, attempt, inspection, mesh_error, checked.seconds, optima)
 
 
 def _solved(
