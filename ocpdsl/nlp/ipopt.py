@@ -1,4 +1,4 @@
-"""Hand a smooth form to IPOPT through CasADi callbacks."""
+"""Hand a smooth form to IPOPT."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,10 +6,14 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy import sparse
 
 from ocpdsl.nlp.smooth_form import SmoothForm
 
+Observer = Callable[[np.ndarray, float, np.ndarray], bool]  # of variables, objective and constraints: stop?
+
+_ITERATIONS = 400  # of one solve
+_NEAREST, _FARTHEST = 1e-4, 0.1  # that a start is kept from its bounds
+_SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
 _OPTIONS = {
     "print_level": 0,
     "sb": "yes",
@@ -19,7 +23,19 @@ _OPTIONS = {
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
     "mumps_pivot_order": 6,
+    "min_refinement_steps": 0,  # of the linear solve, which IPOPT still refines where its residual is large
+    "barrier_tol_factor": 100.0,  # each barrier problem is only a way station
+    "mu_linear_decrease_factor": 0.1,
     "acceptable_iter": 5,
+    "max_resto_iter": 50,
+}
+_QUIET = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "no_nlp_grad": True,
+    "calc_lam_p": False,
+    "error_on_fail": False,
+    "inputs_check": False,
 }
 
 
@@ -30,117 +46,94 @@ class Answer:
     multipliers: np.ndarray
     pressure: np.ndarray
 
+    @property
+    def is_solved(self) -> bool:
+        return self.status in _SOLVED
 
-class _Callback(ca.Callback):
-    """Calls a function of flat arrays. Its errors are kept, to be raised once IPOPT has returned."""
+    @property
+    def is_infeasible(self) -> bool:
+        return self.status == "Infeasible_Problem_Detected"
 
-    def __init__(
-        self,
-        name: str,
-        inputs: list[int],
-        outputs: list[ca.Sparsity],
-        function: Callable[..., Any],
-        errors: list[BaseException],
-    ) -> None:
+
+class _Watcher(ca.Callback):
+    """Shows each iterate to an observer. Its error is kept, to be raised once IPOPT has returned."""
+
+    def __init__(self, form: SmoothForm, observer: Observer) -> None:
         super().__init__()
-        self._inputs, self._outputs, self._function, self._errors = inputs, outputs, function, errors
-        self.construct(name, {})
+        self._sizes, self._observer = (form.size, 1, form.count, 0, 0, 0), observer
+        self.error: BaseException | None = None
+        self.construct("watcher", {})
 
     def get_n_in(self) -> int:
-        return len(self._inputs)
-
-    def get_n_out(self) -> int:
-        return len(self._outputs)
+        return len(self._sizes)
 
     def get_sparsity_in(self, index: int) -> ca.Sparsity:
-        return ca.Sparsity.dense(self._inputs[index], 1)
-
-    def get_sparsity_out(self, index: int) -> ca.Sparsity:
-        return self._outputs[index]
+        return ca.Sparsity.dense(self._sizes[index], min(self._sizes[index], 1))
 
     def has_eval_buffer(self) -> bool:
         return True
 
     def eval_buffer(self, arguments: Any, results: Any) -> int:
         try:
-            values = self._function(
-                *(np.zeros(0) if one is None else np.frombuffer(one) for one in arguments)
-            )
+            variables, objective, constraints = map(np.frombuffer, arguments[:3])
+            np.frombuffer(results[0])[0] = self._observer(variables.copy(), objective[0], constraints)
         except BaseException as error:
-            self._errors.append(error)
-            values = [np.nan] * len(results)
-        for buffer, value in zip(results, values, strict=True):
-            if buffer is not None and len(buffer):
-                np.frombuffer(buffer)[:] = value
+            self.error, np.frombuffer(results[0])[0] = error, True
         return 0
 
 
-def solve(
-    form: SmoothForm,
-    start: dict[str, np.ndarray],
-    options: dict[str, Any],
-    should_stop: Callable[[np.ndarray], bool],
+def cold(form: SmoothForm, tolerance: float, is_near: bool, observer: Observer) -> Answer:
+    # theta_max is how far from feasible the filter may stray.
+    options = {
+        "max_iter": _ITERATIONS,
+        "mu_init": 3 / form.decisions,
+        "theta_max_fact": 1.5 if is_near else 100.0,
+    }
+    return _solve(form, {"x0": form.start(_FARTHEST)}, _tolerances(form, tolerance) | options, observer)
+
+
+def warm(form: SmoothForm, tolerance: float, multipliers: np.ndarray, observer: Observer) -> Answer:
+    """A brief try from the rows' multipliers, as far inside the bounds as the start is wrong."""
+    push = float(np.clip(0.3 * form.base.violations.max(), min(_NEAREST, 100 * tolerance), _FARTHEST))
+    pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+    options: dict[str, Any] = {f"warm_start_{name}": push for name in pushes}
+    options |= {"warm_start_init_point": "yes", "max_iter": _ITERATIONS // 6, "theta_max_fact": 1.5}
+    options["mu_init"] = 3 * push / form.decisions
+    return _solve(form, form.warm_start(push, multipliers), _tolerances(form, tolerance) | options, observer)
+
+
+def _tolerances(form: SmoothForm, tolerance: float) -> dict[str, Any]:
+    strict = float(np.clip(0.3 * form.program.allowances[1:].min(), 1e-11, 1e-8))
+    feasibility = strict if tolerance < 3e-5 else 1e-3 * tolerance
+    return {
+        "tol": tolerance,
+        "constr_viol_tol": feasibility,
+        "acceptable_tol": 100 * tolerance,
+        "acceptable_constr_viol_tol": feasibility,
+        # Large multipliers loosen `tol`, but not these.
+        "dual_inf_tol": 100 * tolerance,
+        "acceptable_dual_inf_tol": 1000 * tolerance,
+        # The barrier adds about one mu to the cost for each bound.
+        "compl_inf_tol": 3 * tolerance / form.decisions,
+        "acceptable_compl_inf_tol": 30 * tolerance / form.decisions,
+    }
+
+
+def _solve(
+    form: SmoothForm, start: dict[str, np.ndarray], options: dict[str, Any], observer: Observer
 ) -> Answer:
-    """`should_stop` sees the variables of each iterate."""
-    size, count, dense, errors = form.size, form.count, ca.Sparsity.dense, list[BaseException]()
-    scalar, constraints = dense(1, 1), dense(count, 1)
-
-    def callback(
-        name: str, inputs: list[int], outputs: list[ca.Sparsity], function: Callable[..., Any]
-    ) -> _Callback:
-        return _Callback(name, inputs, outputs, function, errors)
-
-    values = callback(
-        "values", [size], [scalar, constraints], lambda x: (form.at(x).objective, form.at(x).constraints)
-    )
-    derivatives = {
-        "grad_f": callback(
-            "grad_f",
-            [size, 0],
-            [scalar, dense(size, 1)],
-            lambda x, _: (form.at(x).objective, form.at(x).gradient()),
-        ),
-        "jac_g": callback(
-            "jac_g",
-            [size, 0],
-            [constraints, _sparsity(form.jacobian_pattern)],
-            lambda x, _: (form.at(x).constraints, form.at(x).jacobian()),
-        ),
-        "hess_lag": callback(
-            "hess_lag",
-            [size, 0, 1, count],
-            [_sparsity(form.hessian_pattern)],
-            lambda x, _, weight, multipliers: [form.at(x).hessian(weight[0], multipliers)],
-        ),
-        "iteration_callback": callback(
-            "iteration",
-            [size, 1, count, size, count, 0],
-            [scalar],
-            lambda x, *_: [bool(errors) or should_stop(x)],
-        ),
-    }
-    variables = ca.MX.sym("variables", size)
-    objective, rows = values(variables)
-    quiet = {
-        "print_time": False,
-        "show_eval_warnings": False,
-        "no_nlp_grad": True,
-        "calc_lam_p": False,
-        "error_on_fail": False,
-    }
-    solver = ca.nlpsol(
-        "nlp",
-        "ipopt",
-        {"x": variables, "f": objective, "g": rows},
-        derivatives | quiet | {"ipopt": _OPTIONS | options},
-    )
-    found = solver(**start, **form.bounds())
-    if errors:
-        raise errors[0]
-    return Answer(
-        solver.stats()["return_status"], *(found[name].full().ravel() for name in ("x", "lam_g", "lam_x"))
-    )
-
-
-def _sparsity(pattern: sparse.csc_array) -> ca.Sparsity:
-    return ca.Sparsity(*pattern.shape, pattern.indptr.tolist(), pattern.indices.tolist())
+    watcher, derivatives = _Watcher(form, observer), dict(form.functions)
+    settings = _QUIET | {"iteration_callback": watcher, "ipopt": _OPTIONS | options}
+    solver = ca.nlpsol("nlp", "ipopt", derivatives.pop("nlp"), derivatives | settings)
+    buffer, run = solver.buffer()
+    found = {name: np.zeros(solver.nnz_out(name)) for name in ("x", "lam_g", "lam_x")}
+    for name, values in (start | form.bounds).items():
+        buffer.set_arg(solver.index_in(name), values.data)
+    for name, values in found.items():
+        buffer.set_res(solver.index_out(name), values.data)
+    run()
+    if watcher.error is not None:
+        raise watcher.error
+    statistics = buffer.stats()
+    form.network.used_for(sum(value for name, value in statistics.items() if name.startswith("t_proc_nlp")))
+    return Answer(statistics["return_status"], *found.values())

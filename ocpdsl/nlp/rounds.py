@@ -1,190 +1,312 @@
-"""The direct NLP: IPOPT on the whole shooting problem, with cuts and margins renewed between solves."""
+"""The direct NLP: IPOPT on the collocation, with elements, cuts and margins renewed between solves."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any
+import time
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ocpdsl.nlp import ipopt
-from ocpdsl.nlp.smooth_form import SmoothForm
-from ocpdsl.transcription.monitor import Monitor, Outcome
+from ocpdsl.nlp import convergence, ipopt, samples
+from ocpdsl.nlp.collocation import Fidelity
+from ocpdsl.nlp.iterates import RUNAWAY, Iterates
+from ocpdsl.nlp.smooth_form import Restraint, SmoothForm
+from ocpdsl.shooting.tape import IntegrationFailure
+from ocpdsl.transcription.backend import Outcome, Status
+from ocpdsl.transcription.monitor import Monitor
 from ocpdsl.transcription.program import LARGEST_PENALTY, PENALTY, Point, Rank
 from ocpdsl.transcription.progress import Progress
 from ocpdsl.transcription.transcription import Transcription
 
-_SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
-_ITERATIONS = 400  # of one solve
 _ROUNDS = 80
 _DRIFT_RADIUS = 0.2  # a drift magnifies a step, so its planes hold only this near
+_FIRST_FENCE = 3.0  # on the scaled step, after a solve has run away
+_NEAR = 3e-3  # a change in the last round below which the next may be the last, and so is solved in full
+_ROUGH = 1e-3  # IPOPT's tolerance while planes still move
+_ROUGH_ELEMENTS = 1e-6  # and the error of an element, which is also that about a mere guess
+_SHORT = 1e-3  # a scaled step that leaves the program as good as unchanged
+_TANGENTS = 0.5  # the share of the force on a path that may come from cuts which were idle
+_MOST_DAMPING = 1e3
+_PATIENCE = 8  # rounds in which the violation must fall
+_GRACE = 0.3  # seconds
+_TRIES = 3  # with another radius, of a solve that lost a feasible plan or seemed held back
 
 
-@dataclass
-class _Rounds:
-    """What one solve hands on to the next."""
+@dataclass(frozen=True)
+class _Solve:
+    form: SmoothForm
+    answer: ipopt.Answer
+    point: Point  # of the form's program, at the answer
+    is_exact: bool  # solved in full, and not rough
 
-    penalty: float
-    radius: float = np.inf  # the largest scaled step
-    change: float = 1.0  # in scaled cost and violation, over the last solve and its refresh
-    failures: int = 0
-    violations: list[float] = field(default_factory=list)  # since the penalty reached its largest
+    @property
+    def moved(self) -> float:
+        return float(np.abs(self.answer.variables[self.form.step]).max(initial=0))
+
+    @property
+    def multipliers(self) -> np.ndarray:
+        return self.form.row_multipliers(self.answer.multipliers)
+
+    def outcome(self, status: Status, message: str = "") -> Outcome:
+        """With the pressure on the bounds of the decisions, but not on the radius."""
+        pressure, (low, high) = self.answer.pressure[self.form.step], self.form.base.room()
+        pressure = pressure * np.isfinite(np.where(pressure > 0, high, low))
+        return Outcome(status, message, self.point, self.multipliers, pressure)
 
 
 def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
-    point, rounds, progress = transcription.refresh(), _Rounds(transcription.demands.penalty), Progress()
-    if transcription.demands.horizon and any(one.drift for one in transcription.compiled.conditions):
-        rounds.radius = _DRIFT_RADIUS
+    rounds = _Rounds(transcription, monitor)
     for _ in range(_ROUNDS):
-        form = _form(transcription, point, rounds)
-        # While planes still move, a solve need only be a little more exact than they are.
-        finest = transcription.optimality(point) / 2
-        rough = float(np.clip(0.02 * rounds.change, finest, max(finest, 1e-3)))
-        tolerance = rough if point.program.provisional.any() else finest
-        answer = _answer(form, transcription, monitor, tolerance, may_be_warm=not rounds.failures)
-        solved = form.at(answer.variables).point or point
-
         if monitor.reason_to_stop:
-            return monitor.stopped(solved)
-        if transcription.is_crowded(solved):
-            return Outcome("crowded", "", solved)
-        if transcription.is_unbounded(solved) or answer.status == "Diverging_Iterates":
-            return Outcome("unbounded", "", solved)
-        multipliers, pressure = _multipliers(form, answer)
-        infeasible = Outcome("infeasible", "", solved, multipliers, pressure)
-        if answer.status not in _SOLVED:
-            # A radius can shut out the dynamics, which is no failure of the problem.
-            rounds.failures, rounds.radius = rounds.failures + (rounds.radius == np.inf), np.inf
-            if rounds.failures == 2:
-                status = "infeasible" if answer.status == "Infeasible_Problem_Detected" else "stalled"
-                return replace(infeasible, status=status, message=f"IPOPT ended with {answer.status}.")
-            point = transcription.refresh(solved)
-            continue
+            return monitor.stopped(rounds.point)
+        if (outcome := rounds.judge(rounds.solve())) is not None:
+            return outcome
+    return Outcome(Status.STALLED, f"The cuts had not settled after {_ROUNDS} solves.", rounds.point)
 
-        transcription.remember(point, multipliers, np.abs(multipliers) > np.abs(solved.rows))
-        before, (point, share) = point, transcription.advance(point, solved)
-        progress.note(point)
-        rounds.change = abs(point.cost - before.cost) / before.program.row_scales[0] + point.violations.max()
-        went_freely = share == 1 and not form.has_turned_fully(answer.variables)
-        if went_freely and tolerance <= 2 * finest and _has_converged(transcription, before, point):
-            return Outcome("converged", "", point)
 
-        # Planes and margins only hold near where they were made, so a step that gains nothing is too long.
-        moved = np.abs(answer.variables[: form.lifting.size]).max(initial=0)
-        is_undone = share < 1 or _was_misled(transcription, (before, solved, point), progress.idle)
-        rounds.radius = 0.4 * share**0.5 * moved if is_undone else 1.2 * rounds.radius
-        if transcription.is_stuck_in_a_set(3) or not _raise_penalty(
-            rounds, solved, moved < 0.9 * form.radius
+class _Rounds:
+    """What one solve hands on to the next."""
+
+    def __init__(self, transcription: Transcription, monitor: Monitor) -> None:
+        self.transcription, self.monitor, self.progress = transcription, monitor, Progress()
+        samples.suggest(transcription)
+        self.point = point = transcription.refresh()
+        demands, self.is_guess = transcription.demands, not transcription.warm
+        has_drifts = demands.horizon > 0 and any(one.drift for one in transcription.compiled.conditions)
+        self.radius = _DRIFT_RADIUS if has_drifts else np.inf  # the largest scaled step that planes bear
+        self.fence = np.inf  # and that IPOPT does
+        self.change = 1.0  # in scaled cost and violation, over the last solve and its refresh
+        self.damping = self.margin = 0.0  # while the last cuts are met
+        self.step = np.zeros(len(transcription.mesh.free))  # the last
+        self.totals: list[float] = []  # of the violation, while slacks are needed
+        self.tightening = 1.0  # of the elements
+        self.failures = self.retreats = self.widenings = 0
+        self.violations: list[float] = []  # since the penalty reached its largest
+        self.penalty = demands.penalty if has_drifts else max(demands.penalty, 10 * PENALTY)
+        if transcription.warm:
+            monitor.keep(point)
+            self.change = float(point.violations.max())
+        if transcription.costates is not None and self.penalty >= PENALTY:
+            prices = np.abs(transcription.multipliers(point)[point.program.provisional])
+            self.penalty = float(np.clip(3 * prices.max(initial=0), self.penalty, LARGEST_PENALTY))
+
+    def solve(self) -> _Solve:
+        transcription, monitor, point = self.transcription, self.monitor, self.point
+        # While planes still move, a solve need only be a little more exact than they are.
+        tolerance = finest = transcription.optimality(point) / 2
+        if point.program.provisional.any() and self.change > _NEAR:
+            tolerance = max(finest, min(0.02 * self.change, _ROUGH))
+        form = self._form(is_rough=tolerance > finest or self.is_guess or transcription.demands.rough)
+        iterates, answer = Iterates(form, monitor), None
+        if transcription.costates is not None and not self.failures:
+            answer = ipopt.warm(form, tolerance, transcription.multipliers(point), iterates)
+        if answer is None or not (answer.is_solved or monitor.reason_to_stop):
+            answer = ipopt.cold(form, tolerance, transcription.warm, iterates)
+        step = iterates.best if monitor.reason_to_stop else answer.variables[form.step]
+        solved, is_whole = _flown(point, step)
+        self.is_guess = False
+        return _Solve(form, answer, solved, is_whole and tolerance == finest)
+
+    def judge(self, last: _Solve) -> Outcome | None:
+        """Move on from a solve, unless it is the last."""
+        transcription = self.transcription
+        if self.monitor.reason_to_stop:
+            self.monitor.keep(last.point)
+            return self.monitor.stopped(last.point)
+        if self._is_fenced_in(last) or self._retreats_from(last):
+            return None
+        if transcription.is_too_coarse(last.point):
+            return Outcome(Status.TOO_COARSE, "", last.point)
+        if not last.answer.is_solved:
+            return self._failed(last)
+        if transcription.is_unbounded(last.point):
+            return Outcome(Status.UNBOUNDED, "", last.point)
+
+        before, multipliers = self.point, last.multipliers
+        active = np.abs(multipliers) > np.abs(last.point.rows)
+        transcription.remember(before, multipliers, active)
+        self.point, share = transcription.advance(before, last.point)
+        self.monitor.keep(self.point)
+        self.progress.note(self.point)
+        gain = abs(self.point.cost - before.cost) / before.program.row_scales[0]
+        self.change = gain + self.point.violations.max()
+        is_optimal = share == 1 and self._is_optimal(last, active)
+        if is_optimal and convergence.is_feasible(transcription, self.point):
+            return Outcome(Status.CONVERGED, "", self.point)
+        if is_optimal and self.point.excess > 2 * last.point.excess:
+            self._tie_down(last)
+        else:
+            self.damping = self.margin = 0.0
+            self._adapt(last, share)
+        if transcription.is_stuck_in_a_set(3) or self._is_cornered(last) or not self._raises_penalty(last):
+            return last.outcome(Status.INFEASIBLE)
+        return None
+
+    def _form(self, is_rough: bool) -> SmoothForm:
+        """A separating plane can be out of reach when its condition is not, so those rows are elastic.
+
+        After a failure all inequalities are, which shows which of them is to blame. An idle cut only guards
+        against long steps, so the tangent of its drift will do.
+        """
+        transcription, point, program = self.transcription, self.point, self.point.program
+        forces = np.abs(transcription.multipliers(point))
+        strongest = forces[program.ranks == Rank.PATH].max(initial=0)
+        is_idle = ((forces < 1e-3 * strongest) & (point.rows < 0)) | (strongest == 0)
+        accuracy = max(transcription.demands.accuracy.tolerance, _ROUGH_ELEMENTS * is_rough)
+        fidelity = Fidelity(accuracy, self.tightening, is_idle | is_rough | (self.damping > 0))
+        if transcription.penetration > 0.1:
+            self.radius = min(self.radius, _DRIFT_RADIUS)
+        room = 2 * point.violations[program.equalities].sum()  # to close the gaps between intervals
+        elastic = ~program.equalities & (program.ranks < Rank.HARD if self.failures else program.provisional)
+        radius = min(max(self.radius, room), self.fence)
+        return SmoothForm(
+            point, fidelity, Restraint(elastic, self.penalty, radius, self.damping, self.margin)
+        )
+
+    def _is_fenced_in(self, last: _Solve) -> bool:
+        """Iterates can run away through plans that cannot be flown. So solve again within a fence, which
+        widens when it is in the way. Only a cost that keeps falling over feasible plans is unbounded."""
+        is_sound = (
+            last.answer.is_solved
+            and last.point is not self.point
+            and last.point.violations.max() < 1e-3 * (1 + last.moved)
+        )
+        if self.fence == np.inf and last.moved > np.sqrt(RUNAWAY) and not is_sound:
+            self.fence = _FIRST_FENCE
+            return True
+        if last.form.radius == self.fence < RUNAWAY / 100 and (
+            last.moved > 0.9 * self.fence or not last.answer.is_solved
         ):
-            return infeasible
-    return Outcome("stalled", f"The cuts had not settled after {_ROUNDS} solves.", point)
-
-
-def _form(transcription: Transcription, point: Point, rounds: _Rounds) -> SmoothForm:
-    """A separating plane can be out of reach when its condition is not, so those rows are elastic.
-
-    After a failure all inequalities are, which shows which of them is to blame.
-    """
-    program = point.program
-    inequalities = ~program.equalities & (program.ranks < Rank.HARD)
-    if transcription.tangle > 0.1:
-        rounds.radius = min(rounds.radius, _DRIFT_RADIUS)
-    room = 2 * point.violations[program.equalities].sum()  # to close the gaps between intervals
-    elastic = inequalities if rounds.failures else program.provisional
-    return SmoothForm(point, rounds.penalty, elastic, max(rounds.radius, room))
-
-
-def _was_misled(transcription: Transcription, points: tuple[Point, Point, Point], idle: int) -> bool:
-    """Whether new cuts took back what a solve gained, given the points before, solved and refreshed."""
-    before, solved, refreshed = (point.program.total(point.violations) for point in points)
-    if solved > 0.9 * before > 1e-3:  # it gained nothing, for want of penalty
+            self.fence *= 10
+            return not last.answer.is_solved
         return False
-    if _has_sliding_window(transcription) and refreshed > max(2 * before, 0.1):
+
+    def _retreats_from(self, last: _Solve) -> bool:
+        """A solve from a feasible plan that fails, or ends dearer, is repeated nearer to that plan."""
+        base = self.point
+        if base.excess > 1 or self.retreats == _TRIES or not self.transcription.warm:
+            return False
+        noise = 1e-4 if last.is_exact else 30 * max(_ROUGH, self.transcription.optimality(base))
+        if last.answer.is_solved and last.point.rows[0] <= base.rows[0] + noise:
+            return False
+        self.retreats, self.radius = self.retreats + 1, 0.1 * np.clip(last.moved, _SHORT, 1)
         return True
-    return idle > 1 and bool(points[0].program.provisional.any())
+
+    def _failed(self, last: _Solve) -> Outcome | None:
+        # A radius can shut out the dynamics, which is no failure of the problem.
+        self.failures, self.radius = self.failures + (self.radius == np.inf), np.inf
+        self.damping = self.margin = 0.0
+        self.monitor.keep(last.point)
+        if self.failures == 2:
+            status = Status.INFEASIBLE if last.answer.is_infeasible else Status.STALLED
+            return last.outcome(status, f"IPOPT ended with {last.answer.status}.")
+        self.point = self.transcription.refresh(last.point)
+        return None
+
+    def _is_optimal(self, last: _Solve, active: np.ndarray) -> bool:
+        """The solve must have had its drifts in full, and must not lean on a bound of its own."""
+        transcription, form, answer, point = self.transcription, last.form, last.answer, self.point
+        small, scale = convergence.negligible(transcription, point), form.program.row_scales[0]
+        gain, slight = abs(point.cost - form.base.cost), convergence.slight(transcription, point)
+        if self.damping:  # it was optimal before, and is as long as meeting the last cuts costs little
+            return last.is_exact and gain < 10 * slight
+        forces = np.abs(last.multipliers) * active * (form.program.ranks == Rank.PATH)
+        has_tangents = forces[form.collocation.tangents].sum() > _TANGENTS * forces.sum()
+        if not last.is_exact or (has_tangents and not transcription.demands.rough):
+            return False
+        if form.has_turned_fully(answer.variables):
+            return False
+        is_sliding = gain < slight and point.excess > max(0.5 * form.base.excess, 1)
+        if not (is_sliding or convergence.is_settled(transcription, form.base, last.multipliers, point)):
+            return False
+        if form.held_back(answer.variables, answer.pressure) * max(last.moved, 10 * _SHORT) * scale < small:
+            return True
+        # At a corner, each plane promises a gain that the next takes back, however wide the radius.
+        self.widenings = self.widenings + 1 if gain < small else 0
+        self.radius *= 3
+        return self.widenings > _TRIES
+
+    def _tie_down(self, last: _Solve) -> None:
+        """Once the cost has settled, the plan still slides in directions that cost nothing, and each slide
+        moves the worst instants. So price the step, and clear the planes by as much as is still violated."""
+        point, step = self.point, last.answer.variables[last.form.step]
+        slight = convergence.slight(self.transcription, point) / point.program.row_scales[0]
+        self.damping = min(max(2 * slight / (step @ step + 1e-20), 4 * self.damping), _MOST_DAMPING)
+        price = np.abs(last.multipliers[last.form.program.provisional]).sum() + 1e-20
+        left = point.violations[point.program.provisional].max(initial=0)
+        self.margin = min(self.margin + left, 2 * slight / price)
+
+    def _adapt(self, last: _Solve, share: float) -> None:
+        """Planes and margins only hold near where they were made, so a step in vain was too long."""
+        is_undone = share < 1 or self._was_misled(last)
+        self.radius = 0.4 * share**0.5 * last.moved if is_undone else 1.2 * self.radius
+        is_met = last.form.slack(last.answer.variables) < 1e-6
+        if (
+            last.is_exact
+            and is_met
+            and last.moved < _SHORT
+            and not convergence.is_feasible(self.transcription, last.point)
+        ):
+            self.tightening = max(self.tightening / 5, 1e-3)
+
+    def _was_misled(self, last: _Solve) -> bool:
+        """Whether new cuts took back what a solve gained."""
+        points = last.form.base, last.point, self.point
+        before, solved, refreshed = (point.program.total(point.violations) for point in points)
+        step, earlier = last.answer.variables[last.form.step], self.step
+        self.step = step
+        if solved > 0.9 * before > 1e-3 or (
+            solved > 0.3 * before > 0 and before < 1e-3
+        ):  # it gained nothing, for want of penalty or of room
+            return False
+        if (
+            step @ earlier < -0.5 * np.linalg.norm(step) * np.linalg.norm(earlier)
+            and refreshed > 0.4 * before > 0
+        ):
+            return True  # it swings between two sets of cuts
+        if _has_sliding_window(self.transcription) and refreshed > max(2 * before, 0.1):
+            return True
+        return self.progress.idle > 1 and bool(last.form.program.provisional.any())
+
+    def _is_cornered(self, last: _Solve) -> bool:
+        """Whether solve after solve has needed slacks, and their sum no longer falls."""
+        needs_slacks = self.penalty > PENALTY and last.form.slack(last.answer.variables) > _SHORT
+        self.totals = [*self.totals, last.form.program.total(last.point.violations)] if needs_slacks else []
+        return len(self.totals) > _PATIENCE and min(self.totals[-_PATIENCE:]) > 0.7 * min(
+            self.totals[:-_PATIENCE]
+        )
+
+    def _raises_penalty(self, last: _Solve) -> bool:
+        """Where slacks were used. False once the largest penalty no longer reduces them."""
+        solved, is_left = last.point, last.form.slack(last.answer.variables) > 1e-6 or last.moved < _SHORT
+        was_free = last.moved < 0.9 * last.form.radius
+        if self.penalty < PENALTY:
+            self.penalty = min(3 * self.penalty, PENALTY)
+        elif is_left and was_free and (solved.violations > np.maximum(solved.program.allowances, 1e-6)).any():
+            if self.penalty >= LARGEST_PENALTY:
+                self.violations.append(solved.program.total(solved.violations))
+            self.penalty = min(10 * self.penalty, LARGEST_PENALTY)
+            return len(self.violations) < 2 or self.violations[-1] <= 0.95 * self.violations[-2]
+        return True
+
+
+def _flown(base: Point, step: np.ndarray) -> tuple[Point, bool]:
+    """The point after as much of a step as the shot can fly, and whether that is all of it."""
+    # A solve that the clock has stopped still deserves its best iterate.
+    accuracy = replace(
+        base.program.accuracy, deadline=max(base.program.accuracy.deadline, time.perf_counter() + _GRACE)
+    )
+    program = replace(base.program, accuracy=accuracy)
+    for share in 0.5 ** np.arange(10) if np.abs(step).max(initial=0) < RUNAWAY else ():
+        try:
+            point = program.evaluate(program.moved(base.decisions, share * step), 2000 + 10 * base.steps)
+        except IntegrationFailure:
+            continue
+        if np.isfinite(point.rows).all():
+            return point, share == 1
+    return base, False
 
 
 def _has_sliding_window(transcription: Transcription) -> bool:
     """Free times move the edge of a `during` window into other intervals, where it has no cuts."""
     timeline, conditions = transcription.compiled.timeline, transcription.compiled.conditions
-    return bool(
-        (timeline.low < timeline.high).any() and np.isfinite([one.window for one in conditions]).any()
-    )
-
-
-def _has_converged(transcription: Transcription, before: Point, point: Point) -> bool:
-    scale = before.program.row_scales[0]
-    negligible = 2 * transcription.optimality(point) * max(min(abs(point.cost), scale), 1e-3 * scale)
-    is_steady = abs(point.cost - before.cost) < negligible or not point.program.provisional.any()
-    was_well_scaled = 0.1 < point.program.row_scales[0] / scale < 10
-    return bool(transcription.is_feasible(point) and is_steady and was_well_scaled)
-
-
-def _raise_penalty(rounds: _Rounds, solved: Point, was_free_to_move: bool) -> bool:
-    """Where slacks were used. False once the largest penalty no longer reduces them."""
-    if rounds.penalty < PENALTY:
-        rounds.penalty = min(3 * rounds.penalty, PENALTY)
-    elif was_free_to_move and solved.excess > 1 and (solved.violations > 1e-6).any():
-        if rounds.penalty >= LARGEST_PENALTY:
-            rounds.violations.append(solved.program.total(solved.violations))
-        rounds.penalty = min(10 * rounds.penalty, LARGEST_PENALTY)
-        return len(rounds.violations) < 2 or rounds.violations[-1] <= 0.95 * rounds.violations[-2]
-    return True
-
-
-def _multipliers(form: SmoothForm, answer: ipopt.Answer) -> tuple[np.ndarray, np.ndarray]:
-    """Of the program's rows, and of the bounds on its decisions but not of the radius."""
-    multipliers, pressure = np.ones(form.program.rows), answer.pressure[: form.lifting.size]
-    multipliers[form.lifting.order] = answer.multipliers[: form.program.rows - 1]
-    low, high = form.base.room()
-    return multipliers, pressure * np.isfinite(np.where(pressure > 0, high, low))
-
-
-def _answer(
-    form: SmoothForm, transcription: Transcription, monitor: Monitor, tolerance: float, may_be_warm: bool
-) -> ipopt.Answer:
-    """Try a warm start briefly, where there are multipliers for one, and otherwise start cold."""
-    previous = np.zeros(form.lifting.size)
-
-    def should_stop(variables: np.ndarray) -> bool:
-        nonlocal previous
-        point, step = form.at(variables).point, variables[: form.lifting.size].copy()
-        if point is not None and not np.array_equal(step, previous):
-            monitor.record(point, float(np.abs(step - previous).max(initial=0)))
-        previous = step
-        is_over = point is not None and (transcription.is_crowded(point) or transcription.is_unbounded(point))
-        return bool(monitor.reason_to_stop) or is_over
-
-    options = _options(form, tolerance, transcription.warm)
-    if may_be_warm and transcription.costates is not None:
-        start = {"x0": form.start(1e-4), "lam_g0": form.multipliers(transcription.multipliers(form.base))}
-        answer = ipopt.solve(form, start, options | _warm_options(form, tolerance), should_stop)
-        if answer.status in (*_SOLVED, "User_Requested_Stop"):
-            return answer
-    return ipopt.solve(form, {"x0": form.start(1e-2)}, options, should_stop)
-
-
-def _options(form: SmoothForm, tolerance: float, is_near: bool) -> dict[str, Any]:
-    strict = float(np.clip(0.3 * form.program.allowances[1:].min(), 1e-11, 1e-8))
-    feasibility = strict if tolerance < 3e-5 else 1e-3 * tolerance
-    return {
-        "max_iter": _ITERATIONS,
-        "max_resto_iter": 50,
-        "theta_max_fact": 1.0 if is_near else 100.0,  # how far from feasible the filter may stray
-        "tol": tolerance,
-        "constr_viol_tol": feasibility,
-        "acceptable_tol": 100 * tolerance,
-        "acceptable_constr_viol_tol": feasibility,
-        # The barrier adds about one mu to the cost for each bound.
-        "compl_inf_tol": 3 * tolerance / form.size,
-        "acceptable_compl_inf_tol": 30 * tolerance / form.size,
-        "mu_init": 3.0 / form.size,
-    }
-
-
-def _warm_options(form: SmoothForm, tolerance: float) -> dict[str, Any]:
-    pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
-    return {f"warm_start_{push}": 1e-4 for push in pushes} | {
-        "warm_start_init_point": "yes",
-        "max_iter": _ITERATIONS // 6,
-        "theta_max_fact": 0.1,
-        "mu_init": float(np.clip(30 * tolerance, 3e-4, 1e-2)) / form.size,
-    }
+    has_window = any(one.tied is not None or np.isfinite(one.window).any() for one in conditions)
+    return bool((timeline.low < timeline.high).any()) and has_window

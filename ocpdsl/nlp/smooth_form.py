@@ -1,104 +1,124 @@
-"""A program as a smooth NLP, with the derivatives that IPOPT asks for on fixed sparsity patterns.
+"""A program as a smooth NLP: its dynamics, norms, maxima and penalties become variables and constraints."""
 
-A norm |w| becomes |(w, r)|, with a new variable r >= 0. That is convex, and the barrier keeps r
-positive, so it rounds the tip of a zero burn by just as much as each iterate needs.
+from dataclasses import dataclass
+from functools import cache
 
-Newton's method overshoots such a tip. So, as in primal-dual methods for total variation, each norm keeps a
-dual direction p, which takes the place of one factor n in its Hessian (I - n n') / |v|. At a solution p = n.
-"""
-
-from functools import cached_property
-
+import casadi as ca
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
-from ocpdsl.shooting.tape import IntegrationFailure
+from ocpdsl.kernels.smooth import Smooth
+from ocpdsl.nlp.collocation import Collocation, Fidelity
+from ocpdsl.nlp.network import Affine, Network
+from ocpdsl.nlp.norms import Norms
 from ocpdsl.transcription.lifting import Lifting
-from ocpdsl.transcription.program import Point, assembled
+from ocpdsl.transcription.program import Point
+
+_IDLE = 1e6  # scales away, a bound only upsets the barrier
+
+
+@dataclass(frozen=True)
+class Restraint:
+    """What keeps a solve where its planes and margins hold."""
+
+    elastic: np.ndarray  # the rows that may be violated
+    penalty: float  # for that
+    radius: float  # the largest scaled step
+    damping: float  # the price of its square
+    margin: float  # by which planes must be cleared
 
 
 class SmoothForm:
-    """Its variables are the lifting's, a slack for each bundle of `relieved` rows, and each cone's rounding.
+    """Its variables are the step, the collocation's, the lifting's, the slacks, and the norms' directions.
 
-    Its constraints are the lifting's linear ones. A norm goes straight into its row, in place of its bound.
+    Its constraints are the lifting's linear ones, the collocation's defects, and the ties of the directions.
     """
 
-    def __init__(self, base: Point, penalty: float, relieved: np.ndarray, radius: float) -> None:
-        self.base, self.program, self.lifting, self.radius = base, base.program, Lifting(base.program), radius
-        lifting, sizes = self.lifting, self.lifting.cone_sizes
-        self.relieved = np.flatnonzero(relieved[lifting.order])
-        rows = lifting.order[self.relieved]
-        _, first, self.shared = np.unique(self.program.bundles[rows], return_index=True, return_inverse=True)
-        self.slacks = lifting.width + np.arange(len(first))
-        self.roundings = lifting.width + len(first) + np.arange(len(sizes))
-        self.size, self.count = lifting.width + len(first) + len(sizes), lifting.linear
-        self.owners = np.repeat(np.arange(len(sizes)), sizes + 1)  # the norm of each argument
-        self.arguments = slice(self.count + 1, None)
-        places = np.append(self.count, np.argsort(lifting.order))  # of the program's rows, the cost first
-        self.homes = places[self.program.terms.rows[lifting.conic]]  # where each norm is added
-        self.of_entries, self.of_variables = self._affine_rows(self.program.penalties(penalty)[rows[first]])
-        self.jacobian_pattern, self.hessian_pattern = self._patterns()
-        self._latest: _Iterate | None = None
-        self._accepted: _Iterate | None = None
-        self._duals = np.zeros(len(self.owners))
+    def __init__(self, base: Point, fidelity: Fidelity, restraint: Restraint) -> None:
+        self.base, self.program, self.radius = base, base.program, restraint.radius
+        network, lifting = self.network, self.lifting = Network(), Lifting(base.program)
+        collocation = self.collocation = Collocation(network, base, fidelity)
+        self.step, self._stages = slice(lifting.size), slice(lifting.size, network.size)
+        self._defects = slice(lifting.linear, lifting.linear + network.size - lifting.size)
 
-    def _affine_rows(self, prices: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """By entries and by variables: the constraints without norms, the objective, the norms' (r, w)."""
-        lifting, count, sizes = self.lifting, self.count, self.lifting.cone_sizes
-        objective = lifting.of_entries.shape[0] - 1
-        heads = count + np.cumsum(sizes + 1) - sizes - 1  # each cone's bound, whose place goes to r
-        members = np.setdiff1d(np.arange(count, objective), heads)
-        # The objective moves ahead of the cones, so they move down by one.
-        sources = np.concatenate([np.arange(count), [objective], members])
-        targets = np.concatenate([np.arange(count + 1), members + 1])
-        height = objective + 1
-        pick = sparse.csr_array((np.ones(len(sources)), (targets, sources)), shape=(height, height))
-        extras = (
-            np.broadcast_arrays(self.relieved, self.slacks[self.shared], -1.0),
-            np.broadcast_arrays(count, self.slacks, prices),
-            np.broadcast_arrays(heads + 1, self.roundings, 1.0),
-        )
-        rows, columns, values = map(np.concatenate, zip(*extras, strict=True))
-        own = sparse.csr_array((values, (rows, columns)), shape=(height, self.size))
-        return pick @ lifting.of_entries, self.widened(pick @ lifting.of_variables) + own
+        # Many terms share the cost's row, so each is that much smaller.
+        terms = self.program.terms
+        units = 1 / np.bincount(terms.rows)[terms.rows]
+        self._units = np.append(units, units[terms.owners[lifting.excess]])
+        self._lifted = slice(network.size, network.size + len(self._units))
+        lifted = Affine.of(network.variables(len(self._units)), self._units)
+        rows = collocation.entries.mapped(lifting.of_entries)
+        if len(lifted):
+            rows += lifted.mapped(lifting.of_variables[:, lifting.size :])
+        margins = restraint.margin * (self.program.provisional & restraint.elastic)[lifting.order]
+        rows = Affine(rows.matrix, rows.offset + np.pad(margins, (0, len(rows) - len(margins))))
+        rows = self._with_slacks(rows, restraint.penalty, restraint.elastic)
+        norms = self._norms = Norms(network, lifting, rows, lifted, self._units)
+        self._radii = self._constant_radii()
 
-    def _patterns(self) -> tuple[sparse.csc_array, sparse.csc_array]:
-        """Wherever the Jacobian, and the upper triangle of the Hessian, may be nonzero."""
-        base, ones = self.base, np.ones(len(self.owners))
-        affine = self.widened(abs(self.of_entries) @ base.pattern()) + abs(self.of_variables)
-        jacobian = (self.outer(ones) @ affine)[:-1]
-        cones = self.by_cone(ones) @ affine[self.arguments]
-        blocks = []
-        for at, _ in base.hessian(0 * base.entries):
-            free = at >= 0
-            blocks.append((at, (free[:, :, None] & free[:, None, :]).astype(float)))
-        return _sorted(jacobian), _sorted(sparse.triu(assembled(blocks, self.size) + cones.T @ cones))
+        constraints = Affine.stack([norms.rows[: lifting.linear], *collocation.defects, *norms.ties])
+        self.size, self.count = network.size, len(constraints)
+        self.decisions = self.size - sum(map(len, collocation.defects))  # the variables that may have a bound
+        self.functions = network.functions(self._damped(norms.rows[-1:], restraint.damping), constraints)
+        self._pattern = self.functions["jac_g"].sparsity_out(1).get_ccs()[::-1]
+        self.bounds = self._bounds()
 
-    def start(self, rounding: float) -> np.ndarray:
-        terms, arguments = self.program.terms, self.base.entries[self.program.rows :]
-        slacks = np.zeros(len(self.slacks))
-        np.maximum.at(slacks, self.shared, self.base.violations[self.lifting.order[self.relieved]])
-        bounds = terms.values(arguments) * ~self.lifting.conic
-        positive = np.maximum(arguments[self.lifting.excess], 0)
-        return np.concatenate(
-            [np.zeros(self.lifting.size), bounds, positive, slacks, np.full(len(self.roundings), rounding)]
+    def _with_slacks(self, rows: Affine, penalty: float, elastic: np.ndarray) -> Affine:
+        """A slack for each bundle of elastic rows, at its price.
+
+        IPOPT needs more decisions than equations, even if these agree. Where they are too few, each
+        equation gets a slack on either side.
+        """
+        program, lifting, network = self.program, self.lifting, self.network
+        relieved = np.flatnonzero(elastic[lifting.order])
+        both = np.arange(lifting.equalities if lifting.equalities >= lifting.size else 0)
+        bundles = program.bundles[lifting.order]
+        self._relieved = np.concatenate([relieved, both, both])
+        self._signs = np.repeat([1.0, -1.0], [len(relieved) + len(both), len(both)])
+        keys = np.concatenate([bundles[relieved], bundles[both], -1 - bundles[both]])
+        _, first, self._shared = np.unique(keys, return_index=True, return_inverse=True)
+        self._prices = program.penalties(penalty)[lifting.order[self._relieved[first]]]
+        self._slacks = slice(network.size, network.size + len(first))
+        if not len(first):
+            return rows
+        columns = network.variables(len(first))
+        places = np.append(self._relieved, np.full(len(first), len(rows) - 1))
+        entries = np.append(-self._signs, self._prices), (places, np.append(columns[self._shared], columns))
+        return rows + Affine(
+            sparse.csr_array(entries, shape=(len(rows), columns[-1] + 1)), np.zeros(len(rows))
         )
 
-    def bounds(self) -> dict[str, np.ndarray]:
-        low, high = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+    def _damped(self, objective: Affine, damping: float) -> Affine:
+        count, self._damping = self.lifting.size, damping
+        if not damping:
+            return objective
+        squares = Affine.of(self.network.apply(_square(), Affine.of(np.arange(count)), np.zeros((count, 1))))
+        return objective + squares.mapped(sparse.csr_array(np.full((1, count), damping)))
+
+    def _constant_radii(self) -> np.ndarray:
+        """For each term: r where its row is |w| <= r, and otherwise NaN. There t = r leaves the same set."""
+        rows = self.program.terms.rows
+        is_alone = self.lifting.conic & (np.bincount(rows)[rows] == 1) & (rows > 0)
+        radii = -self.base.entries[rows]
+        return np.where(is_alone & self.collocation.is_constant[rows] & (radii > 0), radii, np.nan)
+
+    def _bounds(self) -> dict[str, np.ndarray]:
+        lifting, low, high = self.lifting, np.full(self.size, -np.inf), np.full(self.size, np.inf)
         reach = np.minimum(self.radius, self._half_turns)
-        low[: self.lifting.size], high[: self.lifting.size] = np.clip(self.base.room(), -reach, reach)
-        unused = self.lifting.size + np.flatnonzero(self.lifting.conic)
-        low[self.lifting.width :] = low[unused] = high[unused] = 0
+        room = np.array(self.base.room())
+        low[self.step], high[self.step] = np.clip(
+            np.where(abs(room) > _IDLE, room * np.inf, room), -reach, reach
+        )
+        low[self._slacks] = low[self._lifted.start + np.flatnonzero(lifting.conic)] = 0
+        fixed = np.flatnonzero(self._radii > 0)
+        low[self._lifted.start + fixed] = high[self._lifted.start + fixed] = self._radii[fixed]
         # A row that no decision can change is left out, since IPOPT could only stumble over it.
-        movable = np.bincount(self.jacobian_pattern.indices, minlength=self.count) > 0
-        equal = np.arange(self.count) < self.lifting.equalities
-        return {
-            "lbx": low,
-            "ubx": high,
-            "lbg": np.where(equal & movable, 0, -np.inf),
-            "ubg": np.where(movable, 0, np.inf),
-        }
+        movable = np.bincount(self._pattern[0], minlength=self.count) > 0
+        equal = np.ones(self.count, dtype=bool)
+        equal[lifting.equalities : lifting.linear] = False
+        lower, upper = np.where(equal & movable, 0, -np.inf), np.where(movable, 0, np.inf)
+        return {"lbx": low, "ubx": high, "lbg": lower, "ubg": upper}
 
     @property
     def _half_turns(self) -> np.ndarray:
@@ -108,104 +128,85 @@ class SmoothForm:
 
     def has_turned_fully(self, variables: np.ndarray) -> bool:
         """Whether an angle went as far as it may, so that another solve must follow."""
-        return bool((np.abs(variables[: self.lifting.size]) > 0.98 * self._half_turns).any())
+        return bool((np.abs(variables[self.step]) > 0.98 * self._half_turns).any())
 
-    def multipliers(self, of_rows: np.ndarray) -> np.ndarray:
-        """Of all constraints, as they follow from those of the program's rows."""
-        multipliers = np.zeros(self.count)
-        multipliers[: len(self.lifting.order)] = of_rows[self.lifting.order]
-        return multipliers
+    def held_back(self, variables: np.ndarray, pressure: np.ndarray) -> float:
+        """The slope of the cost that the radius alone withstands."""
+        return float(np.abs(pressure[self.step])[np.abs(variables[self.step]) > 0.9 * self.radius].sum())
 
-    def at(self, variables: np.ndarray) -> "_Iterate":
-        if self._latest is None or not np.array_equal(self._latest.variables, variables):
-            self._latest = _Iterate(self, variables.copy())
-        return self._latest
+    def row_multipliers(self, multipliers: np.ndarray) -> np.ndarray:
+        of_rows = np.ones(self.program.rows)
+        of_rows[self.lifting.order] = multipliers[: self.program.rows - 1]
+        return of_rows
 
-    def duals(self, iterate: "_Iterate") -> np.ndarray:
-        """Newton's step on |v| p = v since the last iterate, brought back into the unit ball."""
-        last, self._accepted = self._accepted, iterate
-        if last is None:
-            self._duals = 0.9 * iterate.directions
-        elif last is not iterate:
-            owners = self.owners
-            change = iterate.directions * iterate.lengths[owners] / last.lengths[owners] - last.directions
-            radial = np.bincount(owners, last.directions * change)[owners]
-            duals = last.directions + change - self._duals * radial
-            self._duals = duals / np.maximum(np.sqrt(np.bincount(self.owners, duals**2)), 1)[self.owners]
-        return self._duals
+    def start(self, rounding: float) -> np.ndarray:
+        """The base point, with each norm's tip rounded."""
+        terms, lifting, variables = self.program.terms, self.lifting, np.zeros(self.size)
+        arguments = self.base.entries[self.program.rows :].copy()
+        values, cones = terms.values(arguments), lifting.conic
+        values[cones] = np.hypot(values[cones], rounding * self._units[: len(cones)][cones])
+        values = np.where(np.isnan(self._radii), values, self._radii)
+        arguments[lifting.excess] = np.maximum(arguments[lifting.excess], 0)
+        variables[self._lifted] = np.append(values, arguments[lifting.excess]) / self._units
+        variables[self._norms.directions] = (
+            arguments[lifting.conic[terms.owners]][self._norms.is_polar] / values[self._norms.owners]
+        )
+        beyond = self._signs * self.base.rows[lifting.order[self._relieved]]
+        np.maximum.at(variables[self._slacks], self._shared, beyond)
+        return variables
 
-    def widened(self, matrix: sparse.csr_array) -> sparse.csr_array:
-        matrix.resize((matrix.shape[0], self.size))
-        return matrix
+    def warm_start(self, rounding: float, of_rows: np.ndarray) -> dict[str, np.ndarray]:
+        """With the multipliers that make the start stationary, given those of the program's rows."""
+        lifting, variables, multipliers = self.lifting, self.start(rounding), np.zeros(self.count)
+        rows = len(lifting.order)
+        multipliers[:rows] = of_rows[lifting.order]
+        weights = of_rows[self.program.terms.rows[self._norms.owners]] * self._units[self._norms.owners]
+        multipliers[self._defects.stop :] = -weights * variables[self._norms.directions]
+        gradient = _evaluated(self.functions["grad_f"], variables)
+        entries = _evaluated(self.functions["jac_g"], variables)
+        jacobian = sparse.csc_array((entries, *self._pattern), shape=(self.count, self.size))
+        if rows < lifting.linear:  # the sides of a maximum that attain it share its weight
+            sides = -jacobian[:, self._lifted][rows : lifting.linear]
+            attained = _evaluated(self.functions["nlp"], variables)[
+                rows : lifting.linear
+            ] > -rounding * sides.sum(1)
+            pulls = np.maximum(gradient + multipliers @ jacobian, 0)[self._lifted]
+            multipliers[rows : lifting.linear] = attained * (
+                sides.sign() @ (pulls / np.maximum(attained @ sides, 1e-12))
+            )
+        if self.collocation.defects:
+            stages = jacobian[:, self._stages]
+            costates = splu(stages[self._defects], permc_spec="NATURAL")
+            multipliers[self._defects] = -costates.solve(gradient[self._stages] + multipliers @ stages, "T")
+        pressure = -gradient - multipliers @ jacobian
+        gaps = np.abs(np.where(pressure > 0, self.bounds["ubx"], self.bounds["lbx"]) - variables)
+        return {"x0": variables, "lam_g0": multipliers, "lam_x0": pressure * (gaps < max(3 * rounding, 1e-3))}
 
-    def by_cone(self, weights: np.ndarray) -> sparse.csr_array:
-        """Sums the weighted arguments of each norm."""
-        return sparse.csr_array(
-            (weights, (self.owners, np.arange(len(weights)))), shape=(len(self.homes), len(weights))
+    def slack(self, variables: np.ndarray) -> float:
+        return float(variables[self._slacks].max(initial=0))
+
+    def progress(
+        self, variables: np.ndarray, objective: float, constraints: np.ndarray
+    ) -> tuple[float, float]:
+        """The scaled cost and the worst violation of an iterate, without the slacks."""
+        beyond = np.maximum(constraints - self.bounds["ubg"], self.bounds["lbg"] - constraints)
+        slacks = variables[self._slacks]
+        return objective - self._prices @ slacks - self._damping * np.sum(variables[self.step] ** 2), max(
+            beyond.max(initial=0), slacks.max(initial=0)
         )
 
-    def outer(self, directions: np.ndarray) -> sparse.csr_array:
-        """The derivative of the constraints and the objective by the affine rows."""
-        rows = np.concatenate([np.arange(self.count + 1), self.homes[self.owners]])
-        slopes = np.concatenate([np.ones(self.count + 1), directions])
-        return sparse.csr_array((slopes, (rows, np.arange(len(rows)))), shape=(self.count + 1, len(rows)))
+
+@cache
+def _square() -> Smooth:
+    value = ca.SX.sym("value")
+    return Smooth("square", value, value**2, 1)
 
 
-class _Iterate:
-    def __init__(self, form: SmoothForm, variables: np.ndarray) -> None:
-        self.form, self.variables = form, variables
-        decisions = form.program.moved(form.base.decisions, variables[: form.lifting.size])
-        try:
-            self.point: Point | None = form.program.evaluate(decisions, 2000 + 10 * form.base.steps)
-        except IntegrationFailure:
-            self.point = None  # IPOPT shortens its step on NaN
-        values = form.of_entries @ (np.nan * form.base.entries if self.point is None else self.point.entries)
-        values += form.of_variables @ variables
-        self.lengths = np.maximum(np.sqrt(np.bincount(form.owners, values[form.arguments] ** 2)), 1e-30)
-        self.directions = values[form.arguments] / self.lengths[form.owners]
-        rows = values[: form.count + 1] + np.bincount(form.homes, self.lengths, form.count + 1)
-        self.objective, self.constraints = rows[-1], rows[:-1]
-
-    @cached_property
-    def _affine(self) -> sparse.csr_array:
-        assert self.point is not None
-        return self.form.widened(self.form.of_entries @ self.point.jacobian) + self.form.of_variables
-
-    @cached_property
-    def _outer(self) -> sparse.csr_array:
-        return self.form.outer(self.directions)
-
-    @cached_property
-    def _jacobian(self) -> sparse.csr_array:
-        return self._outer @ self._affine
-
-    def gradient(self) -> np.ndarray:
-        return self._jacobian[-1:].toarray()[0]
-
-    def jacobian(self) -> np.ndarray:
-        return _on(self.form.jacobian_pattern, self._jacobian[:-1])
-
-    def hessian(self, cost_weight: float, multipliers: np.ndarray) -> np.ndarray:
-        assert self.point is not None
-        form = self.form
-        weights = self._outer.T @ np.append(multipliers, cost_weight)
-        total = assembled(self.point.hessian(form.of_entries.T @ weights), form.size)
-        if len(form.owners):
-            moves, stiffness = self._affine[form.arguments], weights[form.homes] / self.lengths
-            primal, dual = (form.by_cone(one) @ moves for one in (self.directions, form.duals(self)))
-            radial = primal.T @ (sparse.diags_array(stiffness / 2) @ dual)
-            total = total + moves.T @ (sparse.diags_array(stiffness[form.owners]) @ moves) - radial - radial.T
-        return _on(form.hessian_pattern, sparse.triu(total))
-
-
-def _sorted(pattern: sparse.sparray) -> sparse.csc_array:
-    columns = sparse.csc_array(pattern)
-    columns.sort_indices()
-    return columns
-
-
-def _on(pattern: sparse.csc_array, matrix: sparse.sparray) -> np.ndarray:
-    """The nonzeros of a matrix, in the places that a pattern gives them."""
-    entries, height = matrix.tocoo(), np.int64(pattern.shape[0])
-    keys = np.repeat(np.arange(pattern.shape[1]), np.diff(pattern.indptr)) * height + pattern.indices
-    return np.bincount(np.searchsorted(keys, entries.col * height + entries.row), entries.data, len(keys))
+def _evaluated(function: ca.Function, variables: np.ndarray) -> np.ndarray:
+    """The nonzeros of a function's second output."""
+    buffer, run = function.buffer()
+    values = np.zeros(function.nnz_out(1))
+    buffer.set_arg(0, variables.data)
+    buffer.set_res(1, values.data)
+    run()
+    return values
