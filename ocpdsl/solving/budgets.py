@@ -16,10 +16,14 @@ from ocpdsl.solving.repair import Checked
 from ocpdsl.transcription.backend import Status
 from ocpdsl.transcription.program import PENALTY
 from ocpdsl.verification import risk
+from ocpdsl.verification.deadline import OutOfTime
+from ocpdsl.verification.flight import Flight
 from ocpdsl.verification.risk import Measures, Survey
 
 _ROUNDS = 14
 _SAMPLES, _CLOSE = (384, 1536), (0.4, 1.4)  # the second, good to 6%, where so much of a budget is spent
+_PATIENCE = (1536, 32768)  # samples for a verdict: on a margin that is cheaper to raise, and on a tuned one
+_EFFORT = 2  # in the sampling of totals
 _SETTLED = 0.01  # relative change of the cost, below which another choice of gains is not worth a round
 
 
@@ -36,7 +40,13 @@ def settled(solver: Solver, checked: Checked) -> Checked:
     """Adds the sampled part of the verdict, too."""
     if solver.compiled.stochastics is None:
         return checked
-    return _Tuning(solver, checked).run()
+    tuning = _Tuning(solver, checked)
+    try:
+        return tuning.run()
+    except OutOfTime:
+        return tuning.unfinished()
+    finally:
+        tuning.lift_deadlines()
 
 
 class _Tuning:
@@ -50,6 +60,7 @@ class _Tuning:
         self.has_limits = any(row.statistical for row in self.compiled.boundary.rows[1:])
         self.safest: tuple[float, Checked] | None = None  # by the largest share of a budget that it spends
         self.cheapest: Checked | None = None  # within every budget
+        self._flights: list[Flight] = []  # that were given a deadline
         self.is_held_back = False  # some margin was more than the solver could meet
 
     def run(self) -> Checked:
@@ -57,16 +68,33 @@ class _Tuning:
             return self._concluded(self.checked)
         for _ in range(_ROUNDS):
             measures = self._measure()
-            wanted, verdict = self._wanted(measures, final=False), None
+            wanted = self._wanted(measures, final=False)
             if self._is_met(wanted) and not self.gains_are_stale:
-                verdict = self._concluded(self.checked)
-                if verdict.inspection.verification.ok or self._is_met(
-                    wanted := self._wanted(self.final, True)
-                ):
+                verdict = self._concluded(
+                    self.checked, _PATIENCE[bool(measures.estimates or self.is_held_back)]
+                )
+                if verdict.inspection.verification.ok:
+                    return verdict
+                if self._is_met(wanted := self._wanted(self.final, True)):
                     return self._explained(verdict)
             if self.solver.monitor.reason_to_stop or not self._move(wanted, measures):
                 break
         return self._explained(self._concluded(self.cheapest or (self.safest or (0, self.checked))[1]))
+
+    def unfinished(self) -> Checked:
+        """A plan whose risks have not been measured is not verified."""
+        checked, message = (
+            self.cheapest or self.checked,
+            "Not verified: time ran out before its risks were measured.",
+        )
+        verification = replace(checked.inspection.verification, ok=False, message=message)
+        return self._explained(
+            Checked(checked.attempt, replace(checked.inspection, verification=verification), self.seconds)
+        )
+
+    def lift_deadlines(self) -> None:
+        for flight in self._flights:
+            flight.deadline = None
 
     def _begin(self) -> bool:
         """Whether there is a plan to tune. If the first margins were too much, go up to them from none."""
@@ -95,6 +123,8 @@ class _Tuning:
 
     def _survey(self, checked: Checked, stream: int) -> Survey:
         assert checked.inspection.flight is not None
+        checked.inspection.flight.deadline = self.solver.monitor.overtime(0.7)
+        self._flights.append(checked.inspection.flight)
         return Survey(checked.inspection.flight, checked.attempt.scales, stream)
 
     def _measure(self) -> Measures:
@@ -104,11 +134,11 @@ class _Tuning:
         survey = self.survey = self._survey(self.checked, risk.VERIFICATION + 1)
         estimates = {}
         for event, course in self.margins.courses.items():
-            for samples in _SAMPLES:
+            for samples in () if course.is_mild else _SAMPLES:
                 estimates[event] = survey.estimator(event, course.is_curved).extend(samples)
                 if not _CLOSE[0] < estimates[event].risk.share / event.budget < _CLOSE[1]:
                     break
-        totals = survey.totals(1) if self.has_limits else None
+        totals = survey.totals(_EFFORT) if self.has_limits else None
         spent = max((one.risk.share / one.risk.budget for one in estimates.values()), default=0.0)
         if self.safest is None or spent < self.safest[0]:
             self.safest = spent, self.checked
@@ -187,11 +217,13 @@ class _Tuning:
                 reached[list(event.indices)] = survey.linearised(event).nearest
         return reached
 
-    def _concluded(self, checked: Checked) -> Checked:
+    def _concluded(self, checked: Checked, patience: int = _PATIENCE[-1]) -> Checked:
         inspection, began, self.final = checked.inspection, time.perf_counter(), Measures({}, (), None)
         if inspection.flight is not None and risk.is_worth_sampling(self.compiled, inspection.verification):
             self.survey, verification = self._survey(checked, risk.VERIFICATION), inspection.verification
-            self.final = self.survey.decide(lambda: self.solver.monitor.reason_to_stop or not verification.ok)
+            self.final = self.survey.decide(
+                lambda: self.solver.monitor.reason_to_stop or not verification.ok, patience
+            )
             verification = risk.with_measures(verification, self.compiled, self.survey.scales, self.final)
             inspection = replace(inspection, verification=verification)
         self.seconds += time.perf_counter() - began
@@ -200,7 +232,9 @@ class _Tuning:
     def _explained(self, checked: Checked) -> Checked:
         attempt, verification = checked.attempt, checked.inspection.verification
         if not verification.ok and (reason := self.solver.monitor.reason_to_stop):
-            message = f"Stopped early because {reason}, while margins were still being tuned."
+            message = (
+                f"Stopped early because {reason}, before the risks were shown to be within their budgets."
+            )
             return replace(checked, attempt=replace(attempt, status=Status.LIMIT, message=message))
         if verification.ok or not self.is_held_back:
             return checked

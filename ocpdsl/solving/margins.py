@@ -18,6 +18,7 @@ AIM, _BAND = 0.75, (0.62, 0.86)
 _BINDING = 0.15  # standard deviations beyond its margin within which a condition may be what holds the plan
 _EXPLAINED = 0.3  # the share of a risk that first order must foresee, for its spread to be a guide
 _GAINS = (0.4, 4.0)  # bounds on the secant's slope, which sampling makes noisy
+_GRID, _MILD = 0.25, 2  # the logarithm of the ratio of risks in one step; and steps that need no second look
 _LEAST_STEP = 0.01  # standard deviations
 _SHARP_SAMPLES = 2048
 _ROW_BAND = (-1.7, -0.5)  # of a limit on a statistic, in half-widths of its interval
@@ -30,6 +31,7 @@ class _Course:
     additive: bool = False  # by a back-off, since its spread to first order is no guide
     may_add: bool = True
     is_curved: bool = False  # sampling has seen violations that first order does not foresee
+    is_mild: bool = False  # its last change was too small to be wasteful
     aim: float = AIM
     last: tuple[np.ndarray, np.ndarray] | None = None  # the margins, and the change that they called for
 
@@ -62,8 +64,9 @@ class Margins:
         course, own = self.courses.setdefault(event, _Course()), list(event.indices)
         course.is_curved |= final or (risk.share > 0.1 * event.budget and found.explained < 0.8)
         if final and risk.share < event.budget:  # it was too close to tell
-            course.aim = 0.9 * min(course.aim, risk.share / risk.high)
+            course.aim *= 0.85 if course.last is not None else 1
         spent = risk.share / event.budget * AIM / course.aim
+        course.is_mild = False
         if not final and _BAND[0] <= spent <= _BAND[1]:
             return
         measured = deviations(max(risk.share, 1e-2 * event.budget))
@@ -87,6 +90,15 @@ class Margins:
             gain = np.where(moved * gained > 0, moved / np.where(gained == 0, 1, gained), 1.5).clip(*_GAINS)
         course.last = now, change
         wanted[int(course.additive), own] = now + gain * change
+        if not (course.additive or event.whole_flight):
+            # Whole steps, so that the same problem in other units comes to the same margin.
+            step, least = _GRID / max(deviations(event.budget), 1), self.least[0, own]
+            steps = np.maximum(
+                np.rint((wanted[0, own] - least) / step),
+                np.rint((now - least) / step) + 1 if spent > 1 else 0,
+            )
+            wanted[0, own] = least + step * steps
+            course.is_mild = final and bool(steps.max() <= _MILD) and slack <= _BINDING
 
     def for_rows(
         self, wanted: np.ndarray, totals: Totals, attempt: Attempt, tolerances: np.ndarray, final: bool

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocpdsl.records import Risk
-from ocpdsl.verification import confidence, deadline, importance
+from ocpdsl.verification import confidence, importance
 from ocpdsl.verification.events import Event, Outcomes
 from ocpdsl.verification.importance import Linearised, Proposal
 from ocpdsl.verification.sampling import Flights
 
+_GENEROUS = 0.7  # standard deviations
 _DOMINANT = 0.1  # one flight with this share of the estimate shows a way that the proposal misses
 
 
@@ -39,6 +40,9 @@ class Estimator:
         self.event, self.sampler, self.tolerances, self.random = event, stencil.sampler, tolerances, random
         self.linear, self._hidden = Linearised(event, stencil), np.zeros((0, self.sampler.dimension))
         self._adaptations = 2 if is_wary and not event.is_gaussian(self.sampler.compiled) else 0
+        # The risk anywhere in a piece bounds that at an instant, and will do if the margin is generous.
+        is_tight = self.linear.nearest.min() < importance.deviations(event.budget) + _GENEROUS
+        self._is_fine = bool(is_tight and not event.whole_flight)
         scouts = importance.scouts(self.sampler, event.budget, random)
         self._propose(scouts[self._fails(scouts)] if self._adaptations else scouts[:0])
 
@@ -60,7 +64,11 @@ class Estimator:
                 return self.extend(samples)
         some = slice(None, None, 1 + len(draws) // 100)
         explained = weights[some] @ self.linear.explains(draws[some]) / (weights[some].sum() or 1)
-        return self._estimate(weights / self._count, worst, failed, explained)
+        found = self._estimate(weights / self._count, worst, failed, explained)
+        if found.risk.ok or self._is_fine or self.event.whole_flight:
+            return found
+        self._is_fine, self._count, self._hits = True, 0, []
+        return self.extend(samples)
 
     def excesses(self, levels: np.ndarray, samples: int) -> np.ndarray:
         """For each condition, the value that its worst violation passes in this share of flights."""
@@ -87,9 +95,8 @@ class Estimator:
         return True
 
     def _outcomes(self, draws: np.ndarray, sharp: bool = False) -> Outcomes:
-        deadline.heed(self.sampler.flight.deadline)
         flights = self.sampler.fly(draws, bridges=self.random if self.event.whole_flight else None)
-        return self.event.outcomes(flights, self.tolerances, sharp)
+        return self.event.outcomes(flights, self.tolerances, fine=self._is_fine, sharp=sharp)
 
     def _fails(self, draws: np.ndarray) -> np.ndarray:
         flights = (self.sampler.fly(part) for part in self._batches(draws))

@@ -10,9 +10,8 @@ from ocpdsl.kernels import graph
 from ocpdsl.verification import excursions
 from ocpdsl.verification.sampling import Flights
 
-_BINS = (
-    128  # of a phase, at least. The risk at an instant is at most that of a violation anywhere in its bin.
-)
+# Of a phase, at least. The risk at an instant is at most that of a violation anywhere in its bin.
+_BINS = 96
 
 
 @dataclass(frozen=True)
@@ -35,11 +34,13 @@ class Event:
     budget: float
     whole_flight: bool
 
-    def outcomes(self, flights: Flights, tolerances: np.ndarray, sharp: bool = False) -> Outcomes:
-        """Bins are pieces, or for a probability shorter. `sharp` gives exact worst values, but no bins."""
+    def outcomes(
+        self, flights: Flights, tolerances: np.ndarray, *, fine: bool = False, sharp: bool = False
+    ) -> Outcomes:
+        """Bins are pieces, or shorter ones if `fine`. `sharp` gives exact worst values, but no bins."""
         itinerary, count = flights.sampler.itinerary, flights.count
         phases = np.array([one.phase for one in itinerary.pieces])
-        split = 1 if self.whole_flight else int(np.clip(-(-_BINS // np.bincount(phases).min()), 2, 64))
+        split = int(np.clip(-(-_BINS // np.bincount(phases).min()), 2, 64)) if fine else 1
         worst = np.full((count, len(self.indices)), -np.inf)
         failed = np.zeros((len(phases) * count, split), dtype=bool)
         shares = np.tile((np.arange(split) + 0.5) / split, (len(phases), 1))

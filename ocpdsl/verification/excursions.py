@@ -13,7 +13,7 @@ import numpy as np
 from ocpdsl.compile.compiled import Compiled, Condition, Form
 from ocpdsl.geometry.shapes import Kind, Obstacle, Shape, violation
 from ocpdsl.kernels import graph
-from ocpdsl.verification import chebyshev
+from ocpdsl.verification import chebyshev, deadline
 from ocpdsl.verification.enclosure import Enclosure
 from ocpdsl.verification.itinerary import Scope
 from ocpdsl.verification.patches import Patches
@@ -22,13 +22,12 @@ from ocpdsl.verification.sampling import Flights
 _MOST_LEVELS = 30
 _MOST_PATCHES = 400_000  # in doubt at once; beyond that their bounds stand, which can only add violations
 _SHARPNESS = 0.01  # the relative error of a worst value, where more is wanted than its sign
-_HIDDEN = 8  # a range this many times as wide as the nodes show suggests a feature between them
 
 
 def origins(flights: Flights, condition: Condition, scope: Scope) -> Patches:
     """The patches of every flight within a scope."""
-    count, coasts = flights.count, condition.drift is not None and condition.drift.unforced
-    whole = (scope.high - scope.low == 1) & ~(coasts & flights.sampler.itinerary.idle[scope.piece])
+    # Drifts need only their starts, so however many steps a piece took, one patch serves.
+    count, whole = flights.count, (scope.high - scope.low == 1) & (condition.drift is None)
     found = [flights.path[np.isin(flights.path.owner // count, scope.piece[whole])]]
     if not whole.all():
         owner = (count * scope.piece[~whole, None] + np.arange(count)).ravel()
@@ -80,10 +79,11 @@ class _Search:
         lift = self._bridges(values, flown)
         values = self._inner(values) if is_affine else values
         for level in range(_MOST_LEVELS):
+            deadline.heed(self.nominal.deadline)
             y = values if is_affine else self._inner(values)
             bound, seen, suspect = _bounded(shape, y)
-            hidden = np.zeros(len(y)) if is_affine else self._unresolved(values, y)
-            bound += hidden
+            hidden, ceiling = (np.zeros(len(y)), np.inf) if is_affine else self._unresolved(values)
+            bound = np.fmin(bound + hidden, ceiling)
             np.maximum.at(found, group, np.where(np.isnan(seen), np.inf, seen + lift))
             doubted = np.flatnonzero(self._is_open(bound + lift, found[group]))
             if len(doubted):
@@ -121,20 +121,14 @@ class _Search:
             return (flat @ self.slope.T + self.offset).reshape(*points.shape[:-1], -1)
         return self.compiled.kernel(self.form.inner)(self.nominal.full(flat)).reshape(*points.shape[:-1], -1)
 
-    def _unresolved(self, points: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """How far a nonlinear inner function may be from the polynomial through its nodes."""
+    def _unresolved(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How far a nonlinear inner function may be from its polynomial, and a cruder bound on the whole."""
         assert self.enclosure is not None
-        hull = _hull(points)
-        least, most = self.enclosure.on_boxes(self.nominal.full(hull.min(1)), self.nominal.full(hull.max(1)))
-        nodal = y.reshape(len(y), -1, y.shape[-1])
-        low, high = nodal.min(1), nodal.max(1)
-        beyond = np.maximum(most - high, low - least)
-        beyond[:, 0] = (most - high)[:, 0]  # the first entry only counts upwards
-        error = sum(chebyshev.tail(y, axis).max(1) for axis in (1, 2) if y.shape[axis] > 1)
-        # The range is overstated by a term in the patch's width, and a hidden feature is not.
-        moves = np.abs(self._slopes(points[:, 0, 0])) @ np.ptp(hull, axis=1)[..., None]
-        hidden = ~(beyond <= _HIDDEN * (high - low + moves[..., 0]))
-        return np.where(hidden, np.nan_to_num(beyond, nan=np.inf), np.fmin(2 * error, beyond)).sum(1)
+        found, shape = self.enclosure(np.nan_to_num(points), self.nominal.constants), self.form.shape
+        ceiling = np.full(len(points), np.inf)
+        if not isinstance(shape, Obstacle):
+            ceiling = found.high[:, 0] + np.maximum(found.high, -found.low)[:, 1:].sum(1)
+        return (found.across + found.along).sum(1), ceiling
 
     def _slopes(self, points: np.ndarray) -> np.ndarray:
         if self.enclosure is None:

@@ -23,7 +23,7 @@ _MOST_CENTRES = 96
 _ALIKE = 0.97  # the cosine at which one centre serves two half-spaces
 _RELEVANT = 2.0  # standard deviations beyond the nearest half-space; further ones hold under 1% as much
 _ROUND = 48  # planes tried round a norm, which has no single nearest one
-_SCOUTS = 192  # flights with exaggerated noise
+_SCOUTS = 128  # flights with exaggerated noise
 _SEEDS, _DESCENTS = 5, 3  # failures followed to their likeliest neighbours, and the steps of each
 
 

@@ -1,12 +1,12 @@
 """Many noisy trajectories at once, by Dormand-Prince steps, each kept as a polynomial patch."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ocpdsl.verification import chebyshev
+from ocpdsl.verification import chebyshev, deadline
 
 NODES = 5  # along a patch: the steps' dense output is a quartic
 _MOST_ATTEMPTS = 4000  # at steps in one call; a trajectory that needs more is lost
@@ -38,6 +38,7 @@ def _dense_weights() -> np.ndarray:
 
 
 _DENSE = _dense_weights()
+_FROM_POWERS = np.linalg.inv(np.vander(chebyshev.nodes(NODES)))
 
 Rates = Callable[[np.ndarray], np.ndarray]  # of rows of whole points
 
@@ -73,8 +74,8 @@ class Patches:
         order = np.argsort(keys)
         found = order[np.searchsorted(keys[order], (2.0 * owner + share).ravel(), side="right") - 1]
         within = (share.ravel() - self.low[found]) / (self.high - self.low)[found]
-        weights = chebyshev.weights(np.clip(within, 0, 1), NODES)
-        return np.einsum("pn,pnd->pd", weights, self.values[found, 0]).reshape(*share.shape, -1)
+        weights = np.vander(np.clip(within, 0, 1), NODES) @ _FROM_POWERS
+        return (weights[:, None] @ self.values[:, 0].take(found, 0)).reshape(*share.shape, -1)
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,7 @@ class Field:
     allowed: np.ndarray  # the error of one step in each state
     columns: int  # of a point that patches keep
     widest: float = 1.0  # step, as a share of the span
+    deadline: float | None = None
     integrands: Rates | None = None
 
     def fly(self, bundles: Bundles) -> tuple[Patches, np.ndarray, np.ndarray]:
@@ -110,6 +112,7 @@ class Field:
             width *= np.minimum(_growth(np.median(misfit)), 1)
         gained, parts, active = None, [], np.arange(count)
         for attempt in range(_MOST_ATTEMPTS):
+            deadline.heed(self.deadline)
             low = done[active]
             steps = np.ceil((1 - low) / np.minimum(1.1 * width[active], self.widest) - 1e-9)
             high = np.where(steps > 1, low + (1 - low) / steps, 1.0)
@@ -167,15 +170,6 @@ class Field:
             rough = np.abs(np.tensordot(_ERROR, rates, 1)) / (np.abs(rates).max(0) + 1e-300)
             misfit = np.fmax(misfit, 1e5 * width * rough.max(1))
         return values, np.where(np.isnan(misfit), np.inf, misfit), added
-
-
-def halves(patches: Patches) -> Patches:
-    """The earlier halves, and then the later ones."""
-    middle = (patches.low + patches.high) / 2
-    early, late = (chebyshev.along(half, patches.values, 2) for half in chebyshev.halves(NODES))
-    return Patches.join(
-        [replace(patches, values=early, high=middle), replace(patches, values=late, low=middle)]
-    )
 
 
 def _growth(misfit: np.ndarray) -> np.ndarray:

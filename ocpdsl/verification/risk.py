@@ -17,7 +17,7 @@ from ocpdsl.verification.linearity import Probes
 from ocpdsl.verification.sampling import Flights, Sampler
 from ocpdsl.verification.totals import Totals
 
-_LOOKS = (1024, 2048, 4096, 8192, 16384, 32768)  # samples, after each of which the interval may decide
+_LOOKS = (256, 640, 1536, 4096, 12288, 32768)  # samples, after each of which the interval may decide
 _COMMON, _FEW = 0.1, 11  # so large a risk is first tried on plain flights, enough to expect this many
 _EFFORTS = (1, 4, 16)  # of the sampling of totals, as long as a limit is in doubt
 VERIFICATION = 0  # the stream of random numbers that nothing else may use
@@ -57,8 +57,8 @@ class Survey:
     def totals(self, effort: int) -> Totals:
         return totals.measured(self.sampler, np.random.default_rng([self.stream, 0, effort]), effort)
 
-    def decide(self, stopped: Callable[[], object] = bool) -> Measures:
-        """Sample each event until its interval lies on one side of its budget."""
+    def decide(self, stopped: Callable[[], object] = bool, patience: int = _LOOKS[-1]) -> Measures:
+        """Sample each event until its interval lies on one side of its budget, or `patience` runs out."""
         estimates, risks, found = {}, [], None
         for event in events_of(self.compiled):
             if not event.whole_flight:
@@ -69,9 +69,9 @@ class Survey:
                     continue
                 if self._is_linear(event):
                     continue
-            for samples in _LOOKS:
+            for samples in _LOOKS[event.whole_flight :]:  # a budget's figure is wanted for itself too
                 estimates[event] = self.estimator(event).extend(samples)
-                if (risk := estimates[event].risk).ok or _is_hopeless(risk) or stopped():
+                if (risk := estimates[event].risk).ok or _is_hopeless(risk, patience) or stopped():
                     break
             risks.append(estimates[event].risk)
         for effort in _EFFORTS if self.compiled.boundary.statistics else ():
@@ -99,8 +99,7 @@ class Survey:
         if (count := int(_FEW / event.budget)) not in self._plain:
             random = np.random.default_rng([self.stream, 1])
             self._plain[count] = self.sampler.fly(random.standard_normal((count, self.sampler.dimension)))
-        whole = replace(event, whole_flight=True)
-        failures = int(whole.outcomes(self._plain[count], self.scales.tolerances).failed.sum(0).max())
+        failures = int(event.outcomes(self._plain[count], self.scales.tolerances).failed.sum(0).max())
         high = confidence.of_count(failures, count)[1]
         risk = Risk(event.name, event.budget, failures / count, 0.0, high, count, None, None, False, True)
         return risk if high <= event.budget else None
@@ -192,9 +191,7 @@ def _percent(share: float) -> str:
     return f"{100 * share:.3g}%"
 
 
-def _is_hopeless(risk: Risk) -> bool:
+def _is_hopeless(risk: Risk, patience: int) -> bool:
     """Whether the top of the interval would stay above the budget, even after the last look."""
-    shrunk = (risk.high - risk.share) * np.sqrt(risk.samples / _LOOKS[-1])
-    return bool(
-        risk.share - (risk.share - risk.low) / 3 + shrunk > risk.budget and risk.share > 0.9 * risk.budget
-    )
+    shrunk = (risk.high - risk.share) * np.sqrt(risk.samples / patience)
+    return bool(risk.samples >= patience or risk.share - (risk.share - risk.low) / 3 + shrunk > risk.budget)

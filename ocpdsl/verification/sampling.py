@@ -17,13 +17,26 @@ from ocpdsl.records import Plan
 from ocpdsl.verification import chebyshev
 from ocpdsl.verification.flight import Flight, careful_flight
 from ocpdsl.verification.itinerary import Itinerary, Piece
-from ocpdsl.verification.patches import NODES, Bundles, Field, Patches, Rates, halves
+from ocpdsl.verification.patches import NODES, Bundles, Field, Patches, Rates
 
 _ACCURACY = 1e-6  # of one step, as a share of the states' sizes: a tenth of a condition's tolerance
 _BATCH_VALUES = 400_000  # flights times pieces times states, which bounds the memory of a batch
+_OF_THE_SPREAD = 2e-3  # an error of this share of a standard deviation will do as well
+_ACROSS = 10  # times that, between instants of failure
+_SWITCHED_PARTS = 6  # of a drift that may meet a switch
+_MILD = {
+    ca.OP_ADD,
+    ca.OP_SUB,
+    ca.OP_MUL,
+    ca.OP_NEG,
+    ca.OP_TWICE,
+    ca.OP_SQ,
+    ca.OP_SIN,
+    ca.OP_COS,
+}  # make no spike
 _HALVINGS = 4  # of a fan's instants of failure
 _PROBING = 2000  # operations on the rate that a flight or a drift may spend on steps that accuracy does not
-_MOST_PROBES = 12  # ask for, to find brief features; and the most such steps
+_MOST_PROBES = 8  # ask for, to find brief features; and the most such steps
 
 
 @dataclass(frozen=True)
@@ -39,10 +52,15 @@ class Nudges:
 class Sampler:
     """The noise of one plan, laid out along a vector of `dimension` standard normal draws."""
 
-    def __init__(self, flight: Flight, accuracy: float = _ACCURACY) -> None:
+    def __init__(self, flight: Flight, accuracy: float | None = None) -> None:
         self.flight, self.compiled, self.layout = flight, flight.compiled, flight.layout
         assert flight.compiled.stochastics is not None
-        self.noise, self.steps, self.accuracy = flight.compiled.stochastics, flight.loop.steps, accuracy
+        self.noise, self.steps = flight.compiled.stochastics, flight.loop.steps
+        self._allowed = (accuracy or _ACCURACY) * flight.scales[:, flight.layout.x]
+        if accuracy is None:
+            variances = [np.median(np.einsum("nii->ni", one), axis=0) for one in flight.covariances]
+            spread = np.minimum(np.sqrt(np.abs(variances)), flight.scales[:, flight.layout.x])
+            self._allowed = np.fmax(self._allowed, _OF_THE_SPREAD * spread)
         self.itinerary, self.dimension = Itinerary(flight), 0
         noise, times = self.noise, [step.point[0] for step in self.steps]
         self.initial = self._source(noise.initial.at(times[0]))
@@ -82,8 +100,8 @@ class Sampler:
         """For a `share` of a flight or a drift."""
         compiled, layout = self.compiled, self.layout
         probes = compiled.derived(("probes", id(rate)), lambda: _probes(rate))
-        allowed = self.accuracy * self.flight.scales[phase, layout.x]
-        return Field(compiled.kernel(rate), allowed, layout.u.stop, 1 / max(np.ceil(share * probes), 1))
+        widest = 1 / max(np.ceil(share * probes - 1e-6), 1)
+        return Field(compiled.kernel(rate), self._allowed[phase], layout.u.stop, widest, self.flight.deadline)
 
     def _source(self, covariance: np.ndarray, sigma: ca.Function | None = None) -> "_Source":
         varying = np.zeros(len(covariance), dtype=bool)
@@ -173,32 +191,61 @@ class Flights:
     def fans(self, condition: Condition, origins: Patches) -> list[Patches]:
         """The drifts from every instant of some patches. They belong to the number of their origin."""
         assert condition.drift is not None
-        itinerary, flights, found = self.sampler.itinerary, origins.owner % self.count, []
+        sampler, x, found = self.sampler, self.sampler.layout.x, []
         # While nothing acts, all drifts lie on one curve.
-        idle = itinerary.idle[origins.owner // self.count]
-        idle |= ~origins.values[..., self.sampler.layout.u].any(axis=(1, 2, 3))
+        idle = sampler.itinerary.idle[origins.owner // self.count]
+        idle |= ~origins.values[..., sampler.layout.u].any(axis=(1, 2, 3))
         single = (idle & condition.drift.unforced) | (origins.low == origins.high)
-        origins = replace(origins, owner=np.arange(len(origins)))
-        if single.any():
-            points = origins.values[single, 0]
-            drifts = self.drifts(condition, points[:, :1], flights[single], points[:, -1:, 0])
-            found.append(replace(drifts, owner=origins.owner[single][drifts.owner]))
-        pending, members = origins[~single], 3 if self.sampler.process else NODES
-        allowed = 30 * self.sampler.field(condition.phase, condition.drift.rate, 1).allowed
-        for halvings in range(_HALVINGS + 1 if len(pending) else 0):
-            points = pending.values[:, 0, :: (NODES - 1) // (members - 1)]
-            drifts = self.drifts(condition, points, flights[pending.owner], points[..., 0])
+        if len(which := np.flatnonzero(single)):
+            points = origins.values[which, 0]
+            drifts = self.drifts(
+                condition, points[:, :1], origins.owner[which] % self.count, points[:, -1:, 0]
+            )
+            found.append(replace(drifts, owner=which[drifts.owner]))
+        which, pending = np.flatnonzero(~single), origins[~single]
+        allowed = _ACROSS * sampler.field(condition.phase, condition.drift.rate, 1).allowed
+        switches = sampler.compiled.derived(
+            ("switches", id(condition.drift.rate)), lambda: _switches(condition)
+        )
+        # The steps of process noise are short already, and no halving smooths the kink from a switch.
+        for left in reversed(
+            range(1 + (0 if sampler.process else 2 if switches else _HALVINGS) if len(which) else 0)
+        ):
+            points, flights = pending.values[:, 0, :: 2 if sampler.process else 1], pending.owner % self.count
+            drifts = (
+                self._apart(condition, points, flights)
+                if switches
+                else self.drifts(condition, points, flights, points[..., 0])
+            )
             rough = np.zeros(len(pending), dtype=bool)
-            if halvings < _HALVINGS and members == NODES:  # the steps of noise are short already
-                last = drifts.values[:, :, -1, self.sampler.layout.x]
+            if left:
+                last = drifts.values[:, :, -1, x]
                 quartic = np.abs(np.array([1, -2, 2, -2, 1]) / 8 @ last)
-                rough[drifts.owner[(quartic > allowed + 1e-4 * np.ptp(last, axis=1)).any(1)]] = True
+                rough[drifts.owner[(quartic > allowed).any(1)]] = True
                 drifts = drifts[~rough[drifts.owner]] if rough.any() else drifts
-            found.append(replace(drifts, owner=pending.owner[drifts.owner]))
+            found.append(replace(drifts, owner=which[drifts.owner]))
             if not rough.any():
                 break
-            pending = halves(pending[rough])
+            owner, low, high, which = (
+                pending.owner[rough],
+                pending.low[rough],
+                pending.high[rough],
+                np.tile(which[rough], 2),
+            )
+            pending = self.cut(
+                np.tile(owner, 2), np.append(low, (low + high) / 2), np.append((low + high) / 2, high)
+            )
         return [one for one in found if len(one)]
+
+    def _apart(self, condition: Condition, points: np.ndarray, flights: np.ndarray) -> Patches:
+        """Each member meets a switch at its own time, so they are flown alone and then read on one grid."""
+        count, members, columns = points.shape
+        starts, low = points.reshape(-1, 1, columns), np.arange(_SWITCHED_PARTS) / _SWITCHED_PARTS
+        drifts = self.drifts(condition, starts, flights.repeat(members), starts[..., 0])
+        shares = low[:, None, None] + chebyshev.nodes(NODES) / _SWITCHED_PARTS
+        values = drifts.at(np.arange(len(starts)).reshape(count, 1, members, 1), shares)
+        owner, low = np.arange(count).repeat(len(low)), np.tile(low, count)
+        return Patches(values.reshape(-1, *values.shape[2:]), owner, low, low + 1 / _SWITCHED_PARTS)
 
     def drifts(
         self, condition: Condition, points: np.ndarray, flights: np.ndarray, latest: np.ndarray
@@ -320,9 +367,24 @@ def _gates_errors(sigmas: np.ndarray, first: np.ndarray, rise: np.ndarray, draws
 
 def _probes(rate: ca.Function) -> float:
     """The least number of steps. Error control alone could step over a feature that only samples meet."""
-    point = ca.SX.sym("point", rate.nnz_in(0))
-    affordable = min(_PROBING / rate.n_instructions(), _MOST_PROBES)
-    return 0 if affordable < 2 or graph.is_affine(rate(point), point) else affordable
+    if (affordable := min(_PROBING / rate.n_instructions(), _MOST_PROBES)) < 2:
+        return 0
+    sharp = list[int]()
+
+    def note(step: graph.Instruction, varying: list[bool]) -> list[bool]:
+        is_mild = step.operation in _MILD or (step.operation == ca.OP_DIV and not varying[1])
+        sharp.extend([step.operation] * (any(varying) and not is_mild))
+        return [any(varying)] * len(step.outputs)
+
+    graph.interpret(graph.instructions(rate), [True] * rate.nnz_in(0), note)
+    return affordable if sharp else 0
+
+
+def _switches(condition: Condition) -> bool:
+    assert condition.drift is not None
+    return condition.drift.rate.n_instructions() < _PROBING / 4 and bool(
+        graph.operations(condition.drift.rate) & graph.STEPS
+    )
 
 
 def _nonzero(function: ca.Function) -> np.ndarray:
