@@ -153,6 +153,25 @@ class Obstacle:
     def violations(self, cloud: np.ndarray) -> np.ndarray:
         return _violations(self, cloud)
 
+    def widest_plane(self, y: np.ndarray, spread: np.ndarray) -> Plane:
+        """About the plane that leaves the most room between the ellipsoid and the set.
+
+        Where the two touch, that is `plane`. Where they are a gap g apart, `plane` may all but touch a thin
+        ellipsoid, and the right metric is that of the ellipsoid grown by g: covariance + g sigma I.
+        """
+        planes = [self.plane(y, spread), self.plane(y)]
+        for grows in True, False:
+            normals, constants = (np.array(parts) for parts in zip(*planes, strict=True))
+            values = violation((normals, constants), y, spread)
+            best = np.where(values[0] < 0, np.fmin(values, np.inf).argmin(0), 0), np.arange(len(y))
+            if grows:
+                sigma = _length(np.einsum("pi,pij->pj", normals[best], spread))
+                padding = (
+                    np.sqrt(np.maximum(-values[best], 0) * sigma)[:, None, None] * np.eye(y.shape[1])[:, 1:]
+                )
+                planes.append(self.plane(y, np.concatenate([spread, padding], axis=2)))
+        return normals[best], constants[best]
+
     def plane_along(self, y: np.ndarray, direction: np.ndarray) -> Plane:
         """The best plane parallel to a direction. Its constant is infinite where there is none."""
         return _with_padding(*self._sidestep(y[:, 1:], _unit(direction[:, 1:])))

@@ -70,7 +70,9 @@ class Target:
         return cloud[:, :, 0], cloud[:, :, 1:-states], cloud[:, :, -states:]
 
     def plane(self, cloud: np.ndarray) -> Plane:
-        y, _, metric = self.split(cloud)
+        y, spread, metric = self.split(cloud)
+        if isinstance(self.shape, Obstacle) and spread is not None and not self.in_state_space:
+            return self.shape.widest_plane(y, spread)
         return self.shape.plane(y, metric)
 
     def violations(self, cloud: np.ndarray) -> np.ndarray:

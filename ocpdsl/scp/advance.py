@@ -27,35 +27,42 @@ class Advance:
         self._accepted = [*self._accepted[-2:], move.point]
         stride = move.length * float(np.abs(step.direction).max(initial=0))
         blur = 0.0 if is_settled or stride < 3e-3 else min(TUNING.blur * stride**2, TUNING.most_blur)
-        ahead = None if is_settled else self._extrapolated(point, step)
+        onward, cosine, growth = self._trend(point)
+        ahead = None
+        if not is_settled and cosine > TUNING.alignment and self._is_held_by_planes(point, step):
+            ahead = line_search.tried(point, move.point.decisions, TUNING.momentum * onward)
         refreshed, share = self.transcription.advance(point, ahead or move.point, blur)
         if ahead is None:
-            self._restrain(point, step, move, refreshed, share)
+            self._progress.note(refreshed)
+            idle = self._progress.idle
+            is_cycling = (idle > 0 and idle % 3 == 0) or (cosine < -TUNING.reversal and growth > 0.5)
+            is_undone = move.length > 0 and (
+                share < 0.1 or (is_cycling and any(map(len, refreshed.program.sites)))
+            )
+            self.weights.restrain(idle, self._halving_weight(point, step) if is_undone else None)
         return refreshed, share * stride
 
-    def _extrapolated(self, point: Point, step: Step) -> Point | None:
-        program, weights = point.program, self.weights
-        is_free = weights.is_local and weights.proximal * step.direction**2 @ self.metric < 0.1 * step.gain
-        if len(self._accepted) < 3 or not is_free or not (step.active & program.provisional).any():
-            return None
-        first, second, third = self._accepted
-        before, after = (
+    def _trend(self, point: Point) -> tuple[np.ndarray, float, float]:
+        """The latest scaled move between accepted points, its cosine with the one before, and their ratio."""
+        if len(self._accepted) < 3:
+            return np.zeros(0), 0.0, 0.0
+        program = point.program
+        moves = (
             np.diff([one.decisions[program.mesh.free] for one in self._accepted], axis=0)
             / program.decision_scales
         )
-        cosine = before * after @ self.metric / np.sqrt((before**2 @ self.metric) * (after**2 @ self.metric))
-        is_worthwhile = (
-            second.cost - third.cost > 3 * self.transcription.negligible(point) * program.row_scales[0]
-        )
-        if not (cosine > TUNING.alignment and is_worthwhile and second.cost < first.cost):
-            return None
-        return line_search.tried(point, third.decisions, TUNING.momentum * after)
+        before, after = np.sqrt(moves**2 @ self.metric) + 1e-300
+        return moves[1], moves.prod(0) @ self.metric / before / after, after / before
 
-    def _restrain(self, point: Point, step: Step, move: Move, refreshed: Point, share: float) -> None:
-        self._progress.note(refreshed)
-        idle, needed = self._progress.idle, None
-        is_cycling = idle > 0 and idle % 3 == 0 and any(map(len, refreshed.program.sites))
-        if move.length > 0 and (share < 0.1 or is_cycling):
-            mended = np.abs(step.multipliers[1:]) @ np.abs(point.violations - step.violations)[1:]
-            needed = (step.gain + mended) / (step.direction**2 @ self.metric)
-        self.weights.restrain(idle, needed)
+    def _is_held_by_planes(self, point: Point, step: Step) -> bool:
+        """Whether the cost keeps falling by steps that the planes limit, and not the proximal weight."""
+        program, weights, (first, second, third) = point.program, self.weights, self._accepted
+        is_free = weights.is_local and weights.proximal * step.direction**2 @ self.metric < 0.1 * step.gain
+        worthwhile = 3 * self.transcription.negligible(point) * program.row_scales[0]
+        is_falling = first.cost > second.cost > third.cost + worthwhile
+        return bool(is_free and is_falling and (step.active & program.provisional).any())
+
+    def _halving_weight(self, point: Point, step: Step) -> float:
+        """The proximal weight that would about halve this step."""
+        mended = np.abs(step.multipliers[1:]) @ np.abs(point.violations - step.violations)[1:]
+        return float((step.gain + mended) / (step.direction**2 @ self.metric))

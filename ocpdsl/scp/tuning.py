@@ -22,7 +22,8 @@ class Tuning:
     blur: float = 1e-3  # of the squared step: an error in the cuts that the next step will not notice
     most_blur: float = 1e-5
     alignment: float = 0.5  # the cosine between two steps above which planes are holding the plan back
-    momentum: float = 0.9
+    momentum: float = 0.9  # the share of the last move by which the next planes are then laid ahead
+    reversal: float = 0.9  # a cosine below minus this is a zigzag, as a worst instant swings to and fro
 
 
 TUNING = Tuning()
