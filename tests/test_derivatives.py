@@ -123,11 +123,10 @@ def test_the_jacobian_and_the_hessian_agree_with_finite_differences(name):
         slopes.append((ahead.entries - behind.entries) / (2 * STEP))
         curvature.append((ahead.jacobian - behind.jacobian).T @ weights / (2 * STEP))
 
-    jacobian, hessian = point.jacobian.toarray(), assembled(point.hessian(weights), size).toarray()
+    jacobian, hessian = point.jacobian.toarray(), assembled(point.hessian(weights)).csc(size, size).toarray()
     np.testing.assert_allclose(jacobian, np.transpose(slopes), rtol=1e-5, atol=1e-7 * np.abs(slopes).max())
     np.testing.assert_allclose(hessian, curvature, rtol=1e-5, atol=1e-6 * np.abs(curvature).max())
     assert hessian.any()
-    assert (point.pattern().toarray()[jacobian != 0] > 0).all()
 
 
 LOOPS = {

@@ -38,8 +38,10 @@ class Switches:
         self.frozen = Smooth("frozen_rate", both, frozen, rate.varying)  # of a row and the modes
         self._slopes = Kernel(graph.function("surfaces", both, ca.horzcat(surfaces, slopes).T))
         # A mode may depend on earlier ones.
-        modes = ca.substitute_inplace(self._symbols, self._modes, [], False)[0]
-        self.modes = Kernel(graph.function("modes", self._row, ca.vertcat(*modes)))
+        modes, known = ca.SX(0, 1), both[self._row.numel() :]
+        for mode in self._modes:
+            modes = ca.vertcat(modes, ca.substitute(mode, known[: modes.numel(), 0], modes))
+        self.modes = Kernel(graph.function("modes", self._row, modes))
 
     def add_saltations(self, starts: np.ndarray, ends: np.ndarray, jacobians: np.ndarray) -> None:
         """To the Jacobians of the steps between these rows, in place."""

@@ -21,7 +21,7 @@ class Status(enum.StrEnum):
     STALLED = enum.auto()
     LIMIT = enum.auto()
     UNBOUNDED = enum.auto()
-    TOO_COARSE = "crowded"  # the mesh should be split before going on
+    TOO_COARSE = enum.auto()  # the mesh should be split before going on
 
 
 @dataclass(frozen=True)

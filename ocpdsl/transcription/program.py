@@ -10,7 +10,6 @@ ends and readouts. Everything here is scaled, and only free decisions appear in 
 import enum
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -205,11 +204,7 @@ class Point:
     @cached_property
     def jacobian(self) -> sparse.csr_array:
         """Of the entries."""
-        return self.program.matrix @ self._raw_jacobian(structural=False)
-
-    def pattern(self) -> sparse.csr_array:
-        """Positive wherever the Jacobian can be nonzero."""
-        return abs(self.program.matrix) @ self._raw_jacobian(structural=True)
+        return self.program.matrix @ self._raw_jacobian()
 
     def hessian(self, weights: np.ndarray) -> Blocks:
         """Of weights . entries: a block for each interval, and one for the boundary."""
@@ -256,7 +251,7 @@ class Point:
             for at, matrices in scaled
         ]
 
-    def _raw_jacobian(self, structural: bool) -> sparse.csr_array:
+    def _raw_jacobian(self) -> sparse.csr_array:
         program, mesh = self.program, self.program.mesh
         needed = np.zeros(program.matrix.shape[1], dtype=bool)
         needed[program.matrix.indices] = True
@@ -286,23 +281,18 @@ class Point:
             program.columns[np.concatenate(columns)],
             np.concatenate(values),
         )
-        kept = (column >= 0) & (structural | (value != 0))
-        value = (
-            np.ones(kept.sum())
-            if structural
-            else _finite(value[kept]) * program.decision_scales[column[kept]]
-        )
+        kept = (column >= 0) & (value != 0)
+        value = _finite(value[kept]) * program.decision_scales[column[kept]]
         return Triplets(row[kept], column[kept], value).csr(len(needed), len(mesh.free))
 
 
-def assembled(blocks: Blocks, size: int = 0) -> Any:
+def assembled(blocks: Blocks) -> Triplets:
     """The sum of the blocks."""
     parts = []
     for indices, matrices in blocks:
         block, row, column = np.nonzero(matrices)
         parts.append((indices[block, row], indices[block, column], matrices[block, row, column]))
-    joined = Triplets(*map(np.concatenate, zip(*parts, strict=True)))
-    return joined.csc(size, size) if size else joined
+    return Triplets(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _finite(values: np.ndarray) -> np.ndarray:

@@ -77,10 +77,6 @@ class Transcription:
         if earlier is not None and earlier.costates is not None:
             self._inherit_multipliers(earlier)
 
-    @property
-    def tangle(self) -> float:
-        return self.penetration
-
     def optimality(self, point: Point) -> float:
         """The relative change of cost that counts as none. Provisional rows shift it at each refresh."""
         if self.demands.rough:
@@ -134,9 +130,6 @@ class Transcription:
     def plan(self, point: Point) -> Plan:
         covariance = self.covariance(point.shot)
         return replace(self.mesh.unpack(point.decisions), gains=covariance.gains if covariance else None)
-
-    def is_crowded(self, point: Point) -> bool:
-        return self.is_too_coarse(point)
 
     def is_too_coarse(self, point: Point) -> bool:
         has_room = self.demands.may_refine and self.mesh.intervals < _MOST_INTERVALS
