@@ -195,3 +195,32 @@ def test_results_files_and_guesses_are_in_the_users_coordinates(tmp_path):
     assert moved.ok and moved["x"] + north == pytest.approx([0, 5, 10], abs=1e-6)
     with pytest.raises(ocp.ModelError, match="850000003 is outside"):
         solution.value(x, epoch + 3)
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e3])
+def test_idle_limits_on_a_duration_and_in_conditions_change_nothing(unit):
+    problem = ocp.Problem("dash")
+    x, v = problem.state("x", initial=0, final=1), problem.state("v", initial=0, final=0)
+    u = problem.control("u", bounds=(-1 / unit**2, 1 / unit**2))
+    problem.dynamics({x: v, v: u})
+    for name in "push", "brake":
+        problem.phase(name, duration=ocp.Free(0, 1e20), intervals=1, hold=ocp.ZeroOrderHold())
+    problem.require([x <= 1e20, ca.hypot(x, v) <= 1e12])
+    problem.require(ocp.integral(u**2) <= 1e20)
+    problem.minimize(problem.end(problem.time))
+    solution = problem.solve()
+    assert solution.ok and solution.cost == pytest.approx(2 * unit, rel=1e-4)
+
+
+def test_a_landing_is_held_to_its_altitude_and_not_to_the_radius_of_the_planet():
+    radius, problem = 1e9, ocp.Problem("landing")
+    r, v = problem.state("r", 2, initial=[30, radius + 100]), problem.state("v", 2, initial=[0, -5], final=0)
+    u = problem.control("u", 2)
+    problem.dynamics({r: v, v: u - 1.6 * radius**2 * r / ca.norm_2(r) ** 3})
+    problem.phase("descent", duration=20, intervals=10)
+    problem.require(ca.norm_2(r) >= radius, name="condition on the way")
+    problem.require(problem.end(ca.norm_2(r)) == radius, name="condition at the end")
+    problem.minimize(ocp.integral(ca.sumsqr(u)))
+    solution = problem.solve()
+    assert solution.ok and solution.cost == pytest.approx(72.2, rel=1e-4)  # 51.2 to hover, 21 to brake
+    assert list(tolerances(solution).values()) == pytest.approx([1e-3, 1e-3], rel=0.01)

@@ -100,6 +100,12 @@ def test_numpy_on_symbols_agrees_with_numpy_on_numbers(source):
     assert np.ravel(solved(problem)["y"][-1]) == pytest.approx(expected, abs=1e-6)
 
 
+def test_a_plain_vector_may_stand_left_of_a_product():
+    r, b = ca.MX.sym("r", 3), np.array([1.0, 2, 3])
+    products = ca.Function("products", [r], [b @ r, b @ ca.horzcat(r, 2 * r), np.eye(3) @ r])([4, 5, 6])
+    assert [one.full().ravel().tolist() for one in products] == [[32], [32, 64], [4, 5, 6]]
+
+
 def test_the_spellings_that_the_guide_offers():
     problem, r, _ = slide(3, initial=[1, 2, 3], final=[1, 2, 3])
     x, y, _ = ca.vertsplit(r)
@@ -295,3 +301,10 @@ def test_linear_solves_are_expanded_so_that_they_are_bounded_and_not_sampled(for
     rate = ca.Function("rate", [symbol], [form(symbol)])
     assert solution.ok and "sampled" not in solution.message
     assert solution["y"].ravel()[-1] == pytest.approx(quad(lambda at: float(rate(at)), 1, 1.5)[0], rel=1e-6)
+
+
+@pytest.mark.parametrize("labels", [["V", "V"], ["V"], "VR", [1, 2], ["V", " "]], ids=str)
+def test_labels_name_each_component_once(labels):
+    problem = ocp.Problem()
+    with pytest.raises(ocp.ModelError, match="labels of state 'r'"):
+        problem.state("r", 2, labels=labels)

@@ -15,6 +15,7 @@ from ocpdsl.model.timing import Free, Pulse
 
 _FIRST_INTERVALS = 16
 _ROUNDING = 1e-9
+_ENDLESS = 1e19  # as in other solvers, a bound this large stands for infinity
 _SHORTEST_PULSE = 1e-3  # of the longest, where the user allows zero
 _SPACING_SHARE = 1e-3  # of an even interval: the default least gap beside a free time
 
@@ -57,12 +58,18 @@ def build(spec: Spec) -> tuple[Timeline, list[Nodes]]:
     limits.refuse_above(total, limits.INTERVALS, "intervals")
     _settle(anchors, spec)
     gaps = tuple(
-        (index, anchor.least, anchor.most, anchor.phase)
+        (index, anchor.least, _longest_gap(anchors[index - 1], anchor), anchor.phase)
         for index, anchor in enumerate(anchors)
         if index and (anchor.low < anchor.high or anchors[index - 1].low < anchors[index - 1].high)
     )
     low, high, guess = np.array([(anchor.low, anchor.high, anchor.guess) for anchor in anchors]).T
     return Timeline(low, high, guess, gaps), [_with_room(one, anchors) for one in nodes]
+
+
+def _longest_gap(before: _Anchor, anchor: _Anchor) -> float:
+    """An idle limit would spoil a solver's arithmetic. After a fixed time, the anchor's own bound says it."""
+    is_idle = before.low == before.high and anchor.most > IDLE * (anchor.guess - before.guess)
+    return math.inf if is_idle or anchor.most >= _ENDLESS else anchor.most
 
 
 def _pulses(spec: Spec, phase: PhaseSpec) -> tuple[float, Free | None]:

@@ -10,6 +10,7 @@ from ocpdsl.compile.compiled import Compiled, Quantity
 from ocpdsl.records import Plan
 from ocpdsl.scaling import inference, scales
 
+_ORDER = "state", "variable", "control"
 _WILD = 1e3  # times the size that the problem implies
 
 
@@ -18,13 +19,13 @@ def without_wild_guesses(compiled: Compiled, parameters: np.ndarray) -> Compiled
     also if it is far too large. Distance alone proves nothing: a guess may be all that places the flight."""
     guessed, wild = [one for one in compiled.quantities if one.guess is not None], list[Quantity]()
     # Each group is judged beside the guesses that have passed so far.
-    for role in "state", "variable", "control":
+    for passed, role in enumerate(_ORDER):
         if not (judged := [one for one in guessed if one.role == role]):
             continue
         group, kept = compiled.layout.group(role), [one for one in guessed if one not in wild]
         misses = _misses(compiled, guess.following(compiled, parameters, kept), role)[group]
         if misses.any():
-            trusted = [one for one in kept if one.role not in (role, "control")]
+            trusted = [one for one in kept if one.role in _ORDER[:passed]]
             sizes = scales.implied(compiled, guess.following(compiled, parameters, trusted))[group]
             wild += [one for one in judged if (misses > _WILD * sizes)[one.part].any()]
     if not wild:

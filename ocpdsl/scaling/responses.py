@@ -77,8 +77,9 @@ class Probing:
         else:
             # Neither a steep spot nor a huge constant may loosen the tolerance.
             typical = np.sort(responses)[len(places) // 2]
-            size = _sized(responses[-1], reference, condition.affine and not is_set)
-            size = min(size, (_LARGEST_CONSTANT if reference else 1) * typical or size)
+            constant = 0.0 if reference > _LARGEST_CONSTANT * typical > 0 else reference
+            size = _sized(responses[-1], constant, condition.affine and not is_set)
+            size = min(size, (_LARGEST_CONSTANT if constant else 1) * typical or size)
         if condition.equality or not condition.uses[compiled.layout.x].any():
             return max(scale, size), size, size
         # A planet's radius says nothing about how closely a landing must keep above it.
@@ -101,9 +102,7 @@ class Probing:
         responses = (changes * (variations[used] * shares)[:, None]).max(0, initial=0)
         references = np.abs(compiled.kernel(boundary.reference)(plan.parameters[None])[0])
         references[0] = 0  # a constant in the objective changes nothing
-        references = np.where(
-            responses > 0, np.minimum(references, _LARGEST_CONSTANT * responses), references
-        )
+        references[(responses > 0) & (references > _LARGEST_CONSTANT * responses)] = 0
         row_sizes = np.array(list(map(_sized, responses, references, affine)))
 
         moved = reached.copy()
