@@ -215,7 +215,7 @@ class Solver:
             if self.monitor.best is None:
                 return Attempt(status, message, plan, transcription, None)
             outcome = Outcome(status, message, self.monitor.best)
-        outcome = self._salvaged(outcome)
+        outcome = self._salvaged(transcription, outcome)
         try:
             plan = transcription.plan(outcome.point)
         except OutOfTime:  # on the way to its gains
@@ -227,11 +227,13 @@ class Solver:
         finer = self.split(plan, refine.by_steps(outcome.point.shot), outcome.point)
         return self._solve(finer, attempt, demands, True, shortfalls)
 
-    def _salvaged(self, outcome: Outcome) -> Outcome:
+    def _salvaged(self, transcription: Transcription, outcome: Outcome) -> Outcome:
         """A run that met every row on the way is not infeasible, wherever it ended."""
         best = self.monitor.best
         if outcome.status == Status.LIMIT and not self.monitor.reason_to_stop:
-            return replace(outcome, status=Status.STALLED, message="")
+            # Its patience ran out. A rough solve is only a start, so any feasible point will do.
+            will_do = transcription.demands.rough and transcription.is_feasible(outcome.point)
+            return replace(outcome, status=Status.CONVERGED if will_do else Status.STALLED, message="")
         has_failed = outcome.status in (Status.INFEASIBLE, Status.STALLED)
         if has_failed and best is not None and best.excess <= 1 and merit(best) < merit(outcome.point):
             return Outcome(Status.STALLED, "", best)

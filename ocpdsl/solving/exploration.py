@@ -4,7 +4,7 @@ That is tried by rough solves on the first mesh. A plan that ignores the sets is
 cost of all plans near it, so it shows where the sides of the sets are worth trying, and when to stop.
 """
 
-import itertools
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -78,48 +78,47 @@ def _remedies(solver: Solver, guess: Plan, failed: Attempt) -> Iterator[Attempt]
 
 def _alternatives(scout: Solver, guess: Plan, best: Attempt, relaxed: Attempt | None) -> Iterator[Attempt]:
     """Branch on free angles and times without the sets. Then pass the sets on each branch that could win."""
-    compiled, last = scout.compiled, len(scout.monitor.history) + HEURISTICS.exploring_iterations
-
-    def may_go_on() -> bool:
-        share = HEURISTICS.exploring_share if best.converged else 1.0
-        return len(scout.monitor.history) < last and scout.monitor.has_room(share)
-
-    if not may_go_on() or best.outcome is None:
+    if best.outcome is None or not _has_room(scout, best):
         return
-    free, sets = _without_sets(scout, best.plan), structure.sets(compiled)
-    others = itertools.takewhile(lambda _: may_go_on(), choices.spread(compiled, guess, best.plan))
-    branches = [free.attempt(plan) for plan in others]
-    if not sets:
+    free, others = _without_sets(scout, best.plan), choices.spread(scout.compiled, guess, best.plan)
+    branches = [free.attempt(plan) for plan in others if _has_room(scout, best)]
+    if not structure.sets(scout.compiled):
         yield from branches
         return
     if relaxed or not best.converged or best.price_of_sets > _worth(best):
         branches.append(relaxed or (free.attempt(best.plan, best) if best.converged else free.attempt(guess)))
-    sides = {branch.point.cost: _sides(scout, guess, branch) for branch in _distinct(branches)}
-    at_stake = (best.point.cost - min(sides)) / best.cost_size if sides and best.converged else np.inf
-    effort = min(at_stake / HEURISTICS.full_effort, 1.0)
-    last = len(scout.monitor.history) + int(effort * HEURISTICS.exploring_iterations)
-    repeats = 0  # of the best plan
-    while sides and may_go_on() and repeats < HEURISTICS.confirmations:
-        for bound in list(sides):
-            is_promising = not best.converged or bound < best.point.cost - _worth(best)
-            if not (is_promising and may_go_on()) or (attempt := next(sides[bound], None)) is None:
-                del sides[bound]
-                continue
+    yield from _round_the_sets(scout, guess, best, _distinct(branches))
+
+
+def _round_the_sets(scout: Solver, guess: Plan, best: Attempt, branches: list[Attempt]) -> Iterator[Attempt]:
+    """The branches take turns, for as many iterations as the possible saving earns."""
+    waiting = deque((branch.point.cost, _sides(scout, guess, branch)) for branch in branches)
+    first, repeats = len(scout.monitor.history), 0
+    while waiting and repeats < HEURISTICS.confirmations and _has_room(scout, best):
+        bound, attempts = waiting.popleft()
+        effort = HEURISTICS.effort_without_a_plan
+        if best.converged:
+            saving = best.point.cost - bound
+            effort = min(saving / (HEURISTICS.full_effort * best.cost_size), 1) * (saving > _worth(best))
+        is_earned = len(scout.monitor.history) - first < effort * HEURISTICS.exploring_iterations
+        if is_earned and (attempt := next(attempts, None)):
             yield attempt
-            if attempt.is_cheaper_than(best):
-                best, repeats = attempt, 0
-            elif _is_alike(attempt, best):
-                repeats += 1
+            waiting.append((bound, attempts))
+            best, repeats = (
+                (attempt, 0) if attempt.is_cheaper_than(best) else (best, repeats + _is_alike(attempt, best))
+            )
+
+
+def _has_room(scout: Solver, best: Attempt) -> bool:
+    return scout.monitor.has_room(HEURISTICS.exploring_share if best.converged else 1.0)
 
 
 def _sides(scout: Solver, guess: Plan, relaxed: Attempt) -> Iterator[Attempt]:
-    if not structure.has_drifts(scout.compiled):
-        yield scout.attempt(relaxed.plan, relaxed)
     if all(len(own) == len(other) for own, other in zip(guess.times, relaxed.plan.times, strict=True)):
         guess = replace(guess, times=relaxed.plan.times, variables=relaxed.plan.variables)
     else:
         guess = relaxed.plan
-    for strategy in starts.SIDES[not structure.has_drifts(scout.compiled) :]:
+    for strategy in starts.SIDES:
         yield from strategy(scout, guess, relaxed)
 
 

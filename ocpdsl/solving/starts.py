@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -81,13 +82,21 @@ def _controls_and_variables(plan: Plan) -> np.ndarray:
     return np.hstack([controls, np.tile(plan.variables, (len(controls), 1))])
 
 
+def nearest_side(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:
+    """A plan that ignores the sets, but only grazes them, shows the way round."""
+    if solver.penetration(lead.plan) < DEEP:
+        yield solver.attempt(lead.plan, lead)
+
+
 def horizon_homotopy(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:
-    """From a plan that ignores the sets, lengthen the horizon, so that drifts meet each set from outside."""
+    """Lengthen the horizon in steps, so that drifts meet each set from outside."""
+    if not structure.has_drifts(solver.compiled):
+        return
     stride, least = HEURISTICS.horizon_strides
     hasty, attempt, reached = replace(solver, patience=HEURISTICS.homotopy_patience), lead, 0.0
     while reached < 1 and attempt.outcome and not attempt.is_inside_a_set:
         share = min(reached + stride, 1.0)
-        if hasty.demanding(horizon=share).penetration(attempt.plan) > DEEP and stride > least:
+        if stride > least and hasty.demanding(horizon=share).penetration(attempt.plan) > DEEP:
             stride /= 2
         else:
             attempt = (hasty if share < 1 else solver).demanding(horizon=share).attempt(attempt.plan, attempt)
@@ -96,9 +105,9 @@ def horizon_homotopy(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Att
         yield attempt
 
 
-def detours(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:
+def detours(numbers: slice, solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:
     """Descent keeps the side on which a set is passed, so start from random paths that are clear."""
-    for number, size in enumerate(HEURISTICS.detours):
+    for number, size in list(enumerate(HEURISTICS.detours))[numbers]:
         for draw in range(HEURISTICS.draws):
             varied = guesses.scattered(solver.compiled, guess, solver.expectation, [number, draw], size)
             if solver.penetration(plan := replace(guess, states=varied.states)) < DEEP / 2:
@@ -108,4 +117,9 @@ def detours(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:
 
 # In the order of trial: after a solve that failed, and round the sets from a plan that ignores them.
 REMEDIES: tuple[Strategy, ...] = (longer_flight, finer_mesh, other_guesses)
-SIDES: tuple[Strategy, ...] = (horizon_homotopy, detours)
+SIDES: tuple[Strategy, ...] = (
+    nearest_side,
+    partial(detours, slice(3)),
+    horizon_homotopy,  # as dear as three detours
+    partial(detours, slice(3, None)),
+)
