@@ -16,7 +16,7 @@ from matplotlib.patches import Circle, Polygon, Rectangle
 from PIL import Image
 
 from ocpdsl.records import Result
-from ocpdsl.specs import load_problem
+from ocpdsl.specs import Spec, load_problem, locate
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 PLAN, DRIFT, UNSAFE, GREY = "#10375c", "#5b9bd5", "#d55e00", "#6b7280"
@@ -32,7 +32,7 @@ class View:
     project: Callable[[np.ndarray], np.ndarray]
     labels: tuple[str, str]
     limits: tuple[float, float, float, float]
-    scenery: Callable[[Axes, Result], None]
+    scenery: Callable[[Axes, Result], object]
     equal: bool = True
 
 
@@ -78,6 +78,12 @@ def cell(axes: Axes, result: Result) -> None:
         axes.plot(joints.imag, joints.real, "o-", color="#c4c9d1", linewidth=3, markersize=5, zorder=0)
 
 
+def tumbler(axes: Axes, _: Result) -> None:
+    reach = 20 * np.tan(np.radians(10))
+    axes.add_patch(Polygon([(0, 0), (-reach, 20), (reach, 20)], **KEEP))
+    axes.add_patch(Rectangle((-6, -3), 12, 6, **AVOID))
+
+
 def above_slope(points: np.ndarray) -> np.ndarray:
     distance = np.hypot(points[..., 0], points[..., 1])
     return np.stack([distance, points[..., 2] - np.tan(np.radians(20)) * distance], axis=-1)
@@ -110,13 +116,26 @@ VIEWS = {
         lambda p: p, ("ahead of the truck (m)", "across the road (m)"), (-70, 70, -3, 4.5), road, False
     ),
     "planar_arm": View(lambda p: p[..., ::-1], ("y (m)", "x (m)"), (-0.85, 1.25, -0.1, 0.9), cell),
+    "tumbling_dock": View(
+        lambda r: r[..., [1, 0]],
+        ("along the wings (m)", "along the port's axis (m)"),
+        (-34, 26, -24, 9),
+        tumbler,
+    ),
+    "safety_ellipse": View(
+        lambda r: r[..., [2, 0]],
+        ("cross-track (m)", "up (m)"),
+        (-900, 900, -480, 480),
+        lambda axes, _: axes.add_patch(Circle((0, 0), 100, **AVOID)),
+    ),
 }
 
 
 def draw(name: str) -> Figure:
     view, problem = VIEWS[name], load_problem(name)
-    solution, unsafe = problem.solve(), load_problem(name, {"safe": False}).solve()
-    if not (solution.ok and unsafe.ok):
+    solution = problem.solve()
+    unsafe = load_problem(name, {"safe": False}).solve() if "safe" in Spec(locate(name)).keywords else None
+    if not solution.ok or (unsafe is not None and not unsafe.ok):
         raise SystemExit(f"{name} is not verified, so it is not drawn.")
     if problem.uncertain:
         solution.monte_carlo(100)
@@ -149,14 +168,9 @@ def draw(name: str) -> Figure:
         zorder=5,
         label="start",
     )
-    axes.plot(
-        *view.project(unsafe_path(unsafe.result)).T,
-        "--",
-        color=UNSAFE,
-        linewidth=1.4,
-        label="without the constraint",
-        zorder=3,
-    )
+    if unsafe is not None:
+        path = view.project(unsafe_path(unsafe.result))
+        axes.plot(*path.T, "--", color=UNSAFE, linewidth=1.4, label="without the constraint", zorder=3)
 
     axes.set(xlabel=view.labels[0], ylabel=view.labels[1], aspect="equal" if view.equal else "auto")
     axes.axis(view.limits)
@@ -168,8 +182,9 @@ def draw(name: str) -> Figure:
 
 
 def unsafe_path(result: Result) -> np.ndarray:
-    """The position, or else the expression that is kept out of a set."""
-    return result.series["r"].flown if "r" in result.series else result.zones[0].path
+    """The position, or else the expression that is kept out of a set, as that set sees it."""
+    avoided = [zone for zone in result.zones if zone.rule == "outside"]
+    return avoided[0].path if avoided else result.series["r"].flown
 
 
 def main() -> None:

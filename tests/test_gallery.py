@@ -158,6 +158,19 @@ def planar_arm(solution):
     return np.abs(tool - (0.45 + 0.8j)).min() - 0.4
 
 
+def tumbling_dock(solution):
+    """Failures until 30 s before the end. The body turns about the third axis at a degree a second."""
+    n = np.sqrt(EARTH / 7078**3)
+
+    def rate(time, x, y, z, vx, vy, vz):
+        return 1 + 0 * time, vx, vy, vz, 3 * n**2 * x + 2 * n * vy, -2 * n * vx, -(n**2) * z
+
+    times = np.linspace(0, solution.times[-1] - 30, 200)
+    time, x, y, z = drifts(rate, np.vstack([times, states(solution, "rv", times)]), 60)[:4]
+    turned = (x + 1j * y) * np.exp(-1j * np.radians(time))
+    return from_box([turned.real, turned.imag, z], [0, 0, 0], [3, 6, 2]).min()
+
+
 # The size of what each must clear, in metres. A safe plan may graze it within the default tolerance.
 SIZES = {
     leo_approach: 200,
@@ -167,6 +180,7 @@ SIZES = {
     quadrotor: 1,
     car_overtake: 2.7,
     planar_arm: 0.4,
+    tumbling_dock: 2,
 }
 each_spec = pytest.mark.parametrize("judge", SIZES, ids=lambda judge: judge.__name__)
 
@@ -184,3 +198,13 @@ def test_without_the_constraint_the_plan_is_unsafe(judge):
     solution = load_problem(judge.__name__, {"safe": False}).solve()
     assert solution.ok, solution.message
     assert judge(solution) < -0.05 * SIZES[judge]
+
+
+@pytest.mark.parametrize("method", ["scp", "nlp"])
+def test_no_burn_is_below_the_smallest_impulse_unless_the_limit_is_lifted(method):
+    problem = load_problem("smallest_impulse")
+    limited, free = (problem.solve(method, parameters={"smallest": size}) for size in (0.05, 1e-4))
+    assert limited.ok and free.ok and limited.cost > free.cost
+    for solution, flyable in (limited, True), (free, False):
+        sizes = np.linalg.norm(solution["impulse"], axis=1)
+        assert np.all((sizes < 1e-6) | (sizes > 0.05 - 1e-6)) == flyable

@@ -1,7 +1,7 @@
 // The look that all charts share, and the axis of a margin.
 
 const FONT = { family: "system-ui, sans-serif", size: 12, color: "#1b2430" };
-const AXIS = { gridcolor: "#e8ebef", zeroline: false, automargin: true, exponentformat: "e", minexponent: 5 };
+const AXIS = { gridcolor: "#e8ebef", zeroline: false, automargin: true };
 const LEGEND = { orientation: "h", x: 0, y: 1, yanchor: "bottom", tracegroupgap: 0, font: { size: 11 } };
 const BUTTONS = [["zoom2d", "pan2d", "autoScale2d", "resetScale2d", "toImage"]];
 
@@ -15,6 +15,17 @@ function number(value, digits = 3) {
   return rounded && Math.abs(rounded) < 1e-4 ? rounded.toExponential() : String(rounded);
 }
 
+/** As times since an epoch are. Their ticks would differ only in the last digits before an exponent. */
+function isFarFromZero(values) {
+  const [low, high] = extremes(values);
+  return low > 1000 * (high - low) && low > 1 && high < 1e15;
+}
+
+function extremes(values) {
+  const finite = values.filter(Number.isFinite);
+  return [Math.min, Math.max].map((pick) => finite.reduce((a, b) => pick(a, b), finite[0]));
+}
+
 function draw(element, traces, layout, buttons = BUTTONS) {
   const listed = new Set();
   const once = traces.map((trace) => {
@@ -22,9 +33,14 @@ function draw(element, traces, layout, buttons = BUTTONS) {
     const group = trace.legendgroup ?? trace.name;
     return { ...trace, legendgroup: group, showlegend: !listed.has(group) && Boolean(listed.add(group)) };
   });
-  const axis = (own = {}) => ({ ...AXIS, ...own, title: { standoff: 6, ...own.title } });
+  const axis = (name, own = {}) => ({
+    ...AXIS,
+    exponentformat: isFarFromZero(own.range ?? traces.flatMap((trace) => trace[name])) ? "none" : "e",
+    ...own,
+    title: { standoff: 6, ...own.title },
+  });
   const whole = { font: FONT, margin: { l: 60, r: 12, t: 24, b: 40 }, legend: LEGEND, showlegend: true, ...layout };
-  if (!layout.scene) Object.assign(whole, { xaxis: axis(layout.xaxis), yaxis: axis(layout.yaxis) });
+  if (!layout.scene) Object.assign(whole, { xaxis: axis("x", layout.xaxis), yaxis: axis("y", layout.yaxis) });
   const settings = { responsive: true, displaylogo: false, modeBarButtons: buttons };
   return Plotly.react(element, once, { ...whole, hoverlabel: { namelength: -1 } }, settings);
 }
@@ -41,16 +57,15 @@ function marginScale(low, high, near) {
 
 /** Violations are shaded, and a trace with a `note` is pointed out. */
 function drawMargins(element, traces, layout, near) {
-  const values = traces.flatMap((trace) => Array.from(trace.y)).filter(Number.isFinite);
-  const [low, high] = [Math.min, Math.max].map((pick) => values.reduce((a, b) => pick(a, b), 0));
+  const [low, high] = extremes([0, ...traces.flatMap((trace) => trace.y)]);
   const { map, axis } = marginScale(low, high, near);
   const room = 0.1 * (map(high) - map(low) || 1);
   const range = [map(low) - room, map(high) + room];
   const shade = { type: "rect", xref: "paper", x0: 0, x1: 1, y0: 0, y1: range[0], layer: "below" };
   const mapped = traces.map(({ note, ...trace }) => ({
     ...trace,
-    y: Array.from(trace.y, map),
-    customdata: Array.from(trace.y),
+    y: trace.y.map(map),
+    customdata: trace.y,
     hovertemplate: "%{x}: %{customdata:.4g}<extra></extra>",
   }));
   const notes = traces.filter((trace) => trace.note);

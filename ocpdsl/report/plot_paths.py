@@ -89,7 +89,7 @@ def _sheet(result: Result, group: list[Scene]) -> Sheet:
     count = len(group) * len(pairs)
     caption = "The path" + (" of each phase, at its own scale." if len(group) > 1 else ".")
     if group[0].relative:
-        caption += " It is measured from the set, which moves."
+        caption += " The axes move, turn and stretch with the set."
     if dimension > 2 and group[0].zones:
         caption += (
             " Sets are drawn as their projections, so a path can cross one here and still clear it."

@@ -120,7 +120,8 @@ class Explorer {
     const phase = view.legs.length > 1 ? ` (${view.legs[failure.leg].phase})` : "";
     const length = (value) => `${number(value)} ${view.unit}`.trim();
     // Most drifts are only sampled, so a margin this small is not known to three digits.
-    const margin = Math.abs(failure.margin) < 2e-3 * failure.size ? "about 0" : length(failure.margin);
+    const blur = failure.size === null ? 1e-4 * Math.max(...failure.margins) : 2e-3 * failure.size;
+    const margin = Math.abs(failure.margin) < blur && !failure.violates ? "about 0" : length(failure.margin);
     const distance = failure.allows ? `, distance ${length(failure.distance)}` : "";
     byId("outcome").textContent =
       `${timeText(view, failure.time)}${phase}${failure.note}. ` +
@@ -133,6 +134,7 @@ class Explorer {
     return [
       view.cases.length > 0 && view.scales[0].sets.length > 0 && "The sets are those of the first plan.",
       hasMotion(view.scales[this.scale]) && `A set that moves is drawn where it is ${view.legs.length ? "at the chosen time" : "first"}.`,
+      view.relative && "The axes move, turn and stretch with the set.",
       failure?.allows && "The margin is the room that the tube leaves, so at zero the tube touches the set.",
       failure?.covariances && !failure.allows && "The margin is that of the drift itself, not of its tube.",
       isFlat && view.axes.length === 3 && "In a projection, a path can seem to cross a set that it passes beside.",
@@ -207,10 +209,10 @@ class Explorer {
     }
     const spans = scale.equal ? add(window[1], window[0], -1) : [1, 1, 1];
     const named = (values) => Object.fromEntries(values.map((value, axis) => ["xyz"[axis], value]));
-    const wall = { showbackground: true, backgroundcolor: "#f5f7fa", gridcolor: "#dde2e8", zeroline: false, showspikes: false, nticks: 6, tickfont: { size: 11 }, exponentformat: "e", minexponent: 5 };
-    const [xaxis, yaxis, zaxis] = axes.map((axis) => ({ ...wall, ...axis }));
+    const wall = { showbackground: true, backgroundcolor: "#f5f7fa", gridcolor: "#dde2e8", zeroline: false, showspikes: false };
+    const [xaxis, yaxis, zaxis] = axes.map((axis) => ({ ...wall, ...axis, nticks: 6, exponentformat: "e" }));
     const aspectratio = named(scaled(unit(spans), 1.9));
-    const camera = { eye: named(scaled(scale.eye, 2.25)), center: { x: 0, y: 0, z: -0.12 } };
+    const camera = { eye: named(scaled(scale.eye, 2.25)), center: { x: 0, y: 0, z: -0.2 } };
     const scene = { xaxis, yaxis, zaxis, aspectmode: "manual", aspectratio, camera, uirevision: key };
     const buttons = [["pan3d", "tableRotation", "orbitRotation", "resetCameraLastSave3d", "toImage"]];
     return draw(byId("space"), traces, { ...layout, scene, margin: { l: 0, r: 0, t: 24, b: 0 } }, buttons);

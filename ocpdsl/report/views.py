@@ -155,7 +155,7 @@ def _view(space: _Space, condition: str | None, beside: Sequence[Scene] = ()) ->
     worst = _worst(space, condition)
     chosen = _worst_failure(space, failures, worst)
     if worst is not None and failures and np.isfinite(worst.margin) and not failures[chosen]["note"]:
-        failures[chosen]["margin"] = worst.margin
+        failures[chosen] |= {"margin": worst.margin, "violates": not worst.ok}
     leg = next((index for index, scene in enumerate(group) if worst and scene.phase == worst.phase), 0)
     is_small = _OWN_SCALE * np.ptp(windows[leg], axis=0).max() < np.ptp(whole, axis=0).max()
     names = dict.fromkeys(zone.name for scene in group for zone in scene.zones)
@@ -167,6 +167,7 @@ def _view(space: _Space, condition: str | None, beside: Sequence[Scene] = ()) ->
     return {
         "title": printable(title),
         "condition": condition,
+        "relative": group[0].relative,
         "axes": [inert(name) for name in space.axes()],
         "labels": [printable(group[0].labels[axis]) for axis in space.columns],
         "unit": printable(group[0].unit or ""),
@@ -311,7 +312,8 @@ def _window(scene: Scene, condition: str | None, others: list[np.ndarray]) -> np
             nearest = np.nan_to_num(
                 np.linalg.norm(zone.path - zone.frames[..., -1], axis=1), nan=np.inf
             ).argmin()
-            others.append(_placed(zone.frames[nearest], extent))
+            turns = np.abs(zone.frames[..., :-1] @ np.diag(np.abs(extent).max(axis=0))).sum(axis=2)
+            others.append(zone.frames[nearest, :, -1] + np.outer([-1, 1], np.fmax.reduce(turns)))
     return replace(scene, zones=[zone for zone in scene.zones if not _is_animated(zone)]).window(*others)
 
 

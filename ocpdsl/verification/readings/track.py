@@ -65,7 +65,7 @@ class Track:
 
     def margins(self, condition: Condition) -> np.ndarray:
         """After any chance margin, as the checks count it."""
-        forms = (condition.stated,) if condition.probability is None else condition.parts
+        forms = condition.parts if condition.quantile else (condition.stated,)
         return np.min([self.form_margins(form, condition.quantile) for form in forms], axis=0)
 
 
