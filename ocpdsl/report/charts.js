@@ -15,10 +15,11 @@ function number(value, digits = 3) {
   return rounded && Math.abs(rounded) < 1e-4 ? rounded.toExponential() : String(rounded);
 }
 
-/** As times since an epoch are. Their ticks would differ only in the last digits before an exponent. */
-function isFarFromZero(values) {
+/** Not for ordinary sizes, nor for times since an epoch, whose ticks differ only in their last digits. */
+function needsExponent(values) {
   const [low, high] = extremes(values);
-  return low > 1000 * (high - low) && low > 1 && high < 1e15;
+  const size = Math.max(-low, high);
+  return size < 1e-3 || (size > 1e6 && (size < 1000 * (high - low) || size > 1e15));
 }
 
 function extremes(values) {
@@ -35,7 +36,7 @@ function draw(element, traces, layout, buttons = BUTTONS) {
   });
   const axis = (name, own = {}) => ({
     ...AXIS,
-    exponentformat: isFarFromZero(own.range ?? traces.flatMap((trace) => trace[name])) ? "none" : "e",
+    exponentformat: needsExponent(own.range ?? traces.flatMap((trace) => trace[name])) ? "e" : "none",
     ...own,
     title: { standoff: 6, ...own.title },
   });

@@ -26,6 +26,7 @@ from ocpdsl.report.style import (
 
 Trace = dict[str, Any]
 MOST_LINES = 24  # in one chart
+_DECADES: dict[str, Any] = {"type": "log", "dtick": 1, "exponentformat": "e"}
 _DASHES = "solid", "dash", "dot", "dashdot"
 
 
@@ -128,11 +129,7 @@ def dispersion(result: Result) -> Iterator[Chart]:
                 )
                 traces.append(known | {"name": inert(f"knowledge of {name}"), "showlegend": False})
         span = panels.logarithmic_range(sigma, knowledge)
-        axis = (
-            {"rangemode": "tozero"}
-            if span is None
-            else {"type": "log", "dtick": 1, "range": np.log10(span).tolist()}
-        )
+        axis = {"rangemode": "tozero"} if span is None else _DECADES | {"range": np.log10(span).tolist()}
         layout = _phases(result) | {"yaxis": axis, "showlegend": 1 < sigma.shape[1] <= len(PALETTE)}
         yield Chart(series.name, _time(result), with_unit("σ", series.unit), traces, layout)
 
@@ -197,7 +194,7 @@ def against_settings(cases: Sequence[tuple[dict[str, Any], Result]]) -> Iterator
             mode = "lines+markers" if joined and name else "markers"
             traces += [trace | {"x": [places[row] for row in rows], "mode": mode}] * bool(rows)
         decades = numeric and min(places) > 0 and max(places) >= 100 * min(places)
-        axis = {"type": "log", "dtick": 1} if decades else {"type": "linear" if numeric else "category"}
+        axis = _DECADES if decades else {"type": "linear" if numeric else "category"}
         title = f"{first.cost_name} against {key}"
         yield Chart(title, key, with_unit(first.cost_name, first.cost_unit), traces, {"xaxis": axis})
 

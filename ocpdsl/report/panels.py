@@ -84,6 +84,7 @@ def in_view(result: Result, panel: Panel, low: float, high: float) -> tuple[floa
     """
     values = np.abs(drawable(result.series[panel.source].values))
     size = float(np.fmax.reduce(values, axis=None, initial=max(-low, high)))
+    low = min(low, 0) if panel.columns is None else low  # A norm that rides on its limit only ripples.
     if high - low < 2e-5 * size:
         return low - 0.05 * size, high + 0.05 * size, low - 1.1 * size, high + 1.1 * size
     reach = 2 * (high - low) or np.inf

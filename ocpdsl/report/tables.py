@@ -263,7 +263,8 @@ def _risks(result: Result) -> Table:
             f"{percent(one.low)} to {percent(one.high)}" if one else MISSING for one in risks
         ]
         places = [one and one.time is not None and time_text(result, one.time, 4) for one in risks]
-        columns[with_unit("mostly at", result.time_unit)] = [place or MISSING for place in places]
+        if any(places):
+            columns[with_unit("mostly at", result.time_unit)] = [place or MISSING for place in places]
     if outcome is not None:
         rates = [(outcome.rates | outcome.inside_window).get(name) for name, _ in budgets]
         columns[f"of {outcome.samples} flights"] = [percent(one.share) if one else MISSING for one in rates]

@@ -6,6 +6,13 @@ const byId = (id) => document.getElementById(id);
 const hasMotion = (scale) => scale.sets.some((set) => set.frames);
 const hasWebGL = () => Boolean(document.createElement("canvas").getContext("webgl"));
 
+/** Whether the set of the worst failure is too small to see at the scale of its phase. */
+function isSpeck({ failures, failure, scales, scale, labels }) {
+  const [low, high] = scales[scale].window;
+  const size = failures[failure]?.size;
+  return labels.length > 1 && size > 0 && scales[scale].equal && Math.max(...add(high, low, -1)) > 100 * size;
+}
+
 /** A row of buttons of which one is pressed. It is hidden if there is no choice. */
 function showChoices(id, names, chosen, choose) {
   const group = byId(id);
@@ -34,13 +41,14 @@ class Explorer {
 
   open(view) {
     const planes = view.axes.length === 3 ? [[0, 1, 2], [0, 1], [0, 2], [1, 2]] : [[0, 1]];
-    Object.assign(this, { view, scale: view.scale, time: view.time, closeUp: false, playing: false, plane: 0 });
+    Object.assign(this, { view, scale: view.scale, time: view.time, playing: false, plane: 0 });
     this.planes = planes.filter((axes) => axes.length === 2 || this.canShowSpace);
     this.opened = (this.opened ?? 0) + 1;
     byId("failure").max = view.failures.length - 1;
     byId("failures").hidden = byId("beside").hidden = !view.failures.length;
     byId("clocks").hidden = !view.legs.length;
     this.failure = null;
+    this.closeUp = isSpeck(view);
     const drawn = view.failures.length ? this.fail(view.failure) : this.change({});
     return drawn.then(() => Plotly.Plots.resize(byId("space")));
   }
@@ -135,7 +143,7 @@ class Explorer {
       view.cases.length > 0 && view.scales[0].sets.length > 0 && "The sets are those of the first plan.",
       hasMotion(view.scales[this.scale]) && `A set that moves is drawn where it is ${view.legs.length ? "at the chosen time" : "first"}.`,
       view.relative && "The axes move, turn and stretch with the set.",
-      failure?.allows && "The margin is the room that the tube leaves, so at zero the tube touches the set.",
+      failure?.allows && "The margin is the room that the tube is shown to leave.",
       failure?.covariances && !failure.allows && "The margin is that of the drift itself, not of its tube.",
       isFlat && view.axes.length === 3 && "In a projection, a path can seem to cross a set that it passes beside.",
       isFlat && view.labels.length > 1 && !view.scales[this.scale].equal && "The two axes have different scales.",
@@ -210,9 +218,9 @@ class Explorer {
     const spans = scale.equal ? add(window[1], window[0], -1) : [1, 1, 1];
     const named = (values) => Object.fromEntries(values.map((value, axis) => ["xyz"[axis], value]));
     const wall = { showbackground: true, backgroundcolor: "#f5f7fa", gridcolor: "#dde2e8", zeroline: false, showspikes: false };
-    const [xaxis, yaxis, zaxis] = axes.map((axis) => ({ ...wall, ...axis, nticks: 6, exponentformat: "e" }));
+    const [xaxis, yaxis, zaxis] = axes.map((axis) => ({ ...wall, ...axis, nticks: 6, exponentformat: needsExponent(axis.range) ? "e" : "none" }));
     const aspectratio = named(scaled(unit(spans), 1.9));
-    const camera = { eye: named(scaled(scale.eye, 2.25)), center: { x: 0, y: 0, z: -0.2 } };
+    const camera = { eye: named(scaled(scale.eye, 2.3)), center: { x: 0, y: 0, z: -0.13 } };
     const scene = { xaxis, yaxis, zaxis, aspectmode: "manual", aspectratio, camera, uirevision: key };
     const buttons = [["pan3d", "tableRotation", "orbitRotation", "resetCameraLastSave3d", "toImage"]];
     return draw(byId("space"), traces, { ...layout, scene, margin: { l: 0, r: 0, t: 24, b: 0 } }, buttons);

@@ -91,7 +91,10 @@ def _spaces(result: Result) -> Iterator[_Space]:
             for zone in result.zones
         ]
         groups += scenes(replace(result, zones=tuple(own)))
-    if all(is_of_controls(result, group[0]) for group in groups) and (bare := bare_scene(result)):
+    # Of the states, only the first is likely to be a position.
+    first = {one.name: one for one in [one for one in result.series.values() if one.role == "state"][:1]}
+    bare = bare_scene(replace(result, series=first))
+    if bare and all(is_of_controls(result, group[0]) for group in groups):
         groups.insert(0, [bare])
     for group in groups:
         dimension = group[0].dimension
