@@ -28,12 +28,15 @@ def run(arguments: Namespace) -> Outcome:
         # Whatever becomes of the sampling, the plan is kept.
         written = folder is None or _write(solution.result, folder, report=False)
     result = solution.result
-    if not arguments.json:
-        terminal.show_result(result)
-    if folder is not None and written:
-        written = arguments.no_report or _write(result, folder, report=True)
-        if written:
-            terminal.note(f"\nWrote {folder if arguments.no_report else folder / 'report.html'}")
+    try:
+        if not arguments.json:
+            terminal.show_result(result)
+    finally:
+        # A reader that leaves early, as `head` does, must not cost the report.
+        if folder is not None and written:
+            written = arguments.no_report or _write(result, folder, report=True)
+            if written:
+                terminal.note(f"\nWrote {folder if arguments.no_report else folder / 'report.html'}")
     status = BAD_INPUT if not written else VERIFIED if result.ok else NOT_SOLVED
     return Outcome(status, result_document(result) if arguments.json else {})
 

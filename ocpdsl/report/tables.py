@@ -98,7 +98,7 @@ def closest_call(result: Result) -> list[str]:
         if check.probability and result.covariances is not None
         else ""
     )
-    return [f"Closest call: '{check.name}' {room} {when}{after}."]
+    return [f"Closest call{' of the nominal path' * bool(check.risk)}: '{check.name}' {room} {when}{after}."]
 
 
 def result_tables(result: Result) -> list[Table]:

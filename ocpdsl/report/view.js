@@ -177,7 +177,7 @@ class Explorer {
     const [low, high] = bounds([...corners, ...[-reach, reach].map((step) => point.map((value) => value + step))]);
     const spans = add(high, low, -1);
     const widest = Math.max(...spans) || 0.1 * (scale.window[1][0] - scale.window[0][0]);
-    const halves = spans.map((span) => 0.9 * (scale.equal || !span ? widest : span));
+    const halves = spans.map((span) => 1.1 * (scale.equal || !span ? widest : span));
     const middle = scaled(add(low, high), 0.5);
     return [add(middle, halves, -1), add(middle, halves)];
   }
@@ -223,7 +223,10 @@ class Explorer {
     const camera = { eye: named(scaled(scale.eye, 2.3)), center: { x: 0, y: 0, z: -0.13 } };
     const scene = { xaxis, yaxis, zaxis, aspectmode: "manual", aspectratio, camera, uirevision: key };
     const buttons = [["pan3d", "tableRotation", "orbitRotation", "resetCameraLastSave3d", "toImage"]];
-    return draw(byId("space"), traces, { ...layout, scene, margin: { l: 0, r: 0, t: 24, b: 0 } }, buttons);
+    // A scene is no wider than it is high, which leaves room for the legend beside it.
+    const beside = { ...layout.legend, orientation: "v", xanchor: "right", yanchor: "top" };
+    const legend = byId("space").clientWidth > 700 ? beside : layout.legend;
+    return draw(byId("space"), traces, { ...layout, legend, scene, margin: { l: 0, r: 0, t: 8, b: 0 } }, buttons);
   }
 
   /** The part of the plan that has been flown by now. */

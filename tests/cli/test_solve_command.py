@@ -112,3 +112,10 @@ def test_a_real_process_prints_only_json(ocpdsl):
     assert done.stdout.startswith('{"name": "Cart"')
     assert done.stdout.count("\n") == 1
     assert "from compiled code" in done.stderr
+
+
+def test_a_reader_that_leaves_early_does_not_cost_the_report(ocpdsl):
+    words = sys.executable, "-m", "ocpdsl", "solve", "cart.py"
+    with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        process.stdout.close()
+    assert "report.html" in written("results/cart")
