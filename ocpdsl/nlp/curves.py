@@ -9,6 +9,7 @@ from ocpdsl.nlp.elements import Elements
 from ocpdsl.nlp.network import Affine, Network
 from ocpdsl.nlp.tracks import Tracks
 
+_SHORT = 2e-3  # of a track: across a longer element, a switch such as a table's next piece is no jump
 _JUMP = 1e-4  # the least saltation, in scaled terms, that tells a jump in the rate from a kink
 
 
@@ -163,9 +164,11 @@ def _add_saltations(saltations: np.ndarray, knots: Knots, kind: int) -> bool:
     """For the elements of one rate, if it jumps in any. Error control has made those very short."""
     elements, switches, size = knots.elements, knots.tracks.steppers[kind].switches, len(knots.sizes)
     assert switches is not None
-    own = np.flatnonzero(knots.tracks.kinds[elements.tracks] == kind)
+    own = np.flatnonzero((knots.tracks.kinds[elements.tracks] == kind) & (elements.widths < _SHORT))
     identity = np.eye(*saltations.shape[1:])
     jacobians = np.tile(identity, (len(own), 1, 1))
+    if not len(own):
+        return False
     switches.add_saltations(elements.rows[own, 0], elements.rows[own, elements.degrees[own]], jacobians)
     scales = np.append(knots.sizes, np.ones(saltations.shape[2] - size))
     if jumps := bool((np.abs(jacobians - identity) * scales / knots.sizes[:, None] > _JUMP).any()):

@@ -21,12 +21,17 @@ class Norms:
     """The lifting has a bound t in place of each norm. This adds (|w|^2 / t - t) / 2 to that."""
 
     def __init__(
-        self, network: Network, lifting: Lifting, rows: Affine, bounds: Affine, units: np.ndarray
+        self,
+        network: Network,
+        lifting: Lifting,
+        rows: Affine,
+        bounds: Affine,
+        units: np.ndarray,
+        radii: np.ndarray,
     ) -> None:
         terms, sizes = lifting.program.terms, lifting.cone_sizes
         owners = np.repeat(np.flatnonzero(lifting.conic), sizes)  # the term of each argument
-        self.is_polar = np.bincount(terms.rows)[terms.rows[owners]] > 1
-        self.is_polar |= terms.rows[owners] == 0
+        self.is_polar = np.isnan(radii)[owners]
         self.owners = owners[self.is_polar]
         self.directions = slice(network.size, network.size + len(self.owners))
         self.rows, self.ties = rows, list[Affine]()  # the ties are w - t p

@@ -54,8 +54,8 @@ class SmoothForm:
         margins = restraint.margin * (self.program.provisional & restraint.elastic)[lifting.order]
         rows = Affine(rows.matrix, rows.offset + np.pad(margins, (0, len(rows) - len(margins))))
         rows = self._with_slacks(rows, restraint.penalty, restraint.elastic)
-        norms = self._norms = Norms(network, lifting, rows, lifted, self._units)
         self._radii = self._constant_radii()
+        norms = self._norms = Norms(network, lifting, rows, lifted, self._units, self._radii)
 
         constraints = Affine.stack([norms.rows[: lifting.linear], *collocation.defects, *norms.ties])
         self.size, self.count = network.size, len(constraints)
