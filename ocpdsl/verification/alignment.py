@@ -11,9 +11,8 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ocpdsl.compile.rewriting import applied
 from ocpdsl.kernels import graph
-from ocpdsl.kernels.graph import Instruction
+from ocpdsl.kernels.graph import Instruction, applied
 from ocpdsl.verification import chebyshev
 
 # Functions that change over a unit of their argument near zero, and those that change ever faster towards it.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ocpdsl.verification.march import Steps
+from ocpdsl.verification.legs import Steps
 
 Event = tuple[float, float]
 

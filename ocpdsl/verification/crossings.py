@@ -5,32 +5,29 @@ import numpy as np
 from ocpdsl.verification import chebyshev
 from ocpdsl.verification.flow import Flow, rows_of
 
-_OVERSHOOT = 1e-11  # of the scales: how far a step runs past a switch, so that the next one starts beyond it
 _ROUNDING = 2e-15
 _ROUNDS = 50
 
 
-def overshoots(flow: Flow, line: np.ndarray, steady: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """For each step and guard, in the guard's units. `line` is (steps, nodes, point)."""
-    line = line[:, ::4]
-    slopes = np.abs(flow.guard_slopes(rows_of(line, steady))).reshape(*line.shape[:2], -1, flow.width)
-    moves = _OVERSHOOT * scales[:, None] + _ROUNDING * np.abs(line)
-    return np.nan_to_num((slopes @ moves[..., None])[..., 0], posinf=0).max(1)
-
-
-def first(guards: np.ndarray, overshoot: np.ndarray) -> np.ndarray:
-    """The share of each line at which a guard first fails, or infinity. `guards` is (steps, lines, nodes,
-    guards)."""
-    heights = guards - (np.minimum(guards[:, :, :1], 0) - overshoot[:, None, None])
-    failed, shares = heights < 0, np.full(guards.shape[:2], np.inf)
+def first(guards: np.ndarray, overshoots: np.ndarray) -> np.ndarray:
+    """The share of each line at which a guard first fails, or infinity. Both are (steps, lines, nodes, guards)."""
+    levels = np.minimum(guards[:, :, :1], 0) - overshoots
+    failed, shares = guards < levels, np.full(guards.shape[:2], np.inf)
     node = failed.any(3).argmax(2)
     step, line, guard = np.nonzero(np.take_along_axis(failed, node[..., None, None], 2)[:, :, 0])
     if not len(step):
         return shares
-    own, after, rows = heights[step, line, :, guard], node[step, line], np.arange(len(step))
+    after, rows = node[step, line], np.arange(len(step))
+    own = guards[step, line, :, guard] - levels[step, line, after, guard, None]
     low, high = chebyshev.nodes()[after - 1], chebyshev.nodes()[after]
-    share = low + (high - low) * own[rows, after - 1] / (own[rows, after - 1] - own[rows, after])
-    both, enough = np.stack([own, own @ chebyshev.slopes().T], axis=2), 0.1 * overshoot[step, guard]
+    share = np.fmax(
+        low + (high - low) * own[rows, after - 1] / (own[rows, after - 1] - own[rows, after]), low
+    )
+    share = np.minimum(share, high)
+    both, enough = (
+        np.stack([own, own @ chebyshev.slopes().T], axis=2),
+        0.1 * overshoots[step, line, after, guard],
+    )
     for _ in range(_ROUNDS):  # Newton's method, kept within its bracket
         height, slope = (chebyshev.weights(share)[:, None] @ both)[:, 0].T
         if (settled := (np.abs(height) <= enough) | (high - low < _ROUNDING)).all():

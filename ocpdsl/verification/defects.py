@@ -12,8 +12,8 @@ import numpy as np
 
 from ocpdsl.verification import chebyshev
 from ocpdsl.verification.flow import Flow, rows_of
+from ocpdsl.verification.legs import NARROWEST
 
-NARROWEST = 1e-11  # share of a leg, or of a strip, that counts as an instant
 _PARTS = 4
 _MOST_BOXES = 256  # of one step, at one level
 _MOST_LINES = 16_384  # in the boxes of all steps together, which bounds the memory
@@ -33,12 +33,11 @@ def search(
     points: np.ndarray,
     steady: np.ndarray,
     allowed: np.ndarray,
-    slack: np.ndarray,
+    slack: float,
     shortest: np.ndarray,
 ) -> Findings:
-    """`points` is (steps, lines, nodes, point). The outputs of `flow.watched` may stray from their
-    polynomials by `allowed`, on average, and its guards may fall to minus `slack`. A share `shortest` of a
-    step is an instant."""
+    """`points` is (steps, lines, nodes, point). The rates in `flow.watched` may stray from their polynomials by
+    `allowed`, on average, and a step may run `slack` overshoots past a switch. A share `shortest` of a step is an instant."""
     count, width, rates = len(points), flow.width, allowed.shape[1]
     found = Findings(np.zeros(count, dtype=bool), np.zeros(count, dtype=bool), np.ones(count))
     if not flow.guard_count and flow.enclosure is None:
@@ -49,8 +48,10 @@ def search(
     while True:
         own, points = steady[step], boxes[..., :width]
         # A short box may stray further, since it does so for less time.
-        limits = np.hstack([allowed[step] / np.sqrt(place[:, 1:2]), slack[step]])
+        limits = allowed[step] / np.sqrt(place[:, 1:2])
         values = _watched(flow, points, own) if flow.guard_count or level else None
+        if values is not None and flow.guard_count:
+            limits = np.hstack([limits, _leeway(flow, points, own, slack)])
         clear, only_long = _judged(flow, points, own, limits, values, level > 1)
         unclear = ~clear
         if values is None and not unclear.any():
@@ -94,6 +95,16 @@ def _watched(flow: Flow, points: np.ndarray, steady: np.ndarray) -> np.ndarray:
     return flow.watched(rows_of(points, steady)).reshape(*points.shape[:3], -1)
 
 
+def _leeway(flow: Flow, points: np.ndarray, steady: np.ndarray, slack: float) -> np.ndarray:
+    """How far each guard may fail on each box: a little if a node is at its switch, and else not at all.
+
+    A guard is flat where it only dips below zero, so its slope elsewhere must not excuse that.
+    """
+    guards, overshoots = flow.guards_at(points, steady[:, : -flow.width], steady[:, -flow.width :])
+    leeway = slack * overshoots
+    return (leeway * (np.abs(guards) <= leeway)).max(axis=(1, 2))
+
+
 def _judged(
     flow: Flow,
     points: np.ndarray,
@@ -106,7 +117,9 @@ def _judged(
     rates, errors = limits.shape[1] - flow.guard_count, np.zeros_like(limits)
     lowest, sure, only_long = errors[:, rates:] - np.inf, np.True_, np.zeros(len(points), dtype=bool)
     if flow.enclosure is not None:
-        bounds = flow.enclosure(points, steady, limits if is_deep else None)
+        # At first a second try seldom helps the rates, but it does help a guard that ends at its switch.
+        retried = is_deep | (np.arange(limits.shape[1]) >= rates)
+        bounds = flow.enclosure(points, steady, np.where(retried & (limits > 0), limits, np.inf))
         errors, lowest = np.where(flow.curved, bounds.across + bounds.along, 0), bounds.low[:, rates:]
         sure = ~bounds.doubtful.any(1)
         only_long = (

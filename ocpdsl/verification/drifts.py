@@ -10,7 +10,8 @@ from ocpdsl.verification import brief, chebyshev
 from ocpdsl.verification.cells import Cells
 from ocpdsl.verification.flight import Flight
 from ocpdsl.verification.flow import flow_of
-from ocpdsl.verification.march import Effort, Legs, March, Steps
+from ocpdsl.verification.legs import Effort, Legs, Steps
+from ocpdsl.verification.march import March
 
 _LINES = 7  # instants of failure in a strip
 _ACCURACY = (1e-13, 1e-8)  # the finest and the coarsest, relative to the scales
@@ -82,7 +83,7 @@ class Drifts:
                 (path.points, path.spread, path.diffusion), sizes, (1e-14, 1e-7, 1e-7), strict=True
             ):
                 if values.size:
-                    allowed = self._accuracy * size + share * np.abs(values).max(2, keepdims=True)
+                    allowed = 0.03 * self._accuracy * size + share * np.abs(values).max(2, keepdims=True)
                     wide |= (
                         (np.abs(chebyshev.along(missed, values, 2)) > allowed).reshape(len(path), -1).any(1)
                     )

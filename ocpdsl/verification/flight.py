@@ -17,11 +17,12 @@ from ocpdsl.verification import brief, chebyshev, schedule
 from ocpdsl.verification.brief import Event
 from ocpdsl.verification.closed_loop import LinearLoop
 from ocpdsl.verification.flow import Flow, flow_of
-from ocpdsl.verification.march import Effort, Legs, March, Steps
+from ocpdsl.verification.legs import Effort, Legs, Steps
+from ocpdsl.verification.march import March
 from ocpdsl.verification.segment import Pieces, Segment
 
-_ACCURACY = 1e-10
-_DEFECT = 1e-7
+_DEFECT = (1e-10, 1e-7)  # of the scales: the least and the most that may act unseen in one step
+_ACCURACY = 1e-3  # of that, for the polynomials
 _JOINED = 1e-10  # of the scales: a gap between two intervals that is no more than the integration's error
 _TRUSTED = 0.1  # of the scales: the largest move of a start that is worth flying before its turn
 
@@ -36,7 +37,7 @@ class FlightError(ValueError):
 class _Round:
     """Some intervals, each flown from a start of its own."""
 
-    steps: Steps  # whose legs are the flight's stretches
+    steps: list[Steps]  # whose legs are the flight's stretches
     arrivals: np.ndarray  # the states at their ends, after any jump
     transitions: np.ndarray  # the slopes of those by the starts
     lasts: np.ndarray  # their last points
@@ -47,7 +48,7 @@ class Flight:
     """A plan as flown.
 
     With `restart`, every interval begins at its planned node, and `nodes` shows where the last one arrived.
-    `totals` are sizes of the integrals that their accuracy must suit. A flight that is not `careful` does not
+    `totals` are sizes of the integrals that their accuracy must suit, and `fineness` is the share of the scales that the conditions can tell. A flight that is not `careful` does not
     look between the nodes of its steps, and carries no errors.
     """
 
@@ -60,6 +61,7 @@ class Flight:
         restart: bool = False,
         careful: bool = False,
         totals: np.ndarray | float = np.inf,
+        fineness: float = np.inf,
         deadline: float | None = None,
     ) -> None:
         self.compiled, self.plan, self.scales, self.layout = compiled, plan, scales, compiled.layout
@@ -72,7 +74,7 @@ class Flight:
         self._phase = stretches.phase[self._firsts]
         self._phase_edges = np.searchsorted(self._phase, np.arange(len(compiled.stages) + 1))
         self._sizes = np.hstack([scales[:, : self.layout.u.stop], self._integral_sizes(totals)])
-        steps, arrivals = self._fly(_DEFECT if careful else None)
+        steps, arrivals = self._fly(float(np.clip(fineness, *_DEFECT)), careful)
         self.brief = [brief.steps_of(steps)]  # drifts add theirs
         self.pieces, self.loop = self._pieces(steps), LinearLoop(compiled, plan)
         self.integrals = self.pieces.running[:, -1].sum(0, keepdims=True)
@@ -126,17 +128,12 @@ class Flight:
         whole[..., : points.shape[-1]], whole[..., points.shape[-1] :] = points, self.constants
         return whole.reshape(-1, self.layout.size)
 
-    def flow(self, phase: int, impulse: bool, spread: bool = False) -> Flow:
+    def flow(self, phase: int, impulse: bool) -> Flow:
         stage = self.compiled.stages[phase]
-        return flow_of(
-            self.compiled,
-            stage.rate,
-            stage.integrands,
-            stage.holds == HoldKind.IMPULSE if impulse else None,
-            spread,
-        )
+        impulsive = stage.holds == HoldKind.IMPULSE if impulse else None
+        return flow_of(self.compiled, stage.rate, stage.integrands, impulsive, self.has_spread)
 
-    def _fly(self, defect: float | None) -> tuple[Steps, np.ndarray]:
+    def _fly(self, defect: float, careful: bool) -> tuple[Steps, np.ndarray]:
         """The steps, and the state after each interval."""
         starts = np.vstack(
             [rows[:count] for rows, count in zip(self.plan.states, np.diff(self._phase_edges), strict=True)]
@@ -145,23 +142,21 @@ class Flight:
         kept, arrivals, done, reach = [], np.empty_like(starts), 0, count
         is_final = self.restart or count == 1  # the first round only finds the starts
         while done < count:
-            flown = self._round(
-                done,
-                starts[done:reach],
-                Effort(_ACCURACY, defect if is_final else None, self.deadline),
-                is_final and self.has_spread,
+            is_exact = is_final and self.has_spread
+            effort = Effort(
+                _ACCURACY * defect, defect if is_final and careful else None, self.deadline, not is_exact
             )
+            flown = self._round(done, starts[done:reach], effort)
             gaps = flown.arrivals[:-1] - starts[done + 1 : reach]
             joined = self._are_joined(done, flown, gaps, sizes[done + 1 : reach]) | self.restart
             taken = is_final * (1 + int(np.append(joined, False).argmin()))
             if len(broken := np.flatnonzero(~np.isnan(flown.stuck[:taken]))):
                 raise FlightError(int(self._phase[done + broken[0]]), float(flown.stuck[broken[0]]))
             if taken:
-                kept.append(
-                    flown.steps
-                    if taken == reach - done
-                    else flown.steps[self._number[flown.steps.leg] < done + taken]
-                )
+                is_whole = taken == reach - done
+                kept += [
+                    one if is_whole else one[self._number[one.leg] < done + taken] for one in flown.steps
+                ]
                 arrivals[done : done + taken] = flown.arrivals[:taken]
             if done + taken < count:
                 reach = self._move_starts(starts, sizes, done, taken, flown)
@@ -173,7 +168,7 @@ class Flight:
         joined = (np.abs(gaps) <= _JOINED * sizes + 1e-14 * np.abs(flown.arrivals[:-1])).all(1)
         for phase in np.unique(self._phase[done : done + len(gaps)]) if self.has_spread else ():
             # No gap may step over a switch, whose effect on the errors would be lost.
-            if (flow := self.flow(phase, False, True)).guard_count:
+            if (flow := self.flow(phase, False)).guard_count:
                 own = np.flatnonzero(self._phase[done : done + len(gaps)] == phase)
                 before, after = self.full(flown.lasts[own]), self.full(flown.lasts[own])
                 after[:, self.layout.x] -= gaps[own]
@@ -196,7 +191,8 @@ class Flight:
         # After a small move at the edge of what was flown, the planned nodes beyond it may be good again.
         return len(starts) if is_near.all() else later.start + max(int(is_near.argmin()), 1)
 
-    def _round(self, done: int, starts: np.ndarray, effort: Effort, spread: bool) -> _Round:
+    def _round(self, done: int, starts: np.ndarray, effort: Effort) -> _Round:
+        spread = not effort.rough_errors
         layout, count, stochastics = self.layout, len(starts), self.compiled.stochastics
         first, phases = self._firsts[done], self._phase[done : done + count]
         stretches = np.arange(first, np.searchsorted(self._number, done + count))
@@ -204,9 +200,11 @@ class Flight:
         width = layout.states + (layout.controls * (1 + stochastics.ramps) if spread and stochastics else 0)
         points, units = np.zeros((count, layout.u.stop)), self._sizes[phases, layout.x]
         points[:, layout.x], errors = starts, units[:, :, None] * np.eye(layout.states, width)
-        diffusion = np.zeros((count, layout.states, layout.states * self.flow(0, False, spread).is_noisy))
+        diffusion = np.zeros(
+            (count, layout.states, layout.states * (spread and self.flow(0, False).is_noisy))
+        )
         stuck, found = np.full(count, np.nan), []
-        for flow, own in self._groups(stretches, ranks, spread):
+        for flow, own in self._groups(stretches, ranks):
             at = self._number[own] - done
             legs = self._legs(own, points[at], errors[at], diffusion[at])
             march = March(flow, legs, self.constants, effort)
@@ -226,11 +224,9 @@ class Flight:
                     smooth.values(point),
                     smooth.jacobians(point)[0, :, layout.x] @ transitions[last],
                 )
-        return _Round(Steps.join(found) if found else None, arrivals, transitions, points, stuck)
+        return _Round(found, arrivals, transitions, points, stuck)
 
-    def _groups(
-        self, stretches: np.ndarray, ranks: np.ndarray, spread: bool
-    ) -> list[tuple[Flow, np.ndarray]]:
+    def _groups(self, stretches: np.ndarray, ranks: np.ndarray) -> list[tuple[Flow, np.ndarray]]:
         """The stretches that can be flown together, in an order that suits every interval."""
         kinds = (
             ranks * len(self.compiled.stages) + self.stretches.phase[stretches]
@@ -238,9 +234,7 @@ class Flight:
         groups: dict[tuple[int, Flow], list[np.ndarray]] = {}
         for kind in sorted(set(kinds.tolist())):
             rank, phase = divmod(kind // 2, len(self.compiled.stages))
-            groups.setdefault((rank, self.flow(phase, kind % 2 == 1, spread)), []).append(
-                stretches[kinds == kind]
-            )
+            groups.setdefault((rank, self.flow(phase, kind % 2 == 1)), []).append(stretches[kinds == kind])
         return [(flow, np.concatenate(own)) for (_, flow), own in groups.items()]
 
     def _legs(self, which: np.ndarray, points: np.ndarray, errors: np.ndarray, diffusion: np.ndarray) -> Legs:

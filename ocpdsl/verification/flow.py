@@ -13,6 +13,9 @@ from ocpdsl.verification.enclosure import Enclosure
 from ocpdsl.verification.switches import Switches
 from ocpdsl.verification.tables import Unboundable
 
+OVERSHOOT = 1e-11  # of the scales
+_ROUNDING = 2e-15
+
 
 class Flow:
     """Kernels take a row: time, states and controls, then constants and modes, which are steady in a step.
@@ -64,21 +67,40 @@ class Flow:
         return Kernel(graph.function("intensity", self._row, self._noise))
 
     @cached_property
-    def guards(self) -> Kernel:
-        return Kernel(graph.function("guards", self._row, self.switches.guards))
+    def guard_slopes(self) -> MatrixKernel:
+        return MatrixKernel("guard_slopes", self._row, self._guard_slopes)
+
+    def steady_at(self, points: np.ndarray, constants: np.ndarray) -> np.ndarray:
+        """The constants, and the modes that each point is in."""
+        whole = rows_of(points, constants[None])
+        steady = whole[:, self.width :]
+        return np.hstack([steady, self.switches.modes_at(whole)]) if self.guard_count else steady
+
+    def guards_at(
+        self, points: np.ndarray, steady: np.ndarray, scales: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The guards, and how far below zero a step should take each, so that the next starts beyond it."""
+        found = self._guards(rows_of(points, np.hstack([steady, scales]))).reshape(*points.shape[:-1], 2, -1)
+        return found[..., 0, :], found[..., 1, :]
 
     @cached_property
-    def guard_slopes(self) -> MatrixKernel:
-        guards = graph.guarded(self._row, self.switches.guards)
-        return MatrixKernel("guard_slopes", self._row, ca.jacobian(guards, self._moving))
+    def _guards(self) -> Kernel:
+        scales = ca.SX.sym("scales", self.width)
+        overshoots = ca.fabs(self._guard_slopes) @ (OVERSHOOT * scales + _ROUNDING * ca.fabs(self._moving))
+        both = ca.vertcat(self.switches.guards, ca.if_else(overshoots < ca.inf, overshoots, 0))
+        return Kernel(graph.function("guards", ca.vertcat(self._row, scales), both))
+
+    @cached_property
+    def _guard_slopes(self) -> ca.SX:
+        return ca.jacobian(graph.guarded(self._row, self.switches.guards), self._moving)
 
     @cached_property
     def watched(self) -> Kernel:
-        """All that must not hide a feature between nodes: the rates; for a spread, their slope in a direction
-        that follows the row, and the noise's variances; and the guards."""
-        direction, parts = ca.SX.sym("direction", self.width - 1), [self._change]
+        """All that must not hide a feature between nodes: the rates; for a spread, their slope along the scales,
+        which follow the row, and the noise's variances; and the guards."""
+        direction, parts = ca.SX.sym("scales", self.width), [self._change]
         if self.has_spread:
-            parts.append(ca.jtimes(self._smooth, self._moving[1:], direction))
+            parts.append(ca.jtimes(self._smooth, self._moving[1:], direction[1:]))
         if self.is_noisy:
             parts.append(self._noise[:: self.layout.states + 1])
         watched = ca.vertcat(*parts, self.switches.guards)

@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from ocpdsl.compile.rewriting import applied
 from ocpdsl.kernels import graph
-from ocpdsl.kernels.graph import Instruction
+from ocpdsl.kernels.graph import Instruction, applied
 from ocpdsl.kernels.kernel import Kernel
 from ocpdsl.verification.tables import Table, Unboundable
 

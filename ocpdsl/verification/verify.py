@@ -2,6 +2,7 @@
 
 import contextlib
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from ocpdsl.verification.wording import describe
 __all__ = ["Inspection", "Shortfall", "describe", "inspect"]
 
 _UNSTABLE = 1e3  # growth of an error over the flight, beyond which flying it in one go proves nothing
+_BLUR = 0.03  # of its tolerance: how much what acts unseen in one step may change a condition
 _RESTART_GAP = 1e-7  # the largest miss of one interval, relative to the scales, when restarting at nodes
 
 
@@ -70,7 +72,7 @@ def _inspection(flight: Flight, scales: Scales) -> Inspection:
     checks, shortfalls = end_checks(flight, scales)
     checks += survey.checks()
     for phase, stage in enumerate(compiled.stages):
-        if (call := flight.flow(phase, False, flight.has_spread).opaque) is not None:
+        if (call := flight.flow(phase, False).opaque) is not None:
             checks.append(
                 Check("dynamics", stage.name, -np.inf, RELATIVE_TOLERANCE, False, None, equality=True)
             )
@@ -87,12 +89,18 @@ def _inspection(flight: Flight, scales: Scales) -> Inspection:
 def _flight(compiled: Compiled, plan: Plan, scales: Scales, deadline: float | None) -> Flight:
     """In one go, unless that fails only because the dynamics blow rounding errors up."""
 
-    def flown(restart: bool) -> Flight:
-        return Flight(
-            compiled, plan, scales.points, restart=restart, careful=True, totals=totals, deadline=deadline
-        )
-
+    finest = np.min(scales.tolerances / scales.conditions, initial=np.inf, where=scales.conditions > 0)
     totals = _integral_limits(compiled, plan, scales)
+    flown = partial(
+        Flight,
+        compiled,
+        plan,
+        scales.points,
+        careful=True,
+        totals=totals,
+        fineness=_BLUR * finest,
+        deadline=deadline,
+    )
     flight: Flight | None
     try:
         flight = flown(restart=False)
