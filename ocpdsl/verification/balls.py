@@ -234,8 +234,16 @@ def _rounded(rounding: Callable[[Any], Any], a: Ball) -> Ball:
     return _ranged(rounding(a.low), rounding(a.high), a.doubt)
 
 
-def _remainder(rounding: Callable[[Any], Any], a: Ball, b: Ball) -> Ball:
-    left, limit = _difference(a, _product(_rounded(rounding, _quotient(a, b)), b)), _sizes(b)[1]
+def _truncated(z: Any) -> Any:
+    return ca.sign(z) * ca.floor(ca.fabs(z))
+
+
+def _nearest(a: Ball) -> Ball:
+    return _ranged(ca.ceil(a.low - 0.5), ca.floor(a.high + 0.5), a.doubt)
+
+
+def _remainder(whole: Ball, a: Ball, b: Ball) -> Ball:
+    left, limit = _difference(a, _product(whole, b)), _sizes(b)[1]
     return _tighter(left._replace(low=ca.fmax(left.low, -limit), high=ca.fmin(left.high, limit)))
 
 
@@ -282,8 +290,8 @@ _RULES: dict[int, Callable[..., Ball]] = {
     ca.OP_FLOOR: lambda a: _rounded(ca.floor, a),
     ca.OP_CEIL: lambda a: _rounded(ca.ceil, a),
     ca.OP_SIGN: lambda a: _rounded(ca.sign, a),
-    ca.OP_FMOD: lambda a, b: _remainder(lambda z: ca.sign(z) * ca.floor(ca.fabs(z)), a, b),
-    ca.OP_REMAINDER: lambda a, b: _remainder(lambda z: ca.floor(z + 0.5), a, b),
+    ca.OP_FMOD: lambda a, b: _remainder(_rounded(_truncated, _quotient(a, b)), a, b),
+    ca.OP_REMAINDER: lambda a, b: _remainder(_nearest(_quotient(a, b)), a, b),
     ca.OP_COPYSIGN: lambda a, b: _product(_size(a), _rounded(lambda z: 1 - 2 * (z < 0), b)),
     ca.OP_LT: _below,
     ca.OP_LE: lambda a, b: _untruth(_below(b, a)),

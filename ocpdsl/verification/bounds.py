@@ -170,10 +170,10 @@ def _against_one_plane(
 def _around(cells: Cells, suspect: np.ndarray, across: np.ndarray) -> Cells:
     """The parts of cells between suspect nodes and their neighbours, cut again along the axis at fault."""
     shares = np.empty((len(cells), 2, 2))
-    for axis, marked in enumerate((suspect.any(2), suspect.any(1))):
+    for side, marked in enumerate(np.asarray(suspect.any(other)) for other in (2, 1)):
         last = marked.shape[1] - 1
         ends = np.column_stack([marked.argmax(1) - 1, last + 1 - marked[:, ::-1].argmax(1)])
-        shares[:, axis] = chebyshev.nodes(last + 1)[np.clip(ends, 0, last)] if last else (0, 1)
+        shares[:, side] = chebyshev.nodes(last + 1)[np.clip(ends, 0, last)] if last else (0, 1)
     axis = np.where(across, 0, 1)
     low, high = shares[np.arange(len(cells)), axis].T
     counts = np.ceil((high - low) * (8 if suspect.size < _FEW_NODES else 4) - 0.2).clip(1).astype(int)

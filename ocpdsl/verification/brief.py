@@ -20,7 +20,7 @@ def steps_of(steps: Steps) -> np.ndarray:
 def events(brief: list[np.ndarray]) -> tuple[Event, ...]:
     """Steps shrink towards a feature, so its core is a run of the shortest."""
     start, end, switched = np.concatenate([np.zeros((0, 3)), *brief]).T
-    length, found = end - start, []
+    length, found = end - start, list[Event]()
     unnamed = length > 0
     while unnamed.any() and len(found) < _MOST:
         shortest = np.where(unnamed, length, np.inf).argmin()

@@ -44,14 +44,9 @@ class Cells(Batch):
                 changes = (across @ changes.reshape(count, lines, -1)).reshape(flat.shape)
             return (flat[:, :1, :1] + changes).reshape(values.shape)
 
-        values = map(part, (self.points, self.spread, self.diffusion))
-        return Cells(
-            *values,
-            (across @ self.loss[..., None])[..., 0],
-            self.error,
-            self.segment,
-            self.owner,
-            self.extent * widths,
+        values = {name: part(getattr(self, name)) for name in ("points", "spread", "diffusion")}
+        return replace(
+            self, **values, loss=(across @ self.loss[..., None])[..., 0], extent=self.extent * widths
         )
 
 

@@ -185,7 +185,5 @@ class Survey:
                 < 0.499
             )
         violations = self.worst.violation[index]
-        return bool(
-            violations[segment]
-            > violations[own != own[segment]].max(initial=-np.inf) + self.tolerances[index]
-        )
+        blur = self.tolerances[index] + 2e-3 * abs(violations[segment])  # margins are known no better
+        return bool(violations[segment] > violations[own != own[segment]].max(initial=-np.inf) + blur)

@@ -10,7 +10,8 @@ _ROUNDS = 50
 
 
 def first(guards: np.ndarray, overshoots: np.ndarray) -> np.ndarray:
-    """The share of each line at which a guard first fails, or infinity. Both are (steps, lines, nodes, guards)."""
+    """The share of each line at which a guard first fails, or infinity. Both are (steps, lines, nodes,
+    guards)."""
     levels = np.minimum(guards[:, :, :1], 0) - overshoots
     failed, shares = guards < levels, np.full(guards.shape[:2], np.inf)
     node = failed.any(3).argmax(2)

@@ -36,8 +36,9 @@ def search(
     slack: float,
     shortest: np.ndarray,
 ) -> Findings:
-    """`points` is (steps, lines, nodes, point). The rates in `flow.watched` may stray from their polynomials by
-    `allowed`, on average, and a step may run `slack` overshoots past a switch. A share `shortest` of a step is an instant."""
+    """`points` is (steps, lines, nodes, point). The rates in `flow.watched` may stray from their
+    polynomials by `allowed`, on average, and a step may run `slack` overshoots past a switch. A share
+    `shortest` of a step is an instant."""
     count, width, rates = len(points), flow.width, allowed.shape[1]
     found = Findings(np.zeros(count, dtype=bool), np.zeros(count, dtype=bool), np.ones(count))
     if not flow.guard_count and flow.enclosure is None:
@@ -115,13 +116,17 @@ def _judged(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Whether each box is clear, and whether it is plainly its length alone that is at fault."""
     rates, errors = limits.shape[1] - flow.guard_count, np.zeros_like(limits)
-    lowest, sure, only_long = errors[:, rates:] - np.inf, np.True_, np.zeros(len(points), dtype=bool)
+    lowest, sure, only_long = (
+        errors[:, rates:] - np.inf,
+        np.ones(len(points), dtype=bool),
+        np.zeros(len(points), dtype=bool),
+    )
     if flow.enclosure is not None:
         # At first a second try seldom helps the rates, but it does help a guard that ends at its switch.
         retried = is_deep | (np.arange(limits.shape[1]) >= rates)
         bounds = flow.enclosure(points, steady, np.where(retried & (limits > 0), limits, np.inf))
         errors, lowest = np.where(flow.curved, bounds.across + bounds.along, 0), bounds.low[:, rates:]
-        sure = ~bounds.doubtful.any(1)
+        sure &= ~bounds.doubtful.any(1)
         only_long = (
             sure & (errors > limits)[:, :rates].any(1) & (bounds.across <= 1e-3 * errors + limits).all(1)
         )

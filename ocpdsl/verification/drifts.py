@@ -78,7 +78,7 @@ class Drifts:
         while True:
             wide = np.zeros(len(path), dtype=bool)
             own = self._sizes[path.segment, None, None]
-            sizes = own, own[..., 1 : 1 + path.spread.shape[3], None], 0.0
+            sizes = own, own[..., 1 : 1 + path.spread.shape[3], None], np.zeros(1)
             for values, size, share in zip(
                 (path.points, path.spread, path.diffusion), sizes, (1e-14, 1e-7, 1e-7), strict=True
             ):

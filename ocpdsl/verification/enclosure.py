@@ -76,6 +76,7 @@ class Enclosure:
         sizes = np.abs(series)
         is_real = sizes > _ROUNDING * sizes.sum(1, keepdims=True)
         hull, sizes = (series * is_real) @ chebyshev.sheet_to_bernstein(lines, count), sizes * is_real
+        hull = np.hstack([hull, values])  # rounding must not put a node on the other side of a step
         discs = np.column_stack([hull.min(1), hull.max(1), series[:, 0], series[:, 0]])
         discs, sizes = (
             discs.reshape(cells, len(self.used), 4),

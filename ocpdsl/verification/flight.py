@@ -48,8 +48,9 @@ class Flight:
     """A plan as flown.
 
     With `restart`, every interval begins at its planned node, and `nodes` shows where the last one arrived.
-    `totals` are sizes of the integrals that their accuracy must suit, and `fineness` is the share of the scales that the conditions can tell. A flight that is not `careful` does not
-    look between the nodes of its steps, and carries no errors.
+    `totals` are sizes of the integrals that their accuracy must suit, and `fineness` is the share of the
+    scales that the conditions can tell. A flight that is not `careful` does not look between the nodes of
+    its steps, and carries no errors.
     """
 
     def __init__(
@@ -172,9 +173,9 @@ class Flight:
                 own = np.flatnonzero(self._phase[done : done + len(gaps)] == phase)
                 before, after = self.full(flown.lasts[own]), self.full(flown.lasts[own])
                 after[:, self.layout.x] -= gaps[own]
-                joined[own] &= np.isclose(*map(flow.switches.modes_at, (before, after)), equal_nan=True).all(
-                    1
-                )
+                joined[own] &= np.isclose(
+                    flow.switches.modes_at(before), flow.switches.modes_at(after), equal_nan=True
+                ).all(1)
         return joined
 
     def _move_starts(

@@ -96,8 +96,8 @@ class Flow:
 
     @cached_property
     def watched(self) -> Kernel:
-        """All that must not hide a feature between nodes: the rates; for a spread, their slope along the scales,
-        which follow the row, and the noise's variances; and the guards."""
+        """All that must not hide a feature between nodes: the rates; for a spread, their slope along the
+        scales, which follow the row, and the noise's variances; and the guards."""
         direction, parts = ca.SX.sym("scales", self.width), [self._change]
         if self.has_spread:
             parts.append(ca.jtimes(self._smooth, self._moving[1:], direction[1:]))
