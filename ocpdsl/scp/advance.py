@@ -39,7 +39,9 @@ class Advance:
             is_undone = move.length > 0 and (
                 share < 0.1 or (is_cycling and any(map(len, refreshed.program.sites)))
             )
-            self.weights.restrain(idle, self._halving_weight(point, step) if is_undone else None)
+            # Steps that keep their direction and leave no violation are not being undone.
+            is_steady = not idle or (cosine > TUNING.reversal and self.weights.is_local)
+            self.weights.restrain(is_steady, self._halving_weight(point, step) if is_undone else None)
         return refreshed, share * stride
 
     def _trend(self, point: Point) -> tuple[np.ndarray, float, float]:

@@ -73,10 +73,10 @@ class Weights:
             weight *= 0.15 if ratio > 0.75 else 0.6 if ratio > 0.4 else 2
         self.proximal = float(np.clip(weight, TUNING.least_proximal, TUNING.largest_proximal))
 
-    def restrain(self, idle: int, needed: float | None) -> None:
+    def restrain(self, is_steady: bool, needed: float | None) -> None:
         """Hold the weight up while refreshes undo the steps. `needed` would about halve the last one."""
         if needed is not None:
             self.floor = max(3 * self.floor, needed)
-        if not idle:
+        if is_steady:
             self.floor *= 0.35
         self.proximal = max(self.proximal, min(self.floor, TUNING.largest_proximal))
