@@ -115,7 +115,7 @@ def test_a_real_process_prints_only_json(ocpdsl):
 
 
 def test_a_reader_that_leaves_early_does_not_cost_the_report(ocpdsl):
-    words = sys.executable, "-m", "ocpdsl", "solve", "cart.py"
+    words = sys.executable, "-m", "ocpdsl", "solve", "bryson_denham"
     with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
         process.stdout.close()
-    assert "report.html" in written("results/cart")
+    assert "report.html" in written("results/bryson_denham")
