@@ -40,7 +40,13 @@ function draw(element, traces, layout, buttons = BUTTONS) {
     ...own,
     title: { standoff: 6, ...own.title },
   });
-  const whole = { font: FONT, margin: { l: 60, r: 12, t: 24, b: 40 }, legend: LEGEND, showlegend: true, ...layout };
+  const whole = {
+    font: FONT,
+    margin: { l: 60, r: 12, t: 24, b: 40 },
+    legend: LEGEND,
+    showlegend: true,
+    ...layout,
+  };
   if (!layout.scene) Object.assign(whole, { xaxis: axis("x", layout.xaxis), yaxis: axis("y", layout.yaxis) });
   const settings = { responsive: true, displaylogo: false, modeBarButtons: buttons };
   return Plotly.react(element, once, { ...whole, hoverlabel: { namelength: -1 } }, settings);

@@ -7,11 +7,16 @@ const scaled = (a, factor) => a.map((value) => factor * value);
 const unit = (a) => scaled(a, 1 / (Math.hypot(...a) || 1));
 const isWhole = (point) => point.every(Number.isFinite);
 const circle = (count) =>
-  Array.from({ length: count + 1 }, (_, n) => [Math.cos((2 * Math.PI * n) / count), Math.sin((2 * Math.PI * n) / count)]);
+  Array.from({ length: count + 1 }, (_, n) => [
+    Math.cos((2 * Math.PI * n) / count),
+    Math.sin((2 * Math.PI * n) / count),
+  ]);
 
 function product(matrix, vector) {
   const size = vector.length;
-  return Array.from({ length: matrix.length / size }, (_, row) => dot(vector, matrix.slice(row * size, (row + 1) * size)));
+  return Array.from({ length: matrix.length / size }, (_, row) =>
+    dot(vector, matrix.slice(row * size, (row + 1) * size)),
+  );
 }
 
 /** A point of a set's own frame, where the frame [A c] puts it. */
@@ -28,7 +33,9 @@ function atTime(times, rows, time) {
 
 function bounds(points) {
   const whole = points.filter(isWhole);
-  return [Math.min, Math.max].map((pick) => whole.reduce((a, b) => a.map((one, axis) => pick(one, b[axis])), whole[0]));
+  return [Math.min, Math.max].map((pick) =>
+    whole.reduce((a, b) => a.map((one, axis) => pick(one, b[axis])), whole[0]),
+  );
 }
 
 /** The convex hull of points in a plane, closed and anticlockwise. */

@@ -8,7 +8,9 @@ function unpack({ arrays, body }) {
   });
   const nested = (values, [count, ...rest]) => {
     const size = values.length / count;
-    return rest.length ? Array.from({ length: count }, (_, n) => nested(values.slice(n * size, (n + 1) * size), rest)) : values;
+    return rest.length
+      ? Array.from({ length: count }, (_, n) => nested(values.slice(n * size, (n + 1) * size), rest))
+      : values;
   };
   const read = (value) => {
     if (value === null || typeof value !== "object") return value;
@@ -25,7 +27,9 @@ async function start() {
   if (views.length) await new Explorer(views).open(views[0]);
   const elements = document.querySelectorAll(".chart");
   for (const [index, { traces, layout, near }] of charts.entries()) {
-    await (near === null ? draw(elements[index], traces, layout) : drawMargins(elements[index], traces, layout, near));
+    await (near === null
+      ? draw(elements[index], traces, layout)
+      : drawMargins(elements[index], traces, layout, near));
     await new Promise((resolve) => setTimeout(resolve)); // The page answers the reader meanwhile.
   }
   document.body.dataset.drawn = "";

@@ -41,9 +41,16 @@ class Pen {
 
   /** Polygons that all run anticlockwise, so that they fill their union evenly. */
   area(name, polygons, color, opacity, width) {
-    const alpha = Math.round(255 * opacity).toString(16).padStart(2, "0");
+    const alpha = Math.round(255 * opacity)
+      .toString(16)
+      .padStart(2, "0");
     const points = polygons.flatMap((polygon) => [...polygon, GAP]);
-    return this.trace(name, points, { fill: "toself", fillcolor: color + alpha, line: { color, width }, hoverinfo: "skip" });
+    return this.trace(name, points, {
+      fill: "toself",
+      fillcolor: color + alpha,
+      line: { color, width },
+      hoverinfo: "skip",
+    });
   }
 
   surface(name, { vertices, triangles }, color, opacity) {
@@ -60,12 +67,25 @@ class Pen {
     const opacity = (set.inside ? 0.08 : 0.38) * (binds ? 1 : set.inside ? 0.8 : 0.25);
     const vertices = set.vertices.map((vertex) => placed(frame, vertex));
     if (!this.solid) {
-      return [this.area(name, [hull(vertices.map((vertex) => this.pick(vertex)))], color, opacity, binds ? 1.2 : 0.4)];
+      return [
+        this.area(
+          name,
+          [hull(vertices.map((vertex) => this.pick(vertex)))],
+          color,
+          opacity,
+          binds ? 1.2 : 0.4,
+        ),
+      ];
     }
     const edges = set.edges.map((edge) => edge.map((index) => vertices[index]));
     return [
       this.surface(name, { vertices, triangles: set.triangles }, color, opacity),
-      this.curves(name, edges, color, 0.8, { hoverinfo: "skip", showlegend: false, legendgroup: name, opacity: binds && !set.inside ? 0.8 : 0.35 }),
+      this.curves(name, edges, color, 0.8, {
+        hoverinfo: "skip",
+        showlegend: false,
+        legendgroup: name,
+        opacity: binds && !set.inside ? 0.8 : 0.35,
+      }),
     ];
   }
 
@@ -81,8 +101,16 @@ class Pen {
 
   tube(name, { points, covariances, sigmas }, color) {
     if (this.solid) return this.surface(name, skin([tube(points, covariances, sigmas)]), color, 0.16);
-    const outlines = points.map((point, n) => ellipse(this.pick(point), this.pickCovariance(covariances[n]), sigmas));
-    return this.area(name, outlines.slice(1).map((one, n) => hull([...outlines[n], ...one])), color, 0.2, 0);
+    const outlines = points.map((point, n) =>
+      ellipse(this.pick(point), this.pickCovariance(covariances[n]), sigmas),
+    );
+    return this.area(
+      name,
+      outlines.slice(1).map((one, n) => hull([...outlines[n], ...one])),
+      color,
+      0.2,
+      0,
+    );
   }
 }
 
@@ -96,37 +124,72 @@ function planTraces(view, pen, legs, isFaint) {
   const quiet = { hoverinfo: "skip" };
   const samples = legs.flatMap((leg) => leg.samples ?? []);
   const sampleDrifts = legs.flatMap((leg) => leg.sampleDrifts.flat());
-  if (samples.length) traces.push(pen.curves("sample flights", samples, colors.samples, 0.6, { ...quiet, opacity: 0.45 }));
+  if (samples.length)
+    traces.push(pen.curves("sample flights", samples, colors.samples, 0.6, { ...quiet, opacity: 0.45 }));
   if (sampleDrifts.length) {
-    traces.push(pen.curves("samples' drifts", sampleDrifts, colors.muted, 0.5, { ...quiet, opacity: 0.35, visible: "legendonly" }));
+    traces.push(
+      pen.curves("samples' drifts", sampleDrifts, colors.muted, 0.5, {
+        ...quiet,
+        opacity: 0.35,
+        visible: "legendonly",
+      }),
+    );
   }
   const drifts = view.failures.filter((one) => legs.includes(view.legs[one.leg])).map((one) => one.points);
-  if (drifts.length > 1) traces.push(pen.curves("other drifts", drifts, colors.drift, 0.6, { ...quiet, opacity: 0.4 }));
+  if (drifts.length > 1)
+    traces.push(pen.curves("other drifts", drifts, colors.drift, 0.6, { ...quiet, opacity: 0.4 }));
   for (const leg of legs.filter((one) => one.covariances)) {
     const rows = [0, 0.25, 0.5, 0.75, 1].map((share) => Math.round(share * (leg.times.length - 1)));
     const items = rows.map((row) => [leg.points[row], leg.covariances[row], leg.sigmas]);
     traces.push(pen.ellipsoids(`${number(leg.sigmas, 2)}σ of the plan`, items, colors.samples, 0.13));
   }
   const text = view.legs.flatMap((leg) => [...leg.times.map((time) => timeText(view, time)), ""]).map(inert);
-  traces.push(pen.curves("plan", view.legs.map((leg) => leg.points), colors.nominal, 2.4, { text, opacity: isFaint ? 0.3 : 1 }));
+  traces.push(
+    pen.curves(
+      "plan",
+      view.legs.map((leg) => leg.points),
+      colors.nominal,
+      2.4,
+      { text, opacity: isFaint ? 0.3 : 1 },
+    ),
+  );
   const nodes = view.legs.flatMap((leg) => leg.nodes ?? []);
-  traces.push(pen.marks("nodes", nodes, { color: colors.nominal, size: 5 }, { showlegend: false, legendgroup: "plan" }));
+  traces.push(
+    pen.marks("nodes", nodes, { color: colors.nominal, size: 5 }, { showlegend: false, legendgroup: "plan" }),
+  );
   const start = { color: "white", size: 10, line: { color: colors.nominal, width: 2 } };
   traces.push(pen.marks("start", view.legs[0].points.slice(0, 1), start));
   if (view.burns.length) {
-    const marker = { color: colors.limit, symbol: "diamond", size: view.burns.map((burn) => 7 + 7 * Math.sqrt(burn.share)) };
+    const marker = {
+      color: colors.limit,
+      symbol: "diamond",
+      size: view.burns.map((burn) => 7 + 7 * Math.sqrt(burn.share)),
+    };
     const more = { text: view.burns.map((burn) => burn.text), hoverinfo: "text" };
-    traces.push(pen.marks("burns", view.burns.map((burn) => burn.point), marker, more));
+    traces.push(
+      pen.marks(
+        "burns",
+        view.burns.map((burn) => burn.point),
+        marker,
+        more,
+      ),
+    );
   }
   return traces;
 }
 
 function driftTraces(pen, failure) {
-  const traces = failure.covariances ? [pen.tube(`its ${number(failure.sigmas, 2)}σ tube`, failure, colors.drift)] : [];
+  const traces = failure.covariances
+    ? [pen.tube(`its ${number(failure.sigmas, 2)}σ tube`, failure, colors.drift)]
+    : [];
   return [
     ...traces,
     pen.curves("drift", [failure.points], colors.drift, 2.4),
-    pen.marks("control lost", failure.points.slice(0, 1), { color: colors.drift, symbol: "x", size: pen.solid ? 6 : 10 }),
+    pen.marks("control lost", failure.points.slice(0, 1), {
+      color: colors.drift,
+      symbol: "x",
+      size: pen.solid ? 6 : 10,
+    }),
   ];
 }
 

@@ -18,7 +18,9 @@ function showChoices(id, names, chosen, choose) {
   const group = byId(id);
   if (group.dataset.names !== JSON.stringify(names)) {
     group.dataset.names = JSON.stringify(names);
-    group.replaceChildren(...names.map((name) => Object.assign(document.createElement("button"), { textContent: name })));
+    group.replaceChildren(
+      ...names.map((name) => Object.assign(document.createElement("button"), { textContent: name })),
+    );
   }
   group.hidden = names.length < 2;
   [...group.children].forEach((button, index) => {
@@ -35,12 +37,21 @@ class Explorer {
     byId("subject").onchange = ({ target }) => this.open(views[target.selectedIndex]);
     byId("failure").oninput = ({ target }) => this.fail(Number(target.value));
     byId("worst").onclick = () => this.fail(this.view.failure);
-    byId("clock").oninput = ({ target }) => this.change({ playing: false, time: this.timeAt(target.value / target.max) });
+    byId("clock").oninput = ({ target }) =>
+      this.change({ playing: false, time: this.timeAt(target.value / target.max) });
     byId("play").onclick = () => (this.playing ? this.change({ playing: false }) : this.play());
   }
 
   open(view) {
-    const planes = view.axes.length === 3 ? [[0, 1, 2], [0, 1], [0, 2], [1, 2]] : [[0, 1]];
+    const planes =
+      view.axes.length === 3
+        ? [
+            [0, 1, 2],
+            [0, 1],
+            [0, 2],
+            [1, 2],
+          ]
+        : [[0, 1]];
     Object.assign(this, { view, scale: view.scale, time: view.time, playing: false, plane: 0 });
     this.planes = planes.filter((axes) => axes.length === 2 || this.canShowSpace);
     this.opened = (this.opened ?? 0) + 1;
@@ -114,8 +125,12 @@ class Explorer {
     const { view, failure } = this;
     const scales = view.scales.map((scale) => scale.name);
     if (failure && view.labels.length > 1) scales.push(CLOSE_UP);
-    showChoices("scales", scales, this.closeUp ? view.scales.length : this.scale, (index) => this.rescale(index));
-    const planes = this.planes.map((axes) => (axes.length === 3 ? "3-D" : axes.map((axis) => view.labels[axis]).join(", ")));
+    showChoices("scales", scales, this.closeUp ? view.scales.length : this.scale, (index) =>
+      this.rescale(index),
+    );
+    const planes = this.planes.map((axes) =>
+      axes.length === 3 ? "3-D" : axes.map((axis) => view.labels[axis]).join(", "),
+    );
     showChoices("planes", planes, this.plane, (plane) => this.change({ plane }));
     byId("caption").textContent = this.caption();
     if (!view.legs.length) return;
@@ -141,15 +156,23 @@ class Explorer {
     const isFlat = this.planes[this.plane].length === 2;
     return [
       view.cases.length > 0 && view.scales[0].sets.length > 0 && "The sets are those of the first plan.",
-      hasMotion(view.scales[this.scale]) && `A set that moves is drawn where it is ${view.legs.length ? "at the chosen time" : "first"}.`,
+      hasMotion(view.scales[this.scale]) &&
+        `A set that moves is drawn where it is ${view.legs.length ? "at the chosen time" : "first"}.`,
       view.relative && "The axes move, turn and stretch with the set.",
       failure?.allows && "The margin is the room that the tube is shown to leave.",
       failure?.covariances && !failure.allows && "The margin is that of the drift itself, not of its tube.",
-      isFlat && view.axes.length === 3 && "In a projection, a path can seem to cross a set that it passes beside.",
-      isFlat && view.labels.length > 1 && !view.scales[this.scale].equal && "The two axes have different scales.",
+      isFlat &&
+        view.axes.length === 3 &&
+        "In a projection, a path can seem to cross a set that it passes beside.",
+      isFlat &&
+        view.labels.length > 1 &&
+        !view.scales[this.scale].equal &&
+        "The two axes have different scales.",
       isFlat ? "Drag to zoom, and double-click to go back." : "Drag to turn, and scroll to zoom.",
       "Click the legend to hide or show a part.",
-    ].filter(Boolean).join(" ");
+    ]
+      .filter(Boolean)
+      .join(" ");
   }
 
   isDrifting() {
@@ -160,9 +183,12 @@ class Explorer {
   frameOf(set, time = this.time) {
     if (!set.frames) return null;
     const { failure } = this;
-    if (failure && time >= failure.time && set.zones.includes(failure.zone)) return atTime(failure.times, failure.frames, time);
+    if (failure && time >= failure.time && set.zones.includes(failure.zone))
+      return atTime(failure.times, failure.frames, time);
     const slack = 1e-6 * (set.times.at(-1) - set.times[0]);
-    return set.times[0] - slack <= time && time <= set.times.at(-1) + slack ? atTime(set.times, set.frames, time) : undefined;
+    return set.times[0] - slack <= time && time <= set.times.at(-1) + slack
+      ? atTime(set.times, set.frames, time)
+      : undefined;
   }
 
   /** A window around the drift's closest point, and the set if that is near. */
@@ -173,8 +199,14 @@ class Explorer {
     const frame = set && this.frameOf(set, failure.times[failure.closest]);
     const corners = set && failure.size !== null ? set.vertices.map((vertex) => placed(frame, vertex)) : [];
     const variances = failure.covariances ? failure.covariances[failure.closest] : [0];
-    const reach = Math.max(failure.sigmas * Math.sqrt(Math.max(...variances)), corners.length ? 0 : 2 * Math.abs(failure.margin));
-    const [low, high] = bounds([...corners, ...[-reach, reach].map((step) => point.map((value) => value + step))]);
+    const reach = Math.max(
+      failure.sigmas * Math.sqrt(Math.max(...variances)),
+      corners.length ? 0 : 2 * Math.abs(failure.margin),
+    );
+    const [low, high] = bounds([
+      ...corners,
+      ...[-reach, reach].map((step) => point.map((value) => value + step)),
+    ]);
     const spans = add(high, low, -1);
     const widest = Math.max(...spans) || 0.1 * (scale.window[1][0] - scale.window[0][0]);
     const halves = spans.map((span) => 1.1 * (scale.equal || !span ? widest : span));
@@ -194,21 +226,32 @@ class Explorer {
     const scale = view.scales[this.closeUp ? this.scaleOf(failure.leg) : this.scale];
     const pen = new Pen(this.planes[this.plane]);
     const key = [this.opened, view.scales.indexOf(scale), this.plane].join();
-    const now = this.isDrifting() ? failure.leg : Math.max(view.legs.findLastIndex((leg) => leg.times[0] <= time), 0);
+    const now = this.isDrifting()
+      ? failure.leg
+      : Math.max(
+          view.legs.findLastIndex((leg) => leg.times[0] <= time),
+          0,
+        );
     const sets = scale.sets.flatMap((set) => {
       const frame = view.legs.length ? this.frameOf(set) : set.frames?.[0];
       const binds = scale.leg !== null || !view.legs.length || set.legs.includes(now);
       return set.frames && !frame ? [] : pen.set(set, frame, binds);
     });
     const legs = scale.leg === null ? view.legs : view.legs.slice(scale.leg, scale.leg + 1);
-    const traces = [...sets, ...this.cached("plan", key, () => planTraces(view, pen, legs, hasMotion(scale)))];
+    const traces = [
+      ...sets,
+      ...this.cached("plan", key, () => planTraces(view, pen, legs, hasMotion(scale))),
+    ];
     const index = view.failures.indexOf(failure);
     if (failure) traces.push(...this.cached("drift", `${key},${index}`, () => driftTraces(pen, failure)));
     if (view.legs.length && hasMotion(scale)) traces.push(this.trail(pen));
     if (view.legs.length) traces.push(...this.vehicle(pen, this.isDrifting() ? failure : view.legs[now]));
 
     const window = this.closeUp ? this.closeWindow(scale) : scale.window;
-    const axes = pen.axes.map((axis) => ({ title: { text: view.axes[axis] }, range: [window[0][axis], window[1][axis]] }));
+    const axes = pen.axes.map((axis) => ({
+      title: { text: view.axes[axis] },
+      range: [window[0][axis], window[1][axis]],
+    }));
     const revision = this.closeUp ? `${key},${index}` : key;
     const layout = { uirevision: revision, legend: { ...LEGEND, uirevision: this.opened } };
     if (!pen.solid) {
@@ -217,8 +260,19 @@ class Explorer {
     }
     const spans = scale.equal ? add(window[1], window[0], -1) : [1, 1, 1];
     const named = (values) => Object.fromEntries(values.map((value, axis) => ["xyz"[axis], value]));
-    const wall = { showbackground: true, backgroundcolor: "#f5f7fa", gridcolor: "#dde2e8", zeroline: false, showspikes: false };
-    const [xaxis, yaxis, zaxis] = axes.map((axis) => ({ ...wall, ...axis, nticks: 6, exponentformat: needsExponent(axis.range) ? "e" : "none" }));
+    const wall = {
+      showbackground: true,
+      backgroundcolor: "#f5f7fa",
+      gridcolor: "#dde2e8",
+      zeroline: false,
+      showspikes: false,
+    };
+    const [xaxis, yaxis, zaxis] = axes.map((axis) => ({
+      ...wall,
+      ...axis,
+      nticks: 6,
+      exponentformat: needsExponent(axis.range) ? "e" : "none",
+    }));
     const aspectratio = named(scaled(unit(spans), 1.9));
     const camera = { eye: named(scaled(scale.eye, 2.3)), center: { x: 0, y: 0, z: -0.13 } };
     const scene = { xaxis, yaxis, zaxis, aspectmode: "manual", aspectratio, camera, uirevision: key };
@@ -226,7 +280,12 @@ class Explorer {
     // A scene is no wider than it is high, which leaves room for the legend beside it.
     const beside = { ...layout.legend, orientation: "v", xanchor: "right", yanchor: "top" };
     const legend = byId("space").clientWidth > 700 ? beside : layout.legend;
-    return draw(byId("space"), traces, { ...layout, legend, scene, margin: { l: 0, r: 0, t: 8, b: 0 } }, buttons);
+    return draw(
+      byId("space"),
+      traces,
+      { ...layout, legend, scene, margin: { l: 0, r: 0, t: 8, b: 0 } },
+      buttons,
+    );
   }
 
   /** The part of the plan that has been flown by now. */
@@ -234,7 +293,10 @@ class Explorer {
     const until = Math.min(this.time, this.failure?.time ?? Infinity);
     const curves = this.view.legs
       .filter((leg) => leg.times[0] <= until)
-      .map(({ times, points }) => [...points.filter((_, n) => times[n] < until), atTime(times, points, until)]);
+      .map(({ times, points }) => [
+        ...points.filter((_, n) => times[n] < until),
+        atTime(times, points, until),
+      ]);
     return pen.curves("flown", curves, colors.nominal, 2.4, { hoverinfo: "skip" });
   }
 
@@ -256,7 +318,11 @@ class Explorer {
       showlegend: false,
     });
     const cursor = (x, y) => ({ x: [x], y: [y], mode: "markers", marker: { color: colors.drift, size: 11 } });
-    const [now] = atTime(failure.times, failure.margins.map((one) => [one]), this.time);
+    const [now] = atTime(
+      failure.times,
+      failure.margins.map((one) => [one]),
+      this.time,
+    );
     const along = { x: failure.times, y: failure.margins, mode: "lines", line: { color: colors.drift } };
     const traces = this.isDrifting() ? [along, cursor(this.time, now)] : [along];
     await drawMargins(byId("along-drift"), traces, layout("time", "margin of this drift"), failure.size);
@@ -271,7 +337,12 @@ class Explorer {
       }));
       const near = Math.min(...view.failures.map((one) => one.size ?? Infinity));
       const chart = byId("by-failure");
-      await drawMargins(chart, [...curves, cursor(failure.time, failure.margin)], layout("control lost at", "least margin"), near);
+      await drawMargins(
+        chart,
+        [...curves, cursor(failure.time, failure.margin)],
+        layout("control lost at", "least margin"),
+        near,
+      );
       chart.removeAllListeners("plotly_click");
       chart.on("plotly_click", ({ points: [{ curveNumber, pointNumber }] }) => {
         if (legs[curveNumber]) this.fail(view.failures.indexOf(legs[curveNumber][pointNumber]));
