@@ -8,7 +8,7 @@ from scipy.optimize import minimize_scalar
 import ocpdsl as ocp
 
 pytestmark = pytest.mark.filterwarnings("ignore::ocpdsl.SolveWarning")
-METHODS = ("scp", "nlp")
+METHODS = ("scp", pytest.param("nlp", marks=pytest.mark.slow))
 
 
 def cart(final=None, **control):

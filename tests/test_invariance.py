@@ -112,14 +112,11 @@ def in_free_time(way):
     return cart.minimize(cart.effort + 2.25 * cart.end(cart.t), cart.end(cart.v) == 0), 6
 
 
+OTHER_CASES = between_given_ends, drawn_to_a_point, meeting_a_variable, behind_a_moving_limit, in_free_time
 CASES = (
-    between_given_ends,
     placed_only_by_conditions,
     rewarded_for_distance,
-    drawn_to_a_point,
-    meeting_a_variable,
-    behind_a_moving_limit,
-    in_free_time,
+    *(pytest.param(case, marks=pytest.mark.slow) for case in OTHER_CASES),
 )
 
 

@@ -7,7 +7,7 @@ import pytest
 import ocpdsl as ocp
 
 pytestmark = pytest.mark.filterwarnings("ignore::ocpdsl.SolveWarning")
-METHODS = ("scp", "nlp")
+METHODS = ("scp", pytest.param("nlp", marks=pytest.mark.slow))
 
 
 def turned(angle):

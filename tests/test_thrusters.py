@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 import ocpdsl as ocp
 
 pytestmark = pytest.mark.filterwarnings("ignore::ocpdsl.SolveWarning")
-METHODS = ("scp", "nlp")
+METHODS = ("scp", pytest.param("nlp", marks=pytest.mark.slow))
 
 
 def least_effort(distance, size):

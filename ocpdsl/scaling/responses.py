@@ -106,7 +106,8 @@ class Probing:
         row_sizes = np.array(list(map(_sized, responses, references, affine)))
 
         moved = reached.copy()
-        moved[:, 0] = np.cumsum(moved[:, 0])
+        carried = slice(compiled.layout.x.stop)  # time and states have moved through the earlier phases too
+        moved[:, carried] = np.cumsum(moved[:, carried], axis=0)
         slopes = np.abs(np.subtract(*values[1:, 0].reshape(2, -1))) / (2 * _PROBE) * shares
         cost = np.nansum(slopes * (self._row_inputs(moved, gains) * moving)[used])
         scales = np.maximum(changes.max(0, initial=0), row_sizes)

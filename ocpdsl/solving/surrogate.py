@@ -12,13 +12,16 @@ from ocpdsl.compile import guess, shift
 from ocpdsl.compile.compiled import Compiled
 from ocpdsl.records import Plan
 from ocpdsl.scaling import origins, scales
-from ocpdsl.solving import coordinates, switching
+from ocpdsl.solving import budgets, coordinates, explanation, exploration, refinement, switching
+from ocpdsl.solving.attempts import Attempt
 from ocpdsl.solving.options import Options
+from ocpdsl.solving.repair import Checked
 from ocpdsl.solving.run import Finding, Run
 from ocpdsl.transcription.backend import Status
 from ocpdsl.transcription.monitor import Monitor
 from ocpdsl.verification.verify import inspect
 
+_INCOMPLETE = "Not every choice of burns to switch off was ruled out, so one may cost less."
 _LOOSE = 0.05  # of its peak: a slack that exceeds its norm by more, on average, says little about the problem
 
 
@@ -33,44 +36,44 @@ def solve(
     """As `coordinates.solve`."""
     if compiled.surrogate is None or (options.is_published and not compiled.surrogate.problem.pinned):
         return coordinates.solve(compiled, parameters, plan, options, monitor, start)
-    problem, norms = compiled.surrogate.problem, compiled.surrogate.norms
-    near, first = coordinates.solve(
-        problem, parameters, plan and _widened(problem, norms, plan), options, monitor, start
-    )
-    attempt, note = first.attempt, ""
-    if problem.pinned and attempt.converged:
-        attempt, is_complete = switching.chosen(Run(near, parameters, options, monitor).solver, attempt)
-        note = (
-            ""
-            if is_complete
-            else " Not every choice of burns to switch off was ruled out, so one may cost less."
-        )
+    norms, near = compiled.surrogate.norms, origins.centred(compiled.surrogate.problem, parameters)
+    run = Run(near, parameters, options, monitor)
+    guessed = run.guess if plan is None else shift.moved(near, _widened(near, norms, plan), -near.origin)
+    solver, guessed, is_solution = budgets.prepared(run.solver, guessed, plan is not None)
+    search = exploration.search(solver, guessed, is_solution, start)
+    attempt, mesh_error = refinement.refined(solver, search.best)
+    if near.pinned and attempt.converged:
+        attempt, is_complete = switching.chosen(solver, attempt)
+        attempt = attempt if is_complete else attempt.noting(_INCOMPLETE)
     found = shift.moved(near, attempt.plan, near.origin)
-    if first.status is not Status.LIMIT and not (attempt.converged and _is_tight(compiled, norms, found)):
+    # At a limit, the best iterate is all there is to show, unless the solve began from a solution.
+    is_shown = attempt.status is Status.LIMIT and plan is None
+    if not (is_shown or (attempt.converged and _is_tight(compiled, norms, found))):
         return coordinates.solve(compiled, parameters, plan, options, monitor, start)
 
-    found = replace(
-        found, controls=tuple(rows[:, : compiled.layout.controls] for rows in found.controls), gains=None
-    )
-    if (
-        first.attempt.converged
-        and first.inspection.verification.ok
-        and not problem.pinned
-        and compiled.stochastics is None
-    ):
-        began, stated = time.perf_counter(), origins.recentred(compiled, found)
-        own = shift.moved(stated, found, -stated.origin)
-        sizes = scales.measure(stated, own, scales.expected(stated, guess.first(stated, parameters)))
-        inspection = inspect(stated, own, sizes, deadline=monitor.overtime(1))
-        if inspection.verification.ok:
-            seconds = first.verify_seconds + time.perf_counter() - began
-            return stated, replace(
-                first, attempt=replace(attempt, plan=own), inspection=inspection, verify_seconds=seconds
+    controls = tuple(rows[:, : compiled.layout.controls] for rows in found.controls)
+    found, rivals = replace(found, controls=controls, gains=None), () if near.pinned else search.rivals
+    if attempt.converged and compiled.stochastics is None:
+        stated, checked = _verified(compiled, attempt, found, monitor)
+        if (verification := checked.inspection.verification).ok and not checked.inspection.events:
+            optima = verification.cost, *rivals
+            status, message, _ = explanation.explained(solver, checked, optima)
+            return stated, Finding(
+                status, message, (), checked.attempt, checked.inspection, mesh_error, checked.seconds, optima
             )
     # What is left is the spread, or the little by which a ramp's norm sags below its slack.
     stated, last = coordinates.solve(_on_given_meshes(compiled), parameters, found, options, monitor, 0)
-    optima = last.optima if problem.pinned or compiled.stochastics else first.optima
-    return stated, replace(last, message=last.message + note, mesh_error=first.mesh_error, optima=optima)
+    message = f"{last.message} {attempt.message}".strip() if attempt.converged else last.message
+    return stated, replace(last, message=message, mesh_error=mesh_error)
+
+
+def _verified(compiled: Compiled, attempt: Attempt, plan: Plan, monitor: Monitor) -> tuple[Compiled, Checked]:
+    """The problem as written, about the plan's origin, and what verification makes of the plan there."""
+    began, stated = time.perf_counter(), origins.recentred(compiled, plan)
+    own = shift.moved(stated, plan, -stated.origin)
+    sizes = scales.measure(stated, own, scales.expected(stated, guess.first(stated, plan.parameters)))
+    inspection = inspect(stated, own, sizes, deadline=monitor.overtime(1))
+    return stated, Checked(replace(attempt, plan=own), inspection, time.perf_counter() - began)
 
 
 def _widened(problem: Compiled, norms: tuple[np.ndarray, ...], plan: Plan) -> Plan:
