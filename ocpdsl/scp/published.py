@@ -1,7 +1,8 @@
 """The prox-linear iteration as published: fixed weights, full steps, and two stopping tests.
 
 The penalty is exact only above the multipliers, which grow without bound as epsilon shrinks. Where epsilon
-is the solver's choice, the penalty is raised for as long as slack lingers.
+is the solver's choice, the penalty is raised for as long as slack lingers, and the proximal weight for as long
+as a step that passes both tests lands outside the true rows.
 """
 
 import numpy as np
@@ -18,16 +19,20 @@ from ocpdsl.transcription.transcription import Transcription
 _PATIENCE = 5  # iterations in which the slack should halve
 _MOST_RAISE = 1e4  # of the penalty; the cone solver loses its accuracy beyond
 
+_MOST_DAMPING = 1e3  # of the proximal weight; a step is then down to the noise of the cuts
+
 
 def solve(weights: ProxLinear, transcription: Transcription, monitor: Monitor) -> Outcome:
     point, size = transcription.refresh(), len(transcription.mesh.free)
     # The subproblem's cost has unit weight, so the others are divided by the cost factor.
     proximal = sparse.eye_array(size, format="csc") * (2 * weights.proximal / weights.cost_factor)
-    factor, slacks = 1.0, list[float]()
+    factor, damping, slacks = 1.0, 1.0, list[float]()
     while not monitor.reason_to_stop:
         soft = np.isin(point.program.ranks, (Rank.PATH, Rank.DYNAMICS))
         step = Subproblem(point).solve(
-            proximal, np.zeros(size), factor * weights.penalty / weights.cost_factor * np.where(soft, 1, 1e3)
+            damping * proximal,
+            np.zeros(size),
+            factor * weights.penalty / weights.cost_factor * np.where(soft, 1, 1e3),
         )
         if step is None:
             return Outcome(Status.STALLED, "The cone solver could not solve a subproblem.", point)
@@ -43,7 +48,13 @@ def solve(weights: ProxLinear, transcription: Transcription, monitor: Monitor) -
         slacks.append(float(step.violations.sum()))
         if slacks[-1] <= weights.slack_tolerance:
             if step.direction @ step.direction <= weights.step_tolerance:
-                return Outcome(Status.CONVERGED, "", point)
+                if (
+                    transcription.demands.as_published
+                    or transcription.is_feasible(point)
+                    or damping >= _MOST_DAMPING
+                ):
+                    return Outcome(Status.CONVERGED, "", point)
+                damping *= 4
             slacks.clear()
         elif len(slacks) > _PATIENCE and slacks[-1] > 0.5 * slacks[-1 - _PATIENCE]:
             factor = 1.0 if transcription.demands.as_published else min(10 * factor, _MOST_RAISE)

@@ -52,6 +52,7 @@ class Heuristics:
     epsilon_ratio: float = 300  # a peak falls only with about the cube root of epsilon
     accuracy_ratio: float = 20
     sampling_ratio: int = 8
+    backoff_growth: float = 2  # of each further back-off, since the exact shortfall has not been enough
     notable_price: float = 1e-3  # of a back-off, as a share of the cost
 
 

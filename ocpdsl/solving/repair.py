@@ -91,7 +91,7 @@ def _stricter(solver: Solver, checked: Checked, repairs: int) -> Demands | None:
     equalities += [row.equality for row in compiled.boundary.rows]
     for shortfall in inspection.shortfalls if repairs else ():
         if np.isfinite(shortfall.excess) and not equalities[shortfall.index]:
-            backoffs[shortfall.index] += shortfall.excess
+            backoffs[shortfall.index] += shortfall.excess * HEURISTICS.backoff_growth ** max(repairs - 2, 0)
     if repairs >= 2:
         return replace(demands, backoffs=backoffs) if (backoffs != demands.backoffs).any() else None
     accuracy = replace(
