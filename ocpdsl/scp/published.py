@@ -1,8 +1,8 @@
 """The prox-linear iteration as published: fixed weights, full steps, and two stopping tests.
 
-The penalty is exact only above the multipliers, which grow without bound as epsilon shrinks. Where epsilon
-is the solver's choice, the penalty is raised for as long as slack lingers, and the proximal weight for as long
-as a step that passes both tests lands outside the true rows.
+The penalty is exact only above the multipliers, which grow without bound as epsilon shrinks. So where
+epsilon is the solver's choice, the penalty is raised for as long as slack lingers, and the proximal weight
+for as long as a step that passes both tests lands outside the true rows.
 """
 
 import numpy as np

@@ -29,23 +29,26 @@ def search(solver: Solver, plan: Plan, is_solution: bool, start: int) -> Search:
     if solver.options.is_published:
         return _ranked(solver, [solver.attempt(_varied(solver, plan, start), warm=is_solution)])
     is_guided = is_solution or any(state.guess is not None for state in compiled.having("state"))
-    guess, relaxed = plan, None
-    if is_solution:
-        guess = guesses.coarsened(compiled, plan)
-    elif not (is_guided or structure.has_linear_dynamics(compiled)):
+    guess, opener = guesses.coarsened(compiled, plan) if is_solution else plan, solver
+    if not (is_guided or structure.has_linear_dynamics(compiled)):
         guess = guesses.best_unguided(compiled, plan, solver.expectation)
+    if solver.options.method == "nlp" and structure.has_drifts(compiled) and not is_solution:
+        # A whole solve for each set of planes is too long a step while drifts still look for a way round.
+        opener = replace(solver.scout, patience=solver.patience)
+
+    relaxed = None
     if structure.has_drifts(compiled) and compiled.stochastics and not is_guided:
         # The spread about a straight line says nothing, so first find a plan that can be flown.
-        relaxed = _without_sets(solver, guess).attempt(guess)
+        relaxed = _without_sets(opener, guess).attempt(guess)
     if relaxed and relaxed.converged:
-        gentle = solver.demanding(penalty=HEURISTICS.low_penalty)
+        gentle = opener.demanding(penalty=HEURISTICS.low_penalty)
         direct = gentle.attempt(_varied(solver, relaxed.plan, start), relaxed)
     else:
-        direct = solver.attempt(_varied(solver, guess, start), warm=is_solution)
+        direct = opener.attempt(_varied(solver, guess, start), warm=is_solution)
 
     tried = [direct]
-    if not (direct.is_settled or _is_held_up_by_a_set(solver, direct)):
-        tried += _remedies(solver, guess, direct)
+    if not (direct.is_settled or _is_held_up_by_a_set(opener, direct)):
+        tried += _remedies(opener, guess, direct)
     if compiled.sign and not is_solution and (best := _best(tried)).converged:
         pushed = list(starts.off_a_saddle(solver.scout, guess, best))
         tried = [_best(pushed)] if any(one.is_cheaper_than(best) for one in pushed) else tried
@@ -164,6 +167,10 @@ def _ranked(solver: Solver, tried: list[Attempt]) -> Search:
             one for one in tried if not (one.demands.rough and (_is_alike(one, best) or _is_alike(one, full)))
         ]
         best = _best(tried := [*rest, full])
+    if (
+        best.demands.rough and not solver.monitor.reason_to_stop
+    ):  # a failure is the chosen backend's to declare
+        best = solver.attempt(best.plan)
     if not best.is_final and solver.monitor.reason_to_stop:
         best = replace(best, status=Status.LIMIT, message=solver.monitor.farewell)
     costs = [one.point.cost for one in _distinct([best, *tried], HEURISTICS.reported)]
