@@ -39,6 +39,10 @@ class Lifted:
         weights = problem.sizes[:, : self.joints.shape[1], None] ** -2.0 * np.eye(self.joints.shape[1])
         everything = self.variances(weights)
         program.cost += everything * (_THRIFT / (everything.constant[0] + 1e-12))
+        if problem.caution:
+            relative = np.pad(1 / self._variances, ((0, 0), (0, self.joints.shape[1] - self.states)))
+            weights = relative[:, :, None] * np.eye(self.joints.shape[1])
+            program.cost += self.variances(weights) * (problem.caution / self._variances.size)
 
     def mean(self, response: Response, at: int, value: np.ndarray) -> Affine:
         return response.slopes[at] @ self.steps[response.interval[at]] + value

@@ -83,3 +83,4 @@ class LinearProblem:
     stiffness: float  # against a step of one size, as a share of the cost; it grows with the nonlinearity
     limits: list[Limit]
     totals: list[Total]  # the objective first
+    caution: float = 0.0  # what doubling every variance of the states costs, as a share of the cost

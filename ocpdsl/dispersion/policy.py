@@ -9,3 +9,4 @@ import numpy as np
 class Policy:
     quantiles: np.ndarray | None = None  # for each condition, in place of its own
     gains: np.ndarray | None = None  # (intervals, controls, states), where the solver chooses them
+    caution: float = 0.0  # the price of spread in that choice, which grows where a wide one proves nonlinear

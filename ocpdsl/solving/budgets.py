@@ -75,7 +75,7 @@ class _Tuning:
                 )
                 if verdict.inspection.verification.ok:
                     return verdict
-                if self._is_met(wanted := self._wanted(self.final, True)):
+                if self._is_met(wanted := self._wanted(self.final, True)) and not self.gains_are_stale:
                     return self._explained(verdict)
             if self.solver.monitor.reason_to_stop or not self._move(wanted, measures):
                 break
@@ -118,7 +118,7 @@ class _Tuning:
         ):
             return False
         margins.amounts, self.is_held_back = none, True
-        margins.refused(tried, self._reached(first))
+        margins.refused(tried, self._reached(first), attempt)
         return True
 
     def _survey(self, checked: Checked, stream: int) -> Survey:
@@ -159,6 +159,7 @@ class _Tuning:
             margins.for_rows(
                 wanted, found.totals, self.checked.attempt, self.survey.scales.row_tolerances, final
             )
+        self.gains_are_stale |= margins.grow_cautious()
         if final and self.cheapest is self.checked:
             self.cheapest = None
         return wanted
@@ -195,7 +196,7 @@ class _Tuning:
             if self.solver.monitor.reason_to_stop or not (amounts > margins.amounts).any():
                 return False
             self.is_held_back = True
-            margins.refused(amounts, self._reached(self.refusal))
+            margins.refused(amounts, self._reached(self.refusal), self.refusal.attempt)
         return margins.reconsider()
 
     def _solved(self, plan: Plan, solver: Solver) -> bool:

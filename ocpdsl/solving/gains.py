@@ -42,7 +42,12 @@ def first(solver: Solver, plan: Plan, is_solution: bool) -> tuple[Solver, Plan, 
     choice = chosen(solver.demanding(horizon=easy.demands.horizon), checked, None)
     if structure.has_drifts(compiled) and not is_solution:
         # The side on which drifts pass a set is the backend's to find, under gains that ignore them.
-        solver = solver.demanding(penalty=HEURISTICS.low_penalty)
+        guided = following(solver, choice).demanding(penalty=HEURISTICS.low_penalty, rough=True)
+        checked = repair.verified(guided, guided.attempt(choice.plan, checked.attempt))
+        if checked.attempt.converged:
+            choice = replace(choice, plan=checked.attempt.plan)
+        elif checked.attempt.outcome is not None and checked.inspection.flight is not None:
+            choice = chosen(solver.demanding(policy=guided.demands.policy), checked, None)
     return following(solver, choice), choice.plan, True
 
 
@@ -62,6 +67,7 @@ def chosen(solver: Solver, checked: Checked, totals: Totals | None) -> Choice:
     linear = Linearisation(flight, attempt.scales, with_drifts=solver.demands.horizon > 0)
     quantiles, measured = policy.quantiles + _PADDING * (policy.quantiles > 0), totals and totals.high
     problem = linear.problem(quantiles, solver.demands.backoffs, measured, attempt.cost_size)
+    problem = replace(problem, caution=policy.caution)
     gains = steering.seed(problem) if policy.gains is None else policy.gains
     found = steering.steer(problem, gains, lambda: solver.monitor.reason_to_stop)
     reached, premiums = np.full(len(quantiles), np.inf), np.zeros(len(solver.compiled.boundary.rows))

@@ -19,6 +19,7 @@ _BINDING = 0.15  # standard deviations beyond its margin within which a conditio
 _EXPLAINED = 0.3  # the share of a risk that first order must foresee, for its spread to be a guide
 _GAINS = (0.4, 4.0)  # bounds on the secant's slope, which sampling makes noisy
 _GRID, _MILD = 0.25, 2  # the logarithm of the ratio of risks in one step; and steps that need no second look
+_CAUTIONS = (0.05, 0.5)  # the first price of spread, and one beyond which it is raised no more
 _LEAST_STEP = 0.01  # standard deviations
 _SHARP_SAMPLES = 2048
 _ROW_BAND = (-1.7, -0.5)  # of a limit on a statistic, in half-widths of its interval
@@ -48,12 +49,14 @@ class Margins:
         self.courses = {event: _Course() for event in events_of(compiled) if event.whole_flight}
         for event in self.courses:  # as if all the risk arose at one instant
             self.amounts[0, list(event.indices)] = max(deviations(AIM * event.budget), 0)
+        chooses_gains = compiled.stochastics is not None and compiled.stochastics.optimal_gains
+        self.caution, self._most_caution, self.is_wary = 0.0, _CAUTIONS[1] * chooses_gains, False
         # What has proved too much, and how far towards that a step may go.
         self._ceilings, self._strides = np.full_like(self.least, np.inf), np.ones_like(self.least)
 
     def demanded(self, demands: Demands, amounts: np.ndarray, met: np.ndarray) -> Demands:
         """The demands that stood for `met`, changed to stand for `amounts`."""
-        policy = replace(demands.policy, quantiles=amounts[0, : self._count])
+        policy = replace(demands.policy, quantiles=amounts[0, : self._count], caution=self.caution)
         return replace(demands, policy=policy, backoffs=demands.backoffs + amounts[1] - met[1])
 
     def for_event(
@@ -70,6 +73,12 @@ class Margins:
         if not final and _BAND[0] <= spent <= _BAND[1]:
             return
         measured = deviations(max(risk.share, 1e-2 * event.budget))
+        if spent > 1 and found.explained < 2 * _EXPLAINED and self.caution < self._most_caution:
+            self.is_wary, course.last = (
+                True,
+                None,
+            )  # gains can narrow the spread, and its nonlinearity with it
+            return
         if spent > 1 and course.may_add and not course.additive and found.explained < _EXPLAINED:
             course.additive, course.last = True, None
             wanted[1, own] = self._clearances(event, found, checked)
@@ -116,6 +125,13 @@ class Margins:
             elif value < _ROW_BAND[0] * width - 10 * tolerance and slack < 10 * tolerance and not final:
                 wanted[1, self._count + number] += value + width
 
+    def grow_cautious(self) -> bool:
+        """Raise the price of spread, if an event has asked for that since the last call."""
+        was_wary, self.is_wary = self.is_wary, False
+        if was_wary:
+            self.caution = max(4 * self.caution, _CAUTIONS[0])
+        return was_wary
+
     def bounded(self, wanted: np.ndarray) -> np.ndarray:
         """As much of `wanted` as is worth trying."""
         room = self._strides * np.maximum(self._ceilings - self.amounts, 0)
@@ -134,14 +150,22 @@ class Margins:
         change = np.abs(amounts - self.amounts)
         return bool(change[0].max() <= _LEAST_STEP and not change[1].any())
 
-    def refused(self, tried: np.ndarray, reached: np.ndarray) -> None:
+    def refused(self, tried: np.ndarray, reached: np.ndarray, attempt: Attempt) -> None:
         """Learn from margins that could not be met. `reached` is each condition's quantile then."""
         raised, short = tried > self.amounts, np.zeros_like(tried, dtype=bool)
         short[0, : self._count] = reached < tried[0, : self._count] - _LEAST_STEP
         if (known := short & raised).any():
             self._ceilings[known], self._strides[known] = reached[known[0, : self._count]], 0.9
-        else:
-            self._ceilings[raised], self._strides[raised] = tried[raised], 0.5
+            return
+        if attempt.outcome is not None:  # blame what the attempt violates, if any of that was raised
+            point = attempt.point
+            is_violated = point.violations > point.program.allowances
+            names = {group.name for group in point.program.groups if is_violated[group.rows].any()}
+            blamed = raised & [
+                one.name in names for one in (*self.compiled.conditions, *self.compiled.boundary.rows)
+            ]
+            raised = blamed if blamed.any() else raised
+        self._ceilings[raised], self._strides[raised] = tried[raised], 0.5
 
     def reconsider(self) -> bool:
         """A back-off is the same at every instant. Where none fits, the spread's shape may still do."""
