@@ -1,115 +1,96 @@
-"""Delta-v and measured risk of the Gateway rendezvous, against the requested probability of passive safety.
+"""Mean delta-v against the share of unsafe flights in the Gateway rendezvous, for two kinds of feedback.
 
-python examples/price_of_safety.py [--samples N] [--levels P ...] [--image PATH]
+python examples/price_of_safety.py [--samples N] [--levels P ...] [--risks R ...] [--image PATH]
 
-The problem has many local minima, so each level is solved from the default guess and from the level
-before, and the cheaper verified plan is kept. The request holds for a failure at each single instant.
-The measured risk is that of a failure at the worst instant of each sample's flight.
+The paper's feedback is asked for a probability at each instant, and Monte Carlo then measures its risk. A
+filter with chosen gains is asked for the risk itself, which its verification measures. It also keeps the
+decision points and the arrival speed in flight, where the paper's keeps them only on the nominal path.
 """
 
 import argparse
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 
 import ocpdsl as ocp
-from ocpdsl.records import Rate
 from ocpdsl.specs import load_problem
 
-IMAGE = Path(__file__).parents[1] / "docs" / "images" / "price_of_safety.png"
-LEVELS = (0.8, 0.9, 0.95, 0.99, 0.999)
-DARK, LIGHT, GREY = "#10375c", "#d55e00", "#6b7280"
+IMAGE = Path(__file__).parents[1] / "docs" / "images" / "price_of_risk.png"
+NAME, SPEED = "passive safety", 0.35  # the arrival speed of both, in m/s
+PAPER, CHOSEN = "fixed time of arrival, raw measurements", "Kalman filter, chosen gains"
+COLOURS = {PAPER: "#d55e00", CHOSEN: "#10375c"}
 
 
-@dataclass(frozen=True)
-class Price:
-    level: float
-    start: str
-    nominal: float
+class Price(NamedTuple):
+    feedback: str
+    asked: str
     mean: float
-    risk: Rate  # over the whole flight
-    risk_in_window: Rate  # from 7.5 minutes on, where safety is imposed
+    share: float
+    low: float
+    high: float
 
 
-def prices(levels: Sequence[float], samples: int, seed: int) -> Iterator[tuple[float, Price | None]]:
-    previous = None
+def prices(levels: Sequence[float], risks: Sequence[float], samples: int) -> Iterator[Price]:
+    """Of the plans that are verified. Each of the others leaves a warning."""
     for level in levels:
-        problem = load_problem("gateway", {"safety": level, "arrival_speed": 0.3})
-        guesses = {"default guess": None} | ({"level before": previous} if previous else {})
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ocp.SolveWarning)  # one start may fail
-            solutions = {start: problem.solve(guess=guess) for start, guess in guesses.items()}
-        verified = {start: solution.cost for start, solution in solutions.items() if solution.ok}
-        if not verified:
-            yield level, None
+        if (solution := load_problem("gateway", {"safety": level, "arrival_speed": SPEED}).solve()).ok:
+            outcome = solution.monte_carlo(samples)
+            rate = outcome.rates[NAME]
+            yield Price(
+                PAPER, f"probability={level:g}", outcome.cost["mean"], rate.share, rate.low, rate.high
+            )
+    for budget in risks:
+        if (solution := load_problem("gateway_robust", {"risk": budget}).solve()).ok:
+            risk = next(one for one in solution.result.verification.risks if one.name == NAME)
+            yield Price(CHOSEN, f"risk={budget:g}", solution.cost, risk.share, risk.low, risk.high)
+
+
+def draw(found: Sequence[Price]) -> Figure:
+    figure = Figure(figsize=(7, 4), dpi=110, layout="constrained")
+    axes = figure.subplots()
+    for feedback, colour in COLOURS.items():
+        if not (own := [one for one in found if one.feedback == feedback]):
             continue
-        start = min(verified, key=verified.__getitem__)
-        previous = solutions[start]
-        outcome = previous.monte_carlo(samples, seed)
-        risks = outcome.rates["passive safety"], outcome.inside_window["passive safety"]
-        yield level, Price(level, start, previous.cost, outcome.cost["mean"], *risks)
-
-
-def draw(found: Sequence[Price], samples: int) -> Figure:
-    figure = Figure(figsize=(9, 3.6), dpi=110, layout="constrained")
-    cost, risk = figure.subplots(1, 2, sharex=True)
-    allowed = np.array([1 - price.level for price in found])
-    cost.plot(allowed, [price.mean for price in found], "o-", color=LIGHT, label="Monte Carlo mean")
-    cost.plot(allowed, [price.nominal for price in found], "o-", color=DARK, label="nominal")
-    cost.set(xscale="log", ylabel="delta-v (m/s)")
-
-    share, low, high = 100 * np.array([(one.risk.share, one.risk.low, one.risk.high) for one in found]).T
-    seen = share > 0
-    risk.plot(allowed, 100 * allowed, "--", color=GREY, label="allowed at each instant")
-    if seen.any():
-        bars = np.array([share - low, high - share])[:, seen]
-        risk.errorbar(
-            allowed[seen], share[seen], bars, fmt="o", color=DARK, capsize=3, label="measured, 95% interval"
-        )
-    if not seen.all():
-        risk.plot(allowed[~seen], high[~seen], "v", color=DARK, label="none seen, upper limit")
-    risk.set(yscale="log", ylabel=f"unsafe, of {samples:,} samples")
-    risk.yaxis.set_major_formatter("{x:g}%")
-    risk.invert_xaxis()
-    for axes in cost, risk:
-        axes.set_xticks(allowed, [f"{price.level:g}" for price in found])
-        axes.set_xticks([], minor=True)
-        axes.set_xlabel("requested probability of passive safety")
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.legend(frameon=False, fontsize=9)
+        mean, share, low, high = np.array([one[2:] for one in own]).T * [[1], [100], [100], [100]]
+        shown = np.where(share > 0, share, high)  # where none was seen, the upper limit
+        bars = [np.where(share > 0, share - low, 0), high - shown]
+        axes.errorbar(shown, mean, xerr=bars, fmt="o-", color=colour, capsize=3, label=feedback)
+        for one, place in zip(own, shown, strict=True):
+            axes.annotate(
+                one.asked, (place, one.mean), (0, 7), textcoords="offset points", ha="right", size=8
+            )
+    axes.set(xscale="log", xlabel="flights that are unsafe after a failure", ylabel="mean delta-v (m/s)")
+    axes.xaxis.set_major_formatter("{x:g}%")
+    axes.invert_xaxis()
+    axes.margins(0.12)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(frameon=False, fontsize=9, loc="upper left")
     return figure
-
-
-def percent(rate: Rate) -> str:
-    return f"{rate.share:.2%} ({rate.low:.2%} to {rate.high:.2%})"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--samples", type=int, default=10_000)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--levels", type=float, nargs="+", default=LEVELS)
+    parser.add_argument("--levels", type=float, nargs="*", default=(0.8, 0.95, 0.99))
+    parser.add_argument("--risks", type=float, nargs="*", default=(0.01, 0.001))
     parser.add_argument("--image", type=Path, default=IMAGE)
     arguments = parser.parse_args()
+    warnings.simplefilter("always", ocp.SolveWarning)
 
     found = []
-    print("| Requested | Nominal, m/s | Mean, m/s | Unsafe (95% interval) | Unsafe after 7.5 min | Start |")
-    print("|---|---|---|---|---|---|")
-    for level, price in prices(sorted(arguments.levels), arguments.samples, arguments.seed):
-        if price is None:
-            print(f"| {level:g} | no verified plan | | | | |", flush=True)
-            continue
-        found.append(price)
-        risks = f"{percent(price.risk)} | {percent(price.risk_in_window)}"
-        print(f"| {level:g} | {price.nominal:.2f} | {price.mean:.2f} | {risks} | {price.start} |", flush=True)
+    print("| Feedback | Asked | Mean, m/s | Unsafe flights (interval) |\n|---|---|---|---|")
+    for one in prices(arguments.levels, arguments.risks, arguments.samples):
+        found.append(one)
+        unsafe = f"{one.share:.3%} ({one.low:.3%} to {one.high:.3%})"
+        print(f"| {one.feedback} | `{one.asked}` | {one.mean:.2f} | {unsafe} |", flush=True)
     if not found:
         raise SystemExit("No plan is verified, so nothing is drawn.")
     arguments.image.parent.mkdir(parents=True, exist_ok=True)
-    draw(found, arguments.samples).savefig(arguments.image)
+    draw(found).savefig(arguments.image)
 
 
 if __name__ == "__main__":

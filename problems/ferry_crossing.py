@@ -26,8 +26,8 @@ def build(risk: float = 1e-4) -> ocp.Problem:
         feedback=ocp.OptimalGains(),
     )
 
-    problem.require(ocp.outside(r, ocp.Ball(40, center=[250, 60])), risk=risk, name="shoal")
+    problem.require(ocp.outside(r, ocp.Ball(30, center=[200, -45])), risk=risk, name="shoal")
     problem.require(ocp.inside(problem.end(r), ocp.Ball(10, center=berth)), risk=0.01, name="berth")
-    problem.require(ca.norm_2(thrust) <= 0.12, risk=0.01, name="thrust")
+    problem.require(ca.norm_2(thrust) <= 0.07, risk=0.01, name="thrust")
     problem.minimize(ocp.mean(ocp.integral(ca.sumsqr(thrust))), name="mean effort", unit="m^2/s^3")
     return problem

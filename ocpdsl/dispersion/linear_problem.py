@@ -41,11 +41,12 @@ class Limit:
     condition: int  # or -1 for a final value or the bound of a variable
     shape: Shape
     response: Response
-    piece: np.ndarray  # of each place; the places of a piece share one slack
+    piece: np.ndarray  # of each place; those of one piece and one group share a slack
     quantile: float
     backoff: float
     size: float
     equality: bool = False
+    group: int | None = None  # limits that spend one budget, and so give way together
 
 
 @dataclass(frozen=True)

@@ -87,7 +87,7 @@ class _Step:
         self, problem: LinearProblem, gains: np.ndarray, means: np.ndarray, penalty: float, memory: _Memory
     ) -> None:
         self.problem, self.means, self.penalty, self.memory = problem, means, penalty, memory
-        self.program = ConeProgram()
+        self.program, self._shared = ConeProgram(), dict[int, dict[int, Affine]]()
         self.lifted = Lifted(problem, gains, means, self.program)
         self.joints = self.lifted.joints
         self.misses = np.array([self._limit(number, one) for number, one in enumerate(problem.limits)])
@@ -123,7 +123,9 @@ class _Step:
         patience -= (patience > 0) & (misses < -_NEAR)
         patience[fresh] = np.where(misses[fresh] > -_NEAR, _PATIENCE, 1)
         chosen, penalty = np.flatnonzero(patience), self.penalty if quantile else 10 * _PENALTIES[-1]
-        slacks = {piece: self._slack(penalty) for piece in np.unique(limit.piece[chosen]).tolist()}
+        slacks = {} if limit.group is None else self._shared.setdefault(limit.group, {})
+        for piece in sorted(set(limit.piece[chosen].tolist()) - set(slacks)):
+            slacks[piece] = self._slack(penalty)
         has_terms = isinstance(shape, Sum) and bool(shape.terms)
         if (
             spread is not None
@@ -132,7 +134,7 @@ class _Step:
             and np.abs(spread[:, 0]).max() <= 1e-4 * np.abs(spread).max()
         ):
             for at in chosen.tolist():
-                reach = np.linalg.norm(pull[at])
+                reach = float(np.linalg.norm(pull[at]))
                 self._in_ball(limit, at, y[at], reach, excess[at], unit[at], slacks[limit.piece[at]])
             return float(misses.max())
         for at in chosen.tolist():

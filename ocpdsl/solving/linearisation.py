@@ -14,6 +14,7 @@ from ocpdsl.geometry.shapes import Kind, Sum
 from ocpdsl.kernels import graph
 from ocpdsl.kernels.smooth import Smooth
 from ocpdsl.verification import places
+from ocpdsl.verification.events import events_of
 from ocpdsl.verification.flight import Flight
 from ocpdsl.verification.importance import deviations
 from ocpdsl.verification.sampling import Nudges, Sampler
@@ -115,7 +116,10 @@ class Linearisation:
         return found
 
     def _conditions(self, quantiles: np.ndarray, backoffs: np.ndarray) -> list[Limit]:
-        limits = []
+        limits, groups = (
+            [],
+            {index: one.indices[0] for one in events_of(self.compiled) for index in one.indices},
+        )
         for index, condition in enumerate(self.compiled.conditions):
             if condition.drift and not self.with_drifts:
                 continue
@@ -124,7 +128,17 @@ class Linearisation:
                 assert found is not None
                 response = self._response(self.intervals[found.piece], found.inner(form))
                 margins = quantiles[index], backoffs[index], self.scales.sizes[index]
-                limits.append(Limit(index, form.shape, response, found.piece, *margins, condition.equality))
+                limits.append(
+                    Limit(
+                        index,
+                        form.shape,
+                        response,
+                        found.piece,
+                        *margins,
+                        condition.equality,
+                        groups.get(index),
+                    )
+                )
         return limits
 
     def _final_limits(self) -> list[Limit]:

@@ -1,6 +1,7 @@
 """The margins that sampling asks of the solver, and how each measurement moves them."""
 
 from dataclasses import dataclass, replace
+from statistics import NormalDist
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from ocpdsl.verification.importance import deviations
 from ocpdsl.verification.totals import Totals
 
 # Shares of a budget. The aim leaves room for a confidence interval, and anything in the band will do.
-AIM, _BAND = 0.75, (0.62, 0.86)
+AIM, _BAND = 0.73, (0.6, 0.84)
 _BINDING = 0.15  # standard deviations beyond its margin within which a condition may be what holds the plan
 _EXPLAINED = 0.3  # the share of a risk that first order must foresee, for its spread to be a guide
 _GAINS = (0.4, 4.0)  # bounds on the secant's slope, which sampling makes noisy
@@ -92,6 +93,9 @@ class Margins:
             if slack > _BINDING and spent < _BAND[0]:  # the budget does not bind
                 return
             change = np.full(len(own), deviations(course.aim * event.budget) - measured)
+            if measured > 0.5 and slack <= _BINDING:  # the risk of a union is about in proportion to one tail
+                tail = NormalDist().cdf(-self.amounts[0, own].max())
+                change[:] = deviations(min(tail / max(spent, 1e-2) * AIM, 0.5)) - deviations(tail)
             wanted[0, own] += slack if _BINDING < slack < np.inf else 0
         now, gain = wanted[int(course.additive), own], np.ones(len(own))
         if course.last is not None:

@@ -165,9 +165,9 @@ class Field:
         misfit = (error / allowed).reshape(len(states), -1).max(1)
         added = np.zeros((len(states), 0))
         if self.integrands is not None:
-            rates = self.integrands(points[:, :, 0].reshape(-1, size)).reshape(len(points), len(states), -1)
-            added = length[:, 0] * np.tensordot(_WEIGHTS, rates, 1)
-            rough = np.abs(np.tensordot(_ERROR, rates, 1)) / (np.abs(rates).max(0) + 1e-300)
+            gains = self.integrands(points[:, :, 0].reshape(-1, size)).reshape(len(points), len(states), -1)
+            added = length[:, 0] * np.tensordot(_WEIGHTS, gains, 1)
+            rough = np.abs(np.tensordot(_ERROR, gains, 1)) / (np.abs(gains).max(0) + 1e-300)
             misfit = np.fmax(misfit, 1e5 * width * rough.max(1))
         return values, np.where(np.isnan(misfit), np.inf, misfit), added
 
