@@ -8,7 +8,7 @@ import made_up
 import numpy as np
 import pytest
 
-from ocpdsl.records import Margin
+from ocpdsl.records import Check, Margin
 from ocpdsl.report import html, storage
 from ocpdsl.report.figures import Picture
 from ocpdsl.report.thinning import thinned
@@ -27,6 +27,10 @@ class Page(HTMLParser):
 
     def handle_data(self, data):
         self.text += data if self.cdata_elem not in ("script", "style") else ""
+
+
+def page_data(source):
+    return json.loads(re.search('id="data" type="application/json">(.*)</script>', source)[1])
 
 
 def test_the_report_is_complete_and_self_contained(tmp_path):
@@ -73,9 +77,36 @@ def test_a_large_result_is_thinned_to_fit_and_keeps_its_worst_points(tmp_path):
     html.write_report(large, tmp_path / "report.html")
     source = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert len(source.encode()) < 12_000_000 and "fewer points" in Page(source).text
-    data = json.loads(re.search('id="data" type="application/json">(.*)</script>', source)[1])
+    data = page_data(source)
     size, values = data["arrays"][data["body"]["charts"][0]["traces"][0]["y"]["array"]]
     assert np.nanmin(np.frombuffer(base64.b64decode(values), f"<f{size}")) == -0.75
+
+
+def test_a_result_with_many_sets_fits_and_shows_the_worst(tmp_path):
+    result, wave = made_up.filtered(), np.random.default_rng(0).normal(size=(150, 5, 400, 3))
+    worst, times = result.zones[2], np.linspace(8, 10, 5)[:, None] + np.linspace(0, 6, 400)
+    others = [
+        replace(
+            worst,
+            name=f"post {n}",
+            drift_times=times,
+            drifts=one,
+            drift_distances=one[..., 0],
+            drift_covariances=one[..., None] * one[..., None, :],
+        )
+        for n, one in enumerate(wave)
+    ]
+    checks = [*result.verification.checks, *(Check(one.name, "near", 1, 1e-6, True, 9, 10) for one in others)]
+    many = replace(
+        result,
+        zones=(*others, worst),
+        verification=replace(result.verification, checks=tuple(checks)),
+        monte_carlo=None,
+    )
+    html.write_report(many, tmp_path / "report.html")
+    source = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert len(source.encode()) < 12_000_000
+    assert page_data(source)["body"]["views"][0]["title"] == "passive safety"
 
 
 def test_thinning_keeps_the_closest_point_of_the_worst_drift():

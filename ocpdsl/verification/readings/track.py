@@ -7,7 +7,7 @@ import numpy as np
 
 from ocpdsl.compile import guess
 from ocpdsl.compile.compiled import Compiled, Condition, Form
-from ocpdsl.compile.noise import square_root
+from ocpdsl.compile.noise import quick_factor
 from ocpdsl.geometry.shapes import violation
 from ocpdsl.kernels import graph
 from ocpdsl.verification import chebyshev
@@ -60,7 +60,7 @@ class Track:
 
     def form_margins(self, form: Form, quantile: float = 0.0) -> np.ndarray:
         inner, covariances = self.values(form.inner), self.covariances(form.inner) if quantile else None
-        spread = None if covariances is None else quantile * _factor(covariances)
+        spread = None if covariances is None else quantile * quick_factor(covariances)
         return -violation(form.shape.plane(np.nan_to_num(inner), spread), inner, spread)
 
     def margins(self, condition: Condition) -> np.ndarray:
@@ -84,16 +84,6 @@ def _affine(compiled: Compiled, function: ca.Function) -> tuple[np.ndarray, np.n
         return function(np.zeros(point.numel())).full().ravel(), ca.DM(slopes).full()
 
     return compiled.derived(("affine", id(function)), build)
-
-
-def _factor(covariances: np.ndarray) -> np.ndarray:
-    """Cholesky's is ten times faster than the symmetric root, but needs a little added to the diagonal."""
-    covariances = np.nan_to_num(covariances)
-    padding = 1e-12 * np.einsum("pii->p", covariances) + 1e-300
-    try:
-        return np.linalg.cholesky(covariances + padding[:, None, None] * np.eye(covariances.shape[1]))
-    except np.linalg.LinAlgError:
-        return square_root(covariances)
 
 
 class PhaseFlight:
