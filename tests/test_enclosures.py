@@ -9,7 +9,7 @@ from ocpdsl.verification import chebyshev
 from ocpdsl.verification.enclosure import Enclosure
 from ocpdsl.verification.switches import Switches
 
-UNARY = "exp expm1 log log1p sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf erfinv"
+UNARY = "exp expm1 log log1p sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf"
 BINARY = "plus minus times rdivide power constpow atan2 hypot fmin fmax fmod remainder copysign"
 SWITCHES = "lt le eq ne logic_and logic_or"
 OPERATIONS = {
@@ -19,6 +19,7 @@ OPERATIONS = {
     },
     **{name: getattr(ca, name) for name in f"{BINARY} {SWITCHES}".split()},
     **{f"power {n}": lambda a, b, n=n: ca.constpow(a, n) for n in (-3, -2, -0.5, 0.3, 2.5, 3, 101)},
+    "erfinv": lambda a, b: ca.erfinv(0.6 * ca.sin(a)),  # CasADi's has a step of 2e-6 at 0.7
     "negative": lambda a, b: -a,
     "twice": lambda a, b: 2 * a,
     "square": lambda a, b: a**2,
@@ -42,6 +43,7 @@ OPERATIONS |= {
     **{f"slope of {name}": lambda a, b, one=one: ca.jacobian(one(a, b), a) for name, one in TABLES.items()},
     "smoothed table": table("bspline", 1, algorithm="smooth_linear"),
     "table of a table": lambda a, b: TABLES["linear table in 2"](TABLES["bspline table in 1"](a, b), b),
+    "polynomial": lambda a, b: ca.polyval(ca.SX(np.polynomial.chebyshev.cheb2poly(np.ones(15))[::-1]), a / 9),
     "rough and smooth": lambda a, b: ca.exp(a + 1e-4 * ca.sign(b)) / (2 + ca.tanh(ca.fmax(a, b))),
 }
 CELLS = 300

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 
 _HUGE = 1e300  # stands for infinity in a range, where it cannot breed NaN
+_TAYLOR_TERMS = 9
 _NEGLIGIBLE = 1e-9  # of an analytic part's radius counts as error, roughly
 
 
@@ -45,6 +46,26 @@ def rule(operation: int, steady: tuple[bool, ...]) -> ca.Function | None:
     else:
         return None
     return ca.Function("rule", symbols, [ca.densify(ca.vertcat(*result))], {"cse": True})
+
+
+def polynomial(argument: ca.SX, powers: list[ca.SX]) -> ca.SX:
+    """A polynomial of a ball, from its Taylor series about the centre. Horner's rule on balls would lose
+    all that its terms cancel. The coefficients are steady, and the highest comes first."""
+    a, degree = Ball(*argument.nonzeros()), len(powers) - 1
+    order = min(degree, _TAYLOR_TERMS)
+    series = ca.SX(order, 1)
+    for power in powers:
+        series = series * a.center + ca.vertcat(power, series[:-1])
+    weights = [math.comb(degree - index, order) for index in range(degree - order + 1)]
+    rest, rising = (
+        ca.fabs(ca.vertcat(*powers[: len(weights)])) * weights,
+        ca.fabs(series[1:]) * ca.DM(range(1, order)),
+    )
+    reach = ca.vertcat(a.radius + a.rough, ca.fmax(a.high - a.center, a.center - a.low))
+    last = order * ca.polyval(rest, ca.fabs(a.center) + reach) * reach ** (order - 1)
+    slope = ca.polyval(rising[::-1], reach) + last
+    half = slope[1] * reach[1]
+    return ca.vertcat(*_through(a, series[0], slope[0], series[0] - half, series[0] + half))
 
 
 def _exact(value: Any) -> Ball:

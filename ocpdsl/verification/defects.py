@@ -52,7 +52,7 @@ def search(
         limits = allowed[step] / np.sqrt(place[:, 1:2])
         values = _watched(flow, points, own) if flow.guard_count or level else None
         if values is not None and flow.guard_count:
-            limits = np.hstack([limits, _leeway(flow, points, own, slack)])
+            limits = np.hstack([limits, _leeway(flow, points, own, values[..., rates:], slack)])
         clear, only_long = _judged(flow, points, own, limits, values, level > 1)
         unclear = ~clear
         if values is None and not unclear.any():
@@ -96,14 +96,18 @@ def _watched(flow: Flow, points: np.ndarray, steady: np.ndarray) -> np.ndarray:
     return flow.watched(rows_of(points, steady)).reshape(*points.shape[:3], -1)
 
 
-def _leeway(flow: Flow, points: np.ndarray, steady: np.ndarray, slack: float) -> np.ndarray:
+def _leeway(
+    flow: Flow, points: np.ndarray, steady: np.ndarray, guards: np.ndarray, slack: float
+) -> np.ndarray:
     """How far each guard may fail on each box: a little if a node is at its switch, and else not at all.
 
     A guard is flat where it only dips below zero, so its slope elsewhere must not excuse that.
     """
-    guards, overshoots = flow.guards_at(points, steady[:, : -flow.width], steady[:, -flow.width :])
-    leeway = slack * overshoots
-    return (leeway * (np.abs(guards) <= leeway)).max(axis=(1, 2))
+    found, width = np.zeros((len(points), flow.guard_count)), flow.width
+    if (near := (guards.min(axis=(1, 2)) < 0.1 * np.abs(guards).max(axis=(1, 2))).any(1)).any():
+        leeway = slack * flow.guards_at(points[near], steady[near, :-width], steady[near, -width:])[1]
+        found[near] = (leeway * (np.abs(guards[near]) <= leeway)).max(axis=(1, 2))
+    return found
 
 
 def _judged(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -15,6 +15,8 @@ from ocpdsl.verification.tables import Table, Unboundable
 
 _ROUNDING = 1e-14  # a coefficient below this share of the values is noise
 _REACH = 1e9  # the ellipse's parameter, to the power of the number of nodes
+_PLAIN_TERMS = 4  # of a polynomial, up to which plain arithmetic bounds it well
+_ZERO = ca.SX(0)
 _FURTHER = 3  # times the parameter, for a second try
 
 
@@ -29,12 +31,20 @@ class Bounds:
     doubtful: np.ndarray  # it may be undefined somewhere
 
 
-class _Node(NamedTuple):
-    value: ca.SX  # a ball, or a number if it is steady
+@dataclass(eq=False)
+class _Node:
+    known: ca.SX | None  # a ball, or a number if it is steady; a polynomial has none until it is used
     steady: bool
     depth: int = 0  # how many tables it lies behind
     operation: int = ca.OP_INPUT
-    operands: tuple[Any, ...] = ()
+    operands: tuple["_Node", ...] = ()
+    horner: tuple["_Node", list[ca.SX]] | None = None  # it is a polynomial of that, with these coefficients
+
+    @property
+    def value(self) -> ca.SX:
+        if self.known is None and self.horner is not None:
+            self.known = balls.polynomial(self.horner[0].value, self.horner[1])
+        return self.known
 
 
 class _Lookup(NamedTuple):
@@ -140,8 +150,10 @@ class Enclosure:
     def _apply(self, step: Instruction, inputs: list[_Node]) -> list[_Node]:
         if step.operation == ca.OP_ADD and (choice := _as_choice(*inputs) or _as_choice(*inputs[::-1])):
             step, inputs = step._replace(operation=balls.IF_ELSE), choice
+        depth, horner = max((one.depth for one in inputs), default=0), _as_horner(step.operation, inputs)
+        if horner is not None and len(horner[1]) > _PLAIN_TERMS:
+            return [_Node(None, False, depth, horner=horner)]
         values, steady = [one.value for one in inputs], tuple(one.steady for one in inputs)
-        depth = max((one.depth for one in inputs), default=0)
         if all(steady):
             return [_Node(one, True) for one in applied(step, values)]
         if step.operation == ca.OP_CALL:
@@ -153,7 +165,21 @@ class Enclosure:
             raise Unboundable(
                 next(name for name in dir(ca) if name[:3] == "OP_" and getattr(ca, name) == step.operation)
             )
-        return [_Node(rule.call(values)[0], False, depth, step.operation, tuple(inputs))]
+        return [_Node(rule.call(values)[0], False, depth, step.operation, tuple(inputs), horner)]
+
+
+def _as_horner(operation: int, inputs: list[_Node]) -> tuple[_Node, list[ca.SX]] | None:
+    """The argument and the coefficients, if this is a step of Horner's rule."""
+    if operation not in (ca.OP_ADD, ca.OP_MUL):
+        return None
+    for own, other in inputs, inputs[::-1]:
+        if operation == ca.OP_MUL and own.horner and own.horner[0] is other:
+            return other, [*own.horner[1], _ZERO]
+        if operation == ca.OP_ADD and own.horner and other.steady:
+            return own.horner[0], [*own.horner[1][:-1], own.horner[1][-1] + other.value]
+        if operation == ca.OP_MUL and other.steady and not own.steady:
+            return own, [other.value, _ZERO]
+    return None
 
 
 def _as_choice(a: _Node, b: _Node) -> list[_Node] | None:
