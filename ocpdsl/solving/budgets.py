@@ -182,6 +182,11 @@ class _Tuning:
                     amounts = margins.within(amounts, choice.reached)
                     if margins.is_idle(amounts) and not is_stale:
                         return False
+                    # Gains that strain after a margin out of reach are dear, so choose them again.
+                    solver = replace(
+                        solver, demands=margins.demanded(before.demands, amounts, margins.amounts)
+                    )
+                    choice = gains.chosen(solver, self.checked, measures.totals)
                 amounts[1, -len(choice.premiums) :] += choice.premiums
                 demands = margins.demanded(before.demands, amounts, margins.amounts)
                 solver = replace(

@@ -18,9 +18,10 @@ from ocpdsl.verification.totals import Totals
 AIM, _BAND = 0.73, (0.6, 0.84)
 _BINDING = 0.15  # standard deviations beyond its margin within which a condition may be what holds the plan
 _EXPLAINED = 0.3  # the share of a risk that first order must foresee, for its spread to be a guide
-_GAINS = (0.4, 4.0)  # bounds on the secant's slope, which sampling makes noisy
+_GAINS = (0.4, 2.5)  # bounds on the secant's slope, which sampling makes noisy
 _GRID, _MILD = 0.25, 2  # the logarithm of the ratio of risks in one step; and steps that need no second look
 _CAUTIONS = (0.05, 0.5)  # the first price of spread, and one beyond which it is raised no more
+_LONGEST = 0.3  # standard deviations, beyond which the secant may not lengthen a step
 _LEAST_STEP = 0.01  # standard deviations
 _SHARP_SAMPLES = 2048
 _ROW_BAND = (-1.7, -0.5)  # of a limit on a statistic, in half-widths of its interval
@@ -102,6 +103,9 @@ class Margins:
             moved, gained = now - course.last[0], course.last[1] - change
             gain = np.where(moved * gained > 0, moved / np.where(gained == 0, 1, gained), 1.5).clip(*_GAINS)
         course.last = now, change
+        gain = (
+            gain if course.additive else np.minimum(gain, np.maximum(_LONGEST / (np.abs(change) + 1e-9), 1))
+        )
         wanted[int(course.additive), own] = now + gain * change
         if not (course.additive or event.whole_flight):
             # Whole steps, so that the same problem in other units comes to the same margin.
@@ -145,9 +149,11 @@ class Margins:
         return self.amounts + step * is_real
 
     def within(self, amounts: np.ndarray, reached: np.ndarray) -> np.ndarray:
-        """With no quantile raised beyond what each condition has `reached`."""
+        """With each quantile kept short of what its condition has `reached`, where the plan has no room."""
         amounts, own = amounts.copy(), slice(self._count)
-        amounts[0, own] = np.minimum(amounts[0, own], np.maximum(reached, self.amounts[0, own]))
+        amounts[0, own] = np.minimum(
+            amounts[0, own], self.amounts[0, own] + 0.5 * np.maximum(reached - self.amounts[0, own], 0)
+        )
         return amounts
 
     def is_idle(self, amounts: np.ndarray) -> bool:
