@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -13,7 +14,9 @@ from ocpdsl.model import declarations
 from ocpdsl.model.errors import ModelError
 from ocpdsl.records import Plan
 
-IDLE = 1e4  # an upper bound this many times the lower one, or 1, only stands for "no bound"
+# A far bound stands for "no bound" if it is as large as 1e6 is, and this many times the near one. Units
+# are the user's, so this is a convention. It only decides where a guess starts.
+_IDLE_SIZE, _IDLE_RATIO = 5e5, 1e4
 _ESCAPES = [sign * 10.0**power for power in (0, -1, 1, -2, 2, -3, 3, -6, 6) for sign in (1, -1)]
 
 
@@ -96,10 +99,14 @@ def effective_durations(stage: Stage, times: np.ndarray) -> np.ndarray:
     return np.where(stage.holds == HoldKind.IMPULSE, count, pulsed)
 
 
+def is_idle(far: Any, near: Any) -> Any:
+    return np.greater(far, np.maximum(_IDLE_SIZE, _IDLE_RATIO * near)) | np.isinf(far)
+
+
 def _neutral(centre: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """The centre, or the middle of bounds that do not surround it, where a model is least often singular."""
     nearer = np.minimum(np.abs(low - centre), np.abs(high - centre))
-    middle = ((low >= centre) | (high <= centre)) & (high - low < IDLE * np.where(nearer > 0, nearer, 1))
+    middle = ((low >= centre) | (high <= centre)) & ~is_idle(high - low, nearer)
     return np.where(middle, (np.where(middle, low, 0) + np.where(middle, high, 0)) / 2, centre)
 
 

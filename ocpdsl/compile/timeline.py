@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from ocpdsl.compile.compiled import Timeline
-from ocpdsl.compile.guess import IDLE
+from ocpdsl.compile.guess import is_idle
 from ocpdsl.model import limits
 from ocpdsl.model.errors import ModelError
 from ocpdsl.model.scope import PhaseSpec, Spec
@@ -68,8 +68,8 @@ def build(spec: Spec) -> tuple[Timeline, list[Nodes]]:
 
 def _longest_gap(before: _Anchor, anchor: _Anchor) -> float:
     """An idle limit would spoil a solver's arithmetic. After a fixed time, the anchor's own bound says it."""
-    is_idle = before.low == before.high and anchor.most > IDLE * (anchor.guess - before.guess)
-    return math.inf if is_idle or anchor.most >= _ENDLESS else anchor.most
+    is_implied = before.low == before.high and is_idle(anchor.most, anchor.guess - before.guess)
+    return math.inf if is_implied or anchor.most >= _ENDLESS else anchor.most
 
 
 def _pulses(spec: Spec, phase: PhaseSpec) -> tuple[float, Free | None]:
@@ -136,7 +136,13 @@ def _add_duration(
 
 
 def _first_length(least: float, most: float) -> float:
-    return (least + most) / 2 if most < IDLE * (least or 1.0) else 2 * least or 1.0
+    return (2 * least or 1.0) if is_idle(most, least) else (least + most) / 2
+
+
+def _first_span(anchors: list[_Anchor], least: float, most: float) -> float:
+    """As `_first_length`, but spacing alone says nothing about how long a flight takes."""
+    is_spacing = least < 2 * sum(one.least for one in anchors)
+    return max(_first_length(max(least, 0.0), most), 1.0 if is_spacing and is_idle(most, least) else 0.0)
 
 
 def _slack(length: float, time: float) -> float:
@@ -186,7 +192,7 @@ def _span(anchors: list[_Anchor]) -> float:
     start = firm[0] if firm else min(bounds, key=abs, default=0.0)
     span = 0.0
     for distance in sorted(abs(time - start) for time in firm + bounds):
-        span = distance if distance < IDLE * (span or 1.0) else span
+        span = span if is_idle(distance, span) else distance
     return span or 1.0
 
 
@@ -229,17 +235,14 @@ def _settle(anchors: list[_Anchor], spec: Spec) -> None:
     if math.isnan(first.guess):
         later = next((one.guess for one in anchors if math.isfinite(one.guess)), None)
         if later is not None:
-            first.guess = later - _first_length(max(later - first.high, 0.0), later - first.low)
-        elif first.high - first.low < IDLE * _span(anchors):
+            first.guess = later - _first_span(anchors, later - first.high, later - first.low)
+        elif not is_idle(first.high - first.low, _span(anchors)):
             first.guess = (first.low + first.high) / 2
         else:
             first.guess = min(max(0.0, first.low), first.high)
     if math.isnan(last.guess):
         start = max(one.guess for one in anchors if math.isfinite(one.guess))
-        least = max(last.low - start, 0.0)
-        # Spacing alone says nothing about how long a flight takes.
-        least = least if least > 2 * _SPACING_SHARE * _span(anchors) else 0.0
-        last.guess = start + _first_length(least, last.high - start)
+        last.guess = start + _first_span(anchors, last.low - start, last.high - start)
     guesses = np.array([anchor.guess for anchor in anchors])
     known = np.flatnonzero(~np.isnan(guesses))
     guesses = np.interp(np.arange(len(anchors)), known, guesses[known])
