@@ -221,3 +221,15 @@ def test_a_landing_is_held_to_its_altitude_and_not_to_the_radius_of_the_planet()
     solution = problem.solve()
     assert solution.ok and solution.cost == pytest.approx(72.2, rel=1e-4)  # 51.2 to hover, 21 to brake
     assert list(tolerances(solution).values()) == pytest.approx([1e-3, 1e-3], rel=0.01)
+
+
+def test_the_cosine_of_a_right_angle_does_not_set_a_size():
+    """Heading north, a small turn rate w moves the vehicle west by w / 2, to first order."""
+    problem = ocp.Problem("north")
+    west, heading = problem.state("west", initial=0), problem.state("heading", initial=np.pi / 2)
+    turn = problem.control("turn", guess=0.1)
+    problem.dynamics({west: -ca.cos(heading), heading: turn})
+    problem.phase("run", duration=1, intervals=1, hold=ocp.ZeroOrderHold())
+    problem.minimize(ocp.integral(25 * turn**2) - problem.end(west))
+    solution = problem.solve()
+    assert solution.ok and solution.cost == pytest.approx(-1 / 400, rel=1e-4)

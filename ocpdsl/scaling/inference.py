@@ -14,6 +14,7 @@ from ocpdsl.records import Plan
 from ocpdsl.scaling.responses import acting_time, spaced, violations
 
 _PEAK = 4  # times the steady control that would cover a state's range: a real one must also turn and stop
+_NOISE = 1e-13  # of the terms of a value: below this, it is their rounding
 _FOUNDED = 3  # of the suggestions for a size come from the problem itself
 _STEP = 0.1  # of a size, to probe the cost
 _SMALL_GUESS = 1e3  # the factor by which a control may be expected to exceed its guess
@@ -25,8 +26,11 @@ def from_conditions(compiled: Compiled, plan: Plan) -> tuple[np.ndarray, np.ndar
     layout, width = compiled.layout, compiled.layout.u.stop
     demanded, allowed = np.zeros(layout.size), np.full(layout.size, np.inf)
     nodes = [guess.node_points(compiled, plan, phase)[[0, -1]] for phase in range(len(plan.times))]
+    magnitudes = np.abs(np.vstack(nodes) + compiled.origin).max(0)
 
     def note(entries: np.ndarray, value: float, slopes: np.ndarray) -> None:
+        if abs(value) < _NOISE * (slopes @ magnitudes[entries]):
+            return
         entries, distances = entries[slopes > 0], abs(value) / slopes[slopes > 0]
         if value > 0:
             np.fmax.at(demanded, entries, distances)
@@ -127,10 +131,10 @@ def balance(compiled: Compiled, plan: Plan, sizes: np.ndarray) -> float | None:
     inputs = np.hstack([*ends, points[:, 0, layout.u.stop :], integrals])
     costs = compiled.kernel(compiled.boundary.stated)(inputs)[:, 0]
     ahead, behind, far_ahead, far_behind = (costs[1:] - costs[0]).reshape(4, -1)
-    # A norm grows in proportion, so it cancels here, and a square does not.
-    slope, bend = np.abs(ahead - behind).sum() / 2, (far_ahead + far_behind - 2 * (ahead + behind)).sum() / 4
-    noise = 1e-14 * np.abs(costs).max()
-    if not bend > noise:
+    # A norm grows in proportion, so it cancels in the bend, and a square does not.
+    noise, gains = _NOISE * np.abs(costs[1:]).reshape(4, -1).max(0), np.abs(ahead - behind) / 2
+    slope, bend = gains[gains > noise].sum(), (far_ahead + far_behind - 2 * (ahead + behind)).sum() / 4
+    if not bend > noise.max():
         return None
     return max(slope / bend, 1e-12) * _STEP if slope > 0 else None
 
@@ -163,8 +167,12 @@ def _needed_and_reached(compiled: Compiled, plan: Plan, sizes: np.ndarray) -> tu
         points = np.clip(points, compiled.low, compiled.high)
         points[:, layout.u] *= np.where(stage.holds >= HoldKind.PULSE, spans[layout.u] / duration, 1)
         rate = compiled.smooth(stage.rate)
-        travel = duration * _magnitudes(rate.values(points)).mean(0)
-        slopes = np.sort(_magnitudes(rate.jacobians(points)), axis=0)[len(points) // 2] * spans
+        rates, jacobians = _magnitudes(rate.values(points)), _magnitudes(rate.jacobians(points))
+        # The cosine of a right angle is 6e-17, which says nothing about how far a state moves.
+        rates[
+            rates < _NOISE * (jacobians @ np.abs(points + compiled.origin)[:, : layout.v.stop, None])[..., 0]
+        ] = 0
+        travel, slopes = duration * rates.mean(0), np.sort(jacobians, axis=0)[len(points) // 2] * spans
         change = np.tile(np.where(sizes[layout.x] > 0, sizes[layout.x], np.inf)[:, None], layout.v.stop)
         change[:, layout.u] += np.outer(travel, stage.holds != HoldKind.IMPULSE)
         needed[: layout.v.stop] = np.fmin(needed[: layout.v.stop], (change / slopes).min(0))
