@@ -121,8 +121,12 @@ def _sides(scout: Solver, guess: Plan, relaxed: Attempt) -> Iterator[Attempt]:
         guess = replace(guess, times=relaxed.plan.times, variables=relaxed.plan.variables)
     else:
         guess = relaxed.plan
-    for strategy in starts.SIDES:
-        yield from strategy(scout, guess, relaxed)
+    waiting = deque(strategy(scout, guess, relaxed) for strategy in starts.SIDES)
+    while waiting:
+        if attempt := next(attempts := waiting.popleft(), None):
+            waiting.append(attempts)
+            if attempt.demands.horizon == 1:
+                yield attempt
 
 
 def _without_sets(solver: Solver, plan: Plan) -> Solver:

@@ -19,12 +19,13 @@ class Heuristics:
     longest_flight: float = 3  # that is tried where a time has no bound, in lengths of the first plan
     horizon_strides: tuple[float, float] = (0.25, 0.07)  # the first, and the least worth halving
     homotopy_patience: int = 4  # iterations at each horizon, which need only clear the set
+    homotopy_pauses: int = 2  # turns that it gives to the detours, before it runs to its end
     detours: tuple[float, ...] = (0.15, 0.3, 0.15, 0.5, 0.3, 0.15, 0.5, 0.3)  # small ones converge most often
     draws: int = 6  # of a detour, until its drifts are clear of the sets
     probe_blur: float = 1e-5  # of the scales: a look at how deep drifts run needs no more
     scout_patience: int = 20  # iterations; a rough solve that takes more is rarely the best
     exploring_iterations: int = 100  # about ten rough solves
-    exploring_share: float = 0.4  # of the user's limits, so that the best can still be refined and verified
+    exploring_share: float = 0.5  # of the user's limits, so that the best can still be refined and verified
     full_effort: float = 0.15  # the possible saving that earns all those iterations; less earns its share
     effort_without_a_plan: float = 1.5  # in multiples of them, before a problem is called infeasible
     confirmations: int = 3  # starts that find the best plan again, after which a better one is unlikely

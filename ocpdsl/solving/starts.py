@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -89,10 +88,14 @@ def nearest_side(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt
 
 
 def horizon_homotopy(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:
-    """Lengthen the horizon in steps, so that drifts meet each set from outside."""
+    """Lengthen the horizon in steps, so that drifts meet each set from outside.
+
+    Where only the least step will do, the plan may be stopping short of a set and not passing it, which is
+    slow to mend. So it then yields an unfinished attempt, which gives the other strategies a turn.
+    """
     if not structure.has_drifts(solver.compiled):
         return
-    stride, least = HEURISTICS.horizon_strides
+    (stride, least), pauses = HEURISTICS.horizon_strides, HEURISTICS.homotopy_pauses
     hasty, attempt, reached = replace(solver, patience=HEURISTICS.homotopy_patience), lead, 0.0
     while reached < 1 and attempt.outcome and not attempt.is_inside_a_set:
         share = min(reached + stride, 1.0)
@@ -100,14 +103,17 @@ def horizon_homotopy(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Att
             stride /= 2
         else:
             attempt = (hasty if share < 1 else solver).demanding(horizon=share).attempt(attempt.plan, attempt)
+            if stride <= least and share < 1 and pauses:
+                pauses -= 1
+                yield attempt
             reached, stride = share, 2 * stride
     if reached == 1:
         yield attempt
 
 
-def detours(numbers: slice, solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:
+def detours(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:
     """Descent keeps the side on which a set is passed, so start from random paths that are clear."""
-    for number, size in list(enumerate(HEURISTICS.detours))[numbers]:
+    for number, size in enumerate(HEURISTICS.detours):
         for draw in range(HEURISTICS.draws):
             varied = guesses.scattered(solver.compiled, guess, solver.expectation, [number, draw], size)
             if solver.penetration(plan := replace(guess, states=varied.states)) < DEEP / 2:
@@ -115,11 +121,6 @@ def detours(numbers: slice, solver: Solver, guess: Plan, lead: Attempt) -> Itera
         yield solver.attempt(plan)
 
 
-# In the order of trial: after a solve that failed, and round the sets from a plan that ignores them.
+# Remedies follow a solve that failed, in order. Sides take turns, from a plan that ignores the sets.
 REMEDIES: tuple[Strategy, ...] = (longer_flight, finer_mesh, other_guesses)
-SIDES: tuple[Strategy, ...] = (
-    nearest_side,
-    partial(detours, slice(3)),
-    horizon_homotopy,  # as dear as three detours
-    partial(detours, slice(3, None)),
-)
+SIDES: tuple[Strategy, ...] = (nearest_side, horizon_homotopy, detours)
