@@ -3,11 +3,15 @@
 Each judge returns the least clearance that it finds, in metres. It is negative for an unsafe plan.
 """
 
+import json
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 
 from ocpdsl import astro
+from ocpdsl.cli.documents import result_document, strict
 from ocpdsl.specs import load_problem
 
 EARTH, MOON = 398600.435507, 4902.800118  # km^3/s^2
@@ -208,3 +212,81 @@ def test_no_burn_is_below_the_smallest_impulse_unless_the_limit_is_lifted(method
     for solution, flyable in (limited, True), (free, False):
         sizes = np.linalg.norm(solution["impulse"], axis=1)
         assert np.all((sizes < 1e-6) | (sizes > 0.05 - 1e-6)) == flyable
+
+
+def policy(solution):
+    """For each interval, a function from the measurements' departure from the plan to the commands.
+
+    It uses only what the JSON holds, and keeps each flight's estimate in a row.
+    """
+    document = json.loads(strict(result_document(solution.result)))
+    kalman = {key: np.array(value) for key, value in document["filter"].items()}
+    (planned,), estimate = document["controls"].values(), np.zeros((1, 4))
+
+    def command(k, departure):
+        nonlocal estimate
+        estimate = estimate + (departure - estimate @ kalman["sensitivities"][k].T) @ kalman["gains"][k].T
+        correction = estimate @ np.transpose(document["gains"][k])
+        estimate = estimate @ kalman["transitions"][k].T + correction @ kalman["inputs"][k].T
+        return planned[k] + correction
+
+    return command
+
+
+def test_the_ferry_keeps_its_budgets_in_another_simulator():
+    solution = load_problem("ferry_crossing", {"risk": 0.01}).solve()
+    assert solution.ok, solution.message
+    normal, command, step = np.random.default_rng(0).normal, policy(solution), 0.25
+    r, v = normal(0, 1, (size := (8000, 2))), normal(0, 0.05, size)
+    clearance, peak, effort = np.inf, 0, 0
+    for k, planned in enumerate(solution["r"][:-1]):
+        thrust = command(k, r + normal(0, 1.5, size) - planned)
+        peak, effort = np.maximum(peak, np.hypot(*thrust.T)), effort + 20 * np.sum(thrust**2, axis=1)
+        for _ in range(80):
+            r = r + step / 2 * v
+            current = np.outer(1.2 * np.sin(np.pi * r[:, 0] / 400), [0, 1])
+            v = (
+                v
+                + step * (thrust - 0.02 * (v - current)) / (1 + 0.01 * step)
+                + normal(0, 0.02 * step**0.5, size)
+            )
+            r = r + step / 2 * v
+            clearance = np.minimum(clearance, np.hypot(*(r - [200, -45]).T) - 30)
+    shares = np.mean([clearance < 0, np.hypot(*(r - [400, 0]).T) > 10, peak > 0.07], axis=1)
+    assert shares[0] > 0.003 and shares.max() < 0.013  # Three standard errors above each budget.
+    assert np.mean(effort) == pytest.approx(solution.cost, rel=0.01)
+
+
+@pytest.mark.slow
+def test_the_approach_by_bearings_keeps_its_budgets_in_another_simulator():
+    solution = load_problem("leo_bearings").solve()
+    assert solution.ok, solution.message
+    normal, command, count = np.random.default_rng(0).normal, policy(solution), 10_000
+    n = np.sqrt(EARTH / 6878**3)
+    rate = np.array([[0, 0, 1, 0], [0, 0, 0, 1], [0, 0, 0, 2 * n], [0, 3 * n**2, -2 * n, 0]])
+    coast = expm(rate * np.pi / (3 * n))
+    ahead = np.array([expm(rate * time)[:2] for time in np.linspace(0, 2 * np.pi / n, 200)])
+
+    def seen(r):
+        return np.stack([np.hypot(*r.T), np.arctan2(r.T[1], -r.T[0])], axis=-1)
+
+    def nearest(states):
+        return np.hypot(*(ahead @ states.T).swapaxes(0, 1)).min(axis=0)
+
+    x = [-3000, 200, 0.3, 0] + normal(0, [20, 5, 0.005, 0.005], (count, 4))
+    least, fuel = np.inf, 0
+    for k, planned in enumerate(solution["r"][:-1]):
+        true = seen(x[:, :2])
+        noise = normal(0, np.column_stack([0.1 + 0.005 * true[:, 0], np.full(count, np.radians(0.1))]))
+        impulse = command(k, true + noise - seen(planned))
+        impulse = impulse + normal(0, np.hypot(2e-4, 0.01 * np.hypot(*impulse.T))[:, None], (count, 2))
+        kick, fuel = np.pad(impulse, ((0, 0), (2, 0))), fuel + np.hypot(*impulse.T)
+        for share in np.linspace(0, 1, 5):
+            least = np.minimum(least, nearest(x + share * kick))
+        x = (x + kick) @ coast.T
+        least = np.minimum(least, nearest(x))
+    shares = np.mean(
+        [least < 100, np.hypot(*(x[:, :2] - [-200, 0]).T) > 10, np.hypot(*x[:, 2:].T) > 0.1], axis=1
+    )
+    assert np.all(shares < [0.002, 0.013, 0.013])  # Three standard errors above each budget.
+    assert np.mean(fuel) == pytest.approx(solution.cost, rel=0.01)

@@ -10,7 +10,7 @@ const hasWebGL = () => Boolean(document.createElement("canvas").getContext("webg
 function isSpeck({ failures, failure, scales, scale, labels }) {
   const [low, high] = scales[scale].window;
   const size = failures[failure]?.size;
-  return labels.length > 1 && size > 0 && scales[scale].equal && Math.max(...add(high, low, -1)) > 100 * size;
+  return labels.length > 1 && size > 0 && scales[scale].equal && Math.max(...add(high, low, -1)) > 50 * size;
 }
 
 /** A row of buttons of which one is pressed. It is hidden if there is no choice. */
