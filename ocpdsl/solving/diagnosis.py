@@ -177,10 +177,8 @@ def unsettled(transcription: Transcription, outcome: Outcome, before: np.ndarray
         group = next(group for group in program.groups if group.rows[0] <= row <= group.rows[-1])
         time = group.times[row - group.rows[0]]
         what = f"'{group.name}'"
-        unit = next(
-            (one.unit for one in (*compiled.conditions, *compiled.boundary.rows) if one.name == group.name),
-            None,
-        )
+        units = {one.name: one.unit for one in compiled.conditions}
+        unit = (units | {one.name: one.unit for one in compiled.boundary.rows}).get(group.name)
         if program.ranks[row] == Rank.DYNAMICS:
             state = (row - group.rows[0]) % compiled.layout.states
             what = f"the dynamics of '{compiled.label('state', state)}'"
