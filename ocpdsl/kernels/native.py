@@ -68,6 +68,8 @@ class Build:
         try:
             if self._compiler is None:
                 raise OSError("no compiler")
+            if any(one.class_name() == "CallbackInternal" for one in function.find_functions()):
+                raise OSError("a callback has no C, and CasADi would print a warning")
             generator = ca.CodeGenerator("kernel")
             generator.add(function)
             self._source = _inlined(generator.dump()) + appendix
