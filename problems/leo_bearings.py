@@ -11,7 +11,7 @@ AXES = ["V-bar", "R-bar"]
 
 
 def build(risk: float = 0.001) -> ocp.Problem:
-    """`risk` is the share of flights that may drift within 100 m after a failure at any instant."""
+    """`risk` is the share of flights that may drift within 50 m after a failure at any instant."""
     target = astro.Orbit.from_elements(6878, inclination=math.radians(97.4))
     orbit = target.period()
     n = 2 * math.pi / orbit
@@ -37,7 +37,7 @@ def build(risk: float = 0.001) -> ocp.Problem:
     )
 
     problem.require(
-        ocp.passively_safe(r, avoid=ocp.Ball(100), horizon=orbit), risk=risk, name="passive safety"
+        ocp.passively_safe(r, avoid=ocp.Ball(50), horizon=orbit), risk=risk, name="passive safety"
     )
     problem.require(ocp.inside(problem.end(r), ocp.Ball(10, center=hold_point)), risk=0.01, name="delivery")
     problem.require(problem.end(ca.norm_2(v)) <= 0.1, risk=0.01, name="arrival speed")

@@ -24,7 +24,7 @@ _ROUNDS = 14
 _SAMPLES, _CLOSE = (384, 1536), (0.4, 1.4)  # the second, good to 6%, where so much of a budget is spent
 _PATIENCE = (1536, 32768)  # samples for a verdict: on a margin that is cheaper to raise, and on a tuned one
 _EFFORT = 2  # in the sampling of totals
-_SETTLED = 0.01  # relative change of the cost, below which another choice of gains is not worth a round
+_SETTLED = 0.02  # relative change of the cost, below which another choice of gains is not worth a round
 
 
 def prepared(solver: Solver, plan: Plan, is_solution: bool) -> tuple[Solver, Plan, bool]:
@@ -195,7 +195,7 @@ class _Tuning:
                 plan = choice.plan
             if self._solved(plan, solver):
                 change = abs(self.checked.attempt.point.cost - before.point.cost)
-                self.gains_are_stale = self.chooses_gains and change > _SETTLED * abs(before.point.cost)
+                self.gains_are_stale = is_stale and change > _SETTLED * abs(before.point.cost)
                 margins.amounts = amounts
                 return True
             if self.solver.monitor.reason_to_stop or not (amounts > margins.amounts).any():

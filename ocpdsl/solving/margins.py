@@ -16,6 +16,7 @@ from ocpdsl.verification.totals import Totals
 
 # Shares of a budget. The aim leaves room for a confidence interval, and anything in the band will do.
 AIM, _BAND = 0.73, (0.6, 0.84)
+_CHOOSY, _WIDE_BAND = 2, (0.54, 0.89)  # after so many looks, do not chase the noise of sampling
 _BINDING = 0.15  # standard deviations beyond its margin within which a condition may be what holds the plan
 _EXPLAINED = 0.3  # the share of a risk that first order must foresee, for its spread to be a guide
 _GAINS = (0.4, 2.5)  # bounds on the secant's slope, which sampling makes noisy
@@ -35,6 +36,7 @@ class _Course:
     may_add: bool = True
     is_curved: bool = False  # sampling has seen violations that first order does not foresee
     is_mild: bool = False  # its last change was too small to be wasteful
+    looks: int = 0
     aim: float = AIM
     last: tuple[np.ndarray, np.ndarray] | None = None  # the margins, and the change that they called for
 
@@ -67,12 +69,14 @@ class Margins:
         """Change `wanted` so that the event's risk comes to its aim. A `final` estimate has failed."""
         event, risk = estimator.event, found.risk
         course, own = self.courses.setdefault(event, _Course()), list(event.indices)
-        course.is_curved |= final or (risk.share > 0.1 * event.budget and found.explained < 0.8)
+        course.is_curved |= final or (risk.share > 0.1 * event.budget and found.explained < 0.5)
         if final and risk.share < event.budget:  # it was too close to tell
             course.aim *= 0.85 if course.last is not None else 1
         spent = risk.share / event.budget * AIM / course.aim
         course.is_mild = False
-        if not final and _BAND[0] <= spent <= _BAND[1]:
+        course.looks += 1
+        low, high = _BAND if course.looks <= _CHOOSY else _WIDE_BAND
+        if not final and low <= spent <= high:
             return
         measured = deviations(max(risk.share, 1e-2 * event.budget))
         if spent > 1 and found.explained < 2 * _EXPLAINED and self.caution < self._most_caution:
@@ -91,7 +95,7 @@ class Margins:
             wanted[1, own] = np.where((change > 0) | (self.amounts[1, own] > 0), wanted[1, own], 0)
         else:
             slack = (found.nearest - self.amounts[0, own]).min()
-            if slack > _BINDING and spent < _BAND[0]:  # the budget does not bind
+            if slack > _BINDING and spent < low:  # the budget does not bind
                 return
             change = np.full(len(own), deviations(course.aim * event.budget) - measured)
             if measured > 0.5 and slack <= _BINDING:  # the risk of a union is about in proportion to one tail
@@ -152,7 +156,7 @@ class Margins:
         """With each quantile kept short of what its condition has `reached`, where the plan has no room."""
         amounts, own = amounts.copy(), slice(self._count)
         amounts[0, own] = np.minimum(
-            amounts[0, own], self.amounts[0, own] + 0.5 * np.maximum(reached - self.amounts[0, own], 0)
+            amounts[0, own], self.amounts[0, own] + 0.7 * np.maximum(reached - self.amounts[0, own], 0)
         )
         return amounts
 
