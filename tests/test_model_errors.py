@@ -128,7 +128,7 @@ FAULTS = {
         "Give a number",
     ),
     "symbolic guess": ('problem.state("q", guess=problem.time)', "guess of state 'q'", "lambda t"),
-    "symbolic radius": ("ocp.Ball(x)", "radius of a Ball", "comparison in `require`"),
+    "symbolic face": ("ocp.Polytope([[1]], x)", "h of a Polytope", "comparison in `require`"),
     "boundary value of a state": ('problem.state("q", initial=x)', "uses the state 'x'", "`require`"),
     "scale of zero": ('problem.state("q", scale=0)', "scale of state 'q'", "typical size"),
     "crossed bounds": ('problem.control("w", 2, bounds=([0, 2], 1))', "'w' are crossed", "(low, high)"),

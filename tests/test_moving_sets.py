@@ -113,6 +113,7 @@ def test_the_margin_is_a_length_and_the_figure_has_the_same_points(name):
     assert shown == pytest.approx(flown(solution, zone.times)[0], abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["turning box", "growing box", "growing ball"])
 def test_a_drift_meets_the_set_as_it_is_then(name):
     (problem, r), (build, distances) = crossing(), SETS[name]
