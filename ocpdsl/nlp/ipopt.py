@@ -24,8 +24,6 @@ _OPTIONS = {
     "mumps_scaling": 0,
     "mumps_pivot_order": 6,
     "min_refinement_steps": 0,  # of the linear solve, which IPOPT still refines where its residual is large
-    "barrier_tol_factor": 100.0,  # each barrier problem is only a way station
-    "mu_linear_decrease_factor": 0.1,
     "acceptable_iter": 5,
     "max_resto_iter": 50,
 }

@@ -67,7 +67,7 @@ class _Rounds:
 
     def __init__(self, transcription: Transcription, monitor: Monitor) -> None:
         self.transcription, self.monitor, self.progress = transcription, monitor, Progress()
-        samples.suggest(transcription)
+        self.is_sampled = samples.suggest(transcription)
         self.point = point = transcription.refresh()
         demands, self.is_guess = transcription.demands, not transcription.warm
         has_drifts = demands.horizon > 0 and any(one.drift for one in transcription.compiled.conditions)
@@ -90,9 +90,13 @@ class _Rounds:
 
     def solve(self) -> _Solve:
         transcription, monitor, point = self.transcription, self.monitor, self.point
-        # While planes still move, a solve need only be a little more exact than they are.
+        # While planes or cuts still move, a solve need only be a little more exact than they are.
         tolerance = finest = transcription.optimality(point) / 2
-        if point.program.provisional.any() and self.change > _NEAR:
+        has_cuts_to_come = (
+            self.is_sampled
+            and point.violations[point.program.ranks == Rank.PATH].max(initial=0) > _SHORT / 10
+        )
+        if has_cuts_to_come or (point.program.provisional.any() and self.change > _NEAR):
             tolerance = max(finest, min(0.02 * self.change, _ROUGH))
         form = self._form(is_rough=tolerance > finest or self.is_guess or transcription.demands.rough)
         iterates, answer = Iterates(form, monitor), None

@@ -14,8 +14,9 @@ from ocpdsl.transcription.transcription import Transcription
 _LEAST = 4  # parts of each piece
 
 
-def suggest(transcription: Transcription) -> None:
-    pool, compiled = transcription.pool, transcription.compiled
+def suggest(transcription: Transcription) -> bool:
+    """Whether there is any such condition."""
+    pool, compiled, found = transcription.pool, transcription.compiled, False
     for index, one in enumerate(
         compiled.conditions if pool.path.between_nodes and not pool.path.by_integral else ()
     ):
@@ -33,3 +34,5 @@ def suggest(transcription: Transcription) -> None:
             parts = max(_LEAST, pool.samples // len(pieces))
             sites = Sites.at(pieces[:, None], np.arange(1, parts) / parts)
             pool.suggested[index] = Sites.join([sites, pool.suggested.get(index, sites[:0])])
+            found = True
+    return found
