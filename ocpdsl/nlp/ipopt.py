@@ -12,6 +12,7 @@ from ocpdsl.nlp.smooth_form import SmoothForm
 Observer = Callable[[np.ndarray, float, np.ndarray], bool]  # of variables, objective and constraints: stop?
 
 _ITERATIONS = 400  # of one solve
+_COARSE = 8  # intervals
 _NEAREST, _FARTHEST = 1e-4, 0.1  # that a start is kept from its bounds
 _SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
 _OPTIONS = {
@@ -103,17 +104,20 @@ def warm(form: SmoothForm, tolerance: float, multipliers: np.ndarray, observer: 
 def _tolerances(form: SmoothForm, tolerance: float) -> dict[str, Any]:
     strict = float(np.clip(0.3 * form.program.allowances[1:].min(), 1e-11, 1e-8))
     feasibility = strict if tolerance < 3e-5 else 1e-3 * tolerance
+    # Each decision's share of the cost's slope falls with the mesh, and a rough solve must still feel it.
+    slope = max(tolerance * min(_COARSE / form.program.mesh.intervals, 1), min(tolerance, 1e-6))
+    barriers = max(form.decisions, 3 * (form.lifting.linear - form.lifting.equalities))
     return {
-        "tol": tolerance,
+        "tol": slope,
         "constr_viol_tol": feasibility,
-        "acceptable_tol": 100 * tolerance,
+        "acceptable_tol": min(100 * slope, max(slope, 1e-4)),
         "acceptable_constr_viol_tol": feasibility,
         # Large multipliers loosen `tol`, but not these.
         "dual_inf_tol": 100 * tolerance,
         "acceptable_dual_inf_tol": 1000 * tolerance,
         # The barrier adds about one mu to the cost for each bound.
-        "compl_inf_tol": 3 * tolerance / form.decisions,
-        "acceptable_compl_inf_tol": 30 * tolerance / form.decisions,
+        "compl_inf_tol": 3 * tolerance / barriers,
+        "acceptable_compl_inf_tol": 30 * tolerance / barriers,
     }
 
 

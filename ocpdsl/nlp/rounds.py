@@ -21,6 +21,7 @@ _DRIFT_RADIUS = 0.2  # a drift magnifies a step, so its planes hold only this ne
 _FIRST_FENCE = 3.0  # on the scaled step, after a solve has run away
 _NEAR = 3e-3  # a change in the last round below which the next may be the last, and so is solved in full
 _ROUGH = 1e-3  # IPOPT's tolerance while planes still move
+_SAMPLED = 2e-6  # and at the finest under a condition that is not convex, along which plans slide
 _ROUGH_ELEMENTS = 1e-6  # and the error of an element, which is also that about a mere guess
 _SHORT = 1e-3  # a scaled step that leaves the program as good as unchanged
 _TANGENTS = 0.5  # the share of the force on a path that may come from cuts which were idle
@@ -91,12 +92,8 @@ class _Rounds:
     def solve(self) -> _Solve:
         transcription, monitor, point = self.transcription, self.monitor, self.point
         # While planes or cuts still move, a solve need only be a little more exact than they are.
-        tolerance = finest = transcription.optimality(point) / 2
-        has_cuts_to_come = (
-            self.is_sampled
-            and point.violations[point.program.ranks == Rank.PATH].max(initial=0) > _SHORT / 10
-        )
-        if has_cuts_to_come or (point.program.provisional.any() and self.change > _NEAR):
+        tolerance = finest = max(transcription.optimality(point) / 2, _SAMPLED * self.is_sampled)
+        if (self.is_sampled or point.program.provisional.any()) and self.change > _NEAR:
             tolerance = max(finest, min(0.02 * self.change, _ROUGH))
         form = self._form(is_rough=tolerance > finest or self.is_guess or transcription.demands.rough)
         iterates, answer = Iterates(form, monitor), None
