@@ -359,7 +359,8 @@ def test_samples_lose_control_in_the_middle_of_a_burn():
     [("pulse", "arrival", "Gates"), ("impulse", "given", "process"), ("first-order", "LQR")],
     ids="-".join,
 )
-def test_monte_carlo_flies_the_same_closed_loop(case):
+def test_monte_carlo_flies_the_same_closed_loop(case, monkeypatch):
+    monkeypatch.setattr("ocpdsl.solving.budgets.settled", lambda _, checked: checked)  # no back-off
     loop, direction = Loop(*case), np.array([1, -2, 0.5, 1])
     outcome = solved(loop.problem(ceiling=(direction, TIMES[2] + 0.3))[0]).monte_carlo(400)
     assert_rate(outcome.inside_window["ceiling"], 400, norm.sf(1))

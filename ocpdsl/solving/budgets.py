@@ -21,7 +21,7 @@ from ocpdsl.verification.flight import Flight
 from ocpdsl.verification.risk import Measures, Survey
 
 _ROUNDS = 14
-_SAMPLES, _CLOSE = (384, 1536), (0.4, 1.4)  # the second, good to 6%, where so much of a budget is spent
+_SAMPLES, _CLOSE = (384, 1280), (0.4, 1.4)  # the second, good to 6%, where so much of a budget is spent
 _PATIENCE = (1536, 32768)  # samples for a verdict: on a margin that is cheaper to raise, and on a tuned one
 _EFFORT = 2  # in the sampling of totals
 _SETTLED = 0.02  # relative change of the cost, below which another choice of gains is not worth a round

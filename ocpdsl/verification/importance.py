@@ -19,8 +19,8 @@ from ocpdsl.verification.sampling import Flights, Sampler
 
 _STEP = 0.5  # of central differences, in standard deviations
 _PLAIN = 0.2  # share of draws with no shift, which bounds every weight by 5
-_MOST_CENTRES = 96
-_ALIKE = 0.97  # the cosine at which one centre serves two half-spaces
+_MOST_CENTRES = 600
+_ALIKE = 0.96  # the cosine at which one centre serves two half-spaces
 _RELEVANT = 2.0  # standard deviations beyond the nearest half-space; further ones hold under 1% as much
 _ROUND = 48  # planes tried round a norm, which has no single nearest one
 _SCOUTS = 128  # flights with exaggerated noise

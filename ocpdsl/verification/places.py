@@ -9,7 +9,7 @@ from ocpdsl.verification.sampling import Flights
 
 _ON_A_PATH = 96  # places in a phase, at least
 _FAILURES = 16  # in a phase, at least
-_FILLING = 5  # parts between two places
+_FILLING = (10, 4)  # parts between two places of a path, and of a drift; a burn sweeps its drifts quickly
 _ON_A_DRIFT = 24  # even in the root of time, since distance and spread change fastest just after a failure
 
 
@@ -24,11 +24,11 @@ class Places:
     def filled(self, values: np.ndarray) -> np.ndarray:
         """Values by place, with more between them by interpolation, since a path may pass a set quickly."""
         grid, pieces = values.reshape(-1, self.along, *values.shape[1:]), self.piece[:: self.along]
-        pairs, shares = np.flatnonzero(np.diff(pieces) == 0), np.arange(1, _FILLING) / _FILLING
+        pairs, shares = np.flatnonzero(np.diff(pieces) == 0), np.arange(1, _FILLING[0]) / _FILLING[0]
         grid = np.concatenate(
             [grid, *(grid[pairs] + share * (grid[pairs + 1] - grid[pairs]) for share in shares)]
         )
-        steps = np.diff(grid, axis=1)
+        steps, shares = np.diff(grid, axis=1), np.arange(1, _FILLING[1]) / _FILLING[1]
         grid = np.concatenate([grid, *(grid[:, :-1] + share * steps for share in shares)], axis=1)
         return grid.reshape(-1, *values.shape[1:])
 
