@@ -35,7 +35,7 @@ def cart(intervals=2, **noise):
 
 
 @both
-@pytest.mark.parametrize("budget", [0.05, 1e-6])
+@pytest.mark.parametrize("budget", [pytest.param(0.05, marks=pytest.mark.slow), 1e-6])
 def test_a_brownian_path_crosses_a_barrier_as_often_as_was_asked(budget, method):
     """By reflection, that is twice as often as it ends beyond it."""
     problem, x, u = cart(process=ocp.Gaussian(0.5))
