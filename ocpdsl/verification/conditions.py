@@ -10,9 +10,11 @@ from ocpdsl.records import Check
 from ocpdsl.verification import inner
 from ocpdsl.verification.bounds import Judge, Worst
 from ocpdsl.verification.cells import Cells, along_path
-from ocpdsl.verification.drifts import Drifts, Source, accuracy_for
+from ocpdsl.verification.drifts import Drifts, source
 from ocpdsl.verification.flight import Flight
 from ocpdsl.verification.tables import Unboundable
+
+_PATIENCE = 2  # batches of drifts, after which a certain violation ends the search for a worse one
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class Survey:
                 ).append(index)
         self._judge_waiting()
         for sharing in drifting.values():
-            self._follow([(paths[key], horizon, indices) for (key, horizon), indices in sharing.items()])
+            self._follow([(paths[key], indices) for (key, _), indices in sharing.items()])
 
     def checks(self) -> list[Check]:
         return [self._check(index) for index in self.binding]
@@ -75,30 +77,30 @@ class Survey:
     def _quantile(self, index: int) -> float:
         return 0.0 if self._is_nominal else self.conditions[index].quantile
 
-    def _follow(self, shared: list[tuple[Cells, float, list[int]]]) -> None:
-        """Judge the drifts under one rate. Each path and horizon serves some conditions."""
+    def _follow(self, shared: list[tuple[Cells, list[int]]]) -> None:
+        """Judge the drifts under one rate. Each path serves some conditions."""
         flight, worst, owners = self.flight, self.worst, [indices for *_, indices in shared]
         sources = [
-            Source(
-                path,
-                horizon,
-                min(accuracy_for(flight, self.conditions[n], path, self.tolerances[n]) for n in indices),
-            )
-            for path, horizon, indices in shared
+            source(flight, path, [(self.conditions[n], self.tolerances[n]) for n in own])
+            for path, own in shared
         ]
         drift = self.conditions[owners[0][0]].drift
         assert drift is not None
         drifts = Drifts(flight, drift, sources)
-        for cells in drifts:
-            for source in np.unique(cells.owner):
-                own = cells[cells.owner == source]
-                for index in owners[source]:
+        for batch, cells in enumerate(drifts, 1):
+            for number in np.unique(cells.owner):
+                own = cells[cells.owner == number]
+                for index in owners[number]:
                     self._judge(index, own)
             self._judge_waiting()
+            if batch >= _PATIENCE and all(
+                worst.violation[n].max() > self.tolerances[n] for n in itertools.chain(*owners)
+            ):
+                break
         for index in itertools.chain(*owners) if drifts.flow.opaque else ():
             self._refuse(index, str(drifts.flow.opaque))
-        for source, segment, loss, time in drifts.stuck:
-            for index in owners[source]:
+        for number, segment, loss, time in drifts.stuck:
+            for index in owners[number]:
                 worst.bound[index, segment] = np.inf
                 if worst.violation[index].max() <= self.tolerances[index]:
                     worst.violation[index, segment] = np.inf

@@ -6,17 +6,19 @@ is clear, or the nodes of one land on what the step had missed. Guards must hold
 may be NaN.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ocpdsl.verification import chebyshev
+from ocpdsl.verification.batch import Batch
+from ocpdsl.verification.deadline import heed
 from ocpdsl.verification.flow import Flow, rows_of
 from ocpdsl.verification.legs import NARROWEST
 
 _PARTS = 4
 _MOST_BOXES = 256  # of one step, at one level
-_MOST_LINES = 16_384  # in the boxes of all steps together, which bounds the memory
+_MOST_LINES = 2048  # in the boxes that are examined together, which bounds the memory
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,27 @@ class Findings:
     clear: np.ndarray  # the share of it before the trouble
 
 
+@dataclass(frozen=True)
+class _Boxes(Batch):
+    values: np.ndarray  # the points, and after the first level the step's own polynomials of the rates
+    step: np.ndarray
+    start: np.ndarray  # as shares of the step
+    length: np.ndarray
+    breadth: np.ndarray
+
+    def cut(self, axis: int) -> "_Boxes":
+        """Across the lines (axis 1) or along them (axis 2)."""
+        values = chebyshev.split(self.values, axis, _PARTS)
+        step, start, length, breadth = (
+            one.repeat(_PARTS) for one in (self.step, self.start, self.length, self.breadth)
+        )
+        if axis == 1:
+            return _Boxes(values, step, start, length, breadth / _PARTS)
+        return _Boxes(
+            values, step, start + length * (np.arange(len(step)) % _PARTS) / _PARTS, length / _PARTS, breadth
+        )
+
+
 def search(
     flow: Flow,
     points: np.ndarray,
@@ -35,61 +58,73 @@ def search(
     allowed: np.ndarray,
     slack: float,
     shortest: np.ndarray,
+    deadline: float | None,
 ) -> Findings:
     """`points` is (steps, lines, nodes, point). The rates in `flow.watched` may stray from their
     polynomials by `allowed`, on average, and a step may run `slack` overshoots past a switch. A share
     `shortest` of a step is an instant."""
-    count, width, rates = len(points), flow.width, allowed.shape[1]
+    count = len(points)
     found = Findings(np.zeros(count, dtype=bool), np.zeros(count, dtype=bool), np.ones(count))
     if not flow.guard_count and flow.enclosure is None:
         return found
-    # Each box has its step, its start and length along it, and its breadth across it.
-    boxes, step, place = points, np.arange(count), np.tile([0.0, 1.0, 1.0], (count, 1))
-    level = 0
-    while True:
-        own, points = steady[step], boxes[..., :width]
+    pending = [(_Boxes(points, np.arange(count), *np.repeat([[0.0], [1.0], [1.0]], count, axis=1)), 0)]
+    while pending:
+        heed(deadline)
+        boxes, level = pending.pop()
+        if boxes.values[:, :, 0, 0].size > _MOST_LINES:
+            early = boxes.step <= (boxes.step.min() + boxes.step.max()) // 2
+            pending += [(boxes[early], level), (boxes[~early], level)]
+            continue
         # A short box may stray further, since it does so for less time.
-        limits = allowed[step] / np.sqrt(place[:, 1:2])
-        values = _watched(flow, points, own) if flow.guard_count or level else None
-        if values is not None and flow.guard_count:
-            limits = np.hstack([limits, _leeway(flow, points, own, values[..., rates:], slack)])
-        clear, only_long = _judged(flow, points, own, limits, values, level > 1)
-        unclear = ~clear
-        if values is None and not unclear.any():
-            return found
-        values = _watched(flow, points, own) if values is None else values
-        if not level:  # the step's own polynomials of the rates go along with its boxes
-            boxes = np.concatenate([boxes, values[..., :rates]], axis=3)
-        strays = np.concatenate(
-            [np.abs(values[..., :rates] - boxes[..., width:]), -values[..., rates:]], axis=3
-        )
-        missed = ~(strays <= limits[:, None, None]).all(axis=(1, 3))
-        seen = missed.any(1)
-        _blame(found, step[seen], place[seen], chebyshev.nodes()[missed[seen].argmax(1)], place[seen, 2] < 1)
-        unclear &= (place[:, 1] > shortest[step]) & (place[:, 2] > NARROWEST)
-        unclear &= ~(found.too_long | found.too_wide)[step]
-        if not unclear.any():
-            return found
-        across = unclear & ~only_long & ((lines := boxes.shape[1]) > 1)
-        if across.any():  # where one line alone is clear with ease, the breadth is at fault
-            middle = (across, slice(lines // 2, lines // 2 + 1))
-            across[across] = _judged(
-                flow, points[middle], own[across], limits[across] / 8, values[middle], level > 1
-            )[0]
-        boxes, step, place, across = boxes[unclear], step[unclear], place[unclear], across[unclear]
-        counts = _PARTS * np.bincount(step)
-        share = max(_MOST_LINES // (boxes.shape[1] * np.count_nonzero(counts)), _PARTS**2)
-        crowded = counts[step] > min(_MOST_BOXES, share)
-        _blame(found, step[crowded], place[crowded], 0.0, (across | (place[:, 2] < 1))[crowded])
-        if crowded.all():
-            return found
-        halves = [
-            _cut(boxes[one], step[one], place[one], axis)
-            for axis, one in ((1, across & ~crowded), (2, ~across & ~crowded))
-            if one.any()
-        ]
-        boxes, step, place = map(np.concatenate, zip(*halves, strict=True))
-        level += 1
+        limits = allowed[boxes.step] / np.sqrt(boxes.length[:, None])
+        parts = _examine(flow, boxes, steady[boxes.step], limits, slack, shortest[boxes.step], level, found)
+        pending += [(_Boxes.join(parts), level + 1)] if parts else []
+    return found
+
+
+def _examine(
+    flow: Flow,
+    boxes: _Boxes,
+    steady: np.ndarray,
+    limits: np.ndarray,
+    slack: float,
+    shortest: np.ndarray,
+    level: int,
+    found: Findings,
+) -> list[_Boxes]:
+    """Note in `found` what these boxes show, and return the parts of those that are not yet clear."""
+    width, rates, lines = flow.width, limits.shape[1], boxes.values.shape[1]
+    points = boxes.values[..., :width]
+    values = _watched(flow, points, steady) if flow.guard_count or level else None
+    if values is not None and flow.guard_count:
+        limits = np.hstack([limits, _leeway(flow, points, steady, values[..., rates:], slack)])
+    clear, only_long = _judged(flow, points, steady, limits, values)
+    if values is None and clear.all():
+        return []
+    values = _watched(flow, points, steady) if values is None else values
+    if not level:
+        boxes = replace(boxes, values=np.concatenate([points, values[..., :rates]], axis=3))
+    strays = np.abs(values[..., :rates] - boxes.values[..., width:])
+    missed = ~(np.concatenate([strays, -values[..., rates:]], axis=3) <= limits[:, None, None]).all(
+        axis=(1, 3)
+    )
+    if (seen := missed.any(1)).any():
+        _blame(found, boxes[seen], chebyshev.nodes()[missed[seen].argmax(1)], boxes.breadth[seen] < 1)
+    unclear = ~clear & (boxes.length > shortest) & (boxes.breadth > NARROWEST)
+    unclear &= ~(found.too_long | found.too_wide)[boxes.step]
+    if not unclear.any():
+        return []
+    across = np.zeros(len(boxes), dtype=bool)
+    # Breadth can also widen the bound along the lines, so a long box that is still broad gets a closer look.
+    only_long &= (level < 2) | (boxes.breadth < boxes.length)
+    if lines > 1 and (unsure := unclear & ~only_long).any():
+        # Where one line alone is clear with ease, the breadth is at fault.
+        middle = (unsure, slice(lines // 2, lines // 2 + 1))
+        across[unsure] = _judged(flow, points[middle], steady[unsure], limits[unsure] / 8, values[middle])[0]
+    if (crowded := unclear & (_PARTS * np.bincount(boxes.step, unclear)[boxes.step] > _MOST_BOXES)).any():
+        _blame(found, boxes[crowded], 0.0, (across | (boxes.breadth < 1))[crowded])
+    sides = (1, unclear & ~crowded & across), (2, unclear & ~crowded & ~across)
+    return [boxes[own].cut(axis) for axis, own in sides if own.any()]
 
 
 def _watched(flow: Flow, points: np.ndarray, steady: np.ndarray) -> np.ndarray:
@@ -111,47 +146,25 @@ def _leeway(
 
 
 def _judged(
-    flow: Flow,
-    points: np.ndarray,
-    steady: np.ndarray,
-    limits: np.ndarray,
-    values: np.ndarray | None,
-    is_deep: bool,
+    flow: Flow, points: np.ndarray, steady: np.ndarray, limits: np.ndarray, values: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Whether each box is clear, and whether it is plainly its length alone that is at fault."""
+    """Whether each box is clear, and whether its length alone is plainly at fault."""
     rates, errors = limits.shape[1] - flow.guard_count, np.zeros_like(limits)
-    lowest, sure, only_long = (
+    lowest, (doubtful, only_long) = (
         errors[:, rates:] - np.inf,
-        np.ones(len(points), dtype=bool),
-        np.zeros(len(points), dtype=bool),
+        np.zeros((2, len(points)), dtype=bool),
     )
     if flow.enclosure is not None:
-        # At first a second try seldom helps the rates, but it does help a guard that ends at its switch.
-        retried = is_deep | (np.arange(limits.shape[1]) >= rates)
-        bounds = flow.enclosure(points, steady, np.where(retried & (limits > 0), limits, np.inf))
+        bounds = flow.enclosure(points, steady, np.where(limits > 0, limits, np.inf))
         errors, lowest = np.where(flow.curved, bounds.across + bounds.along, 0), bounds.low[:, rates:]
-        sure &= ~bounds.doubtful.any(1)
-        only_long = (
-            sure & (errors > limits)[:, :rates].any(1) & (bounds.across <= 1e-3 * errors + limits).all(1)
-        )
-        only_long &= not is_deep
+        doubtful = bounds.doubtful.any(1)
+        is_plain = ~doubtful & (errors > limits)[:, :rates].any(1)
+        only_long = is_plain & (bounds.across <= 1e-3 * errors + limits)[:, :rates].all(1)
     if values is not None and flow.guard_count:
         errors[:, rates:] = -np.fmax(chebyshev.hull(values[..., rates:]).min(2) - errors[:, rates:], lowest)
-    return (errors <= limits).all(1) & sure, only_long
+    return (errors <= limits).all(1) & ~doubtful, only_long
 
 
-def _blame(
-    found: Findings, step: np.ndarray, place: np.ndarray, within: np.ndarray | float, across: np.ndarray
-) -> None:
-    found.too_wide[step[across]] = found.too_long[step[~across]] = True
-    np.minimum.at(found.clear, step, place[:, 0] + within * place[:, 1])
-
-
-def _cut(
-    boxes: np.ndarray, step: np.ndarray, place: np.ndarray, axis: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    place = np.repeat(place, _PARTS, axis=0)
-    place[:, 2 if axis == 1 else 1] /= _PARTS
-    if axis == 2:
-        place[:, 0] += place[:, 1] * np.tile(np.arange(_PARTS), len(step))
-    return chebyshev.split(boxes, axis, _PARTS), np.repeat(step, _PARTS), place
+def _blame(found: Findings, boxes: _Boxes, within: np.ndarray | float, across: np.ndarray) -> None:
+    found.too_wide[boxes.step[across]] = found.too_long[boxes.step[~across]] = True
+    np.minimum.at(found.clear, boxes.step, boxes.start + within * boxes.length)

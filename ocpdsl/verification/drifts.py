@@ -16,6 +16,7 @@ from ocpdsl.verification.march import March
 _LINES = 7  # instants of failure in a strip
 _ACCURACY = (1e-13, 1e-8)  # the finest and the coarsest, relative to the scales
 _BLUR = 0.03  # of its tolerance: how much the polynomials' errors may change a condition
+_STRAIGHT = 0.05  # of its horizon: how long a drift may be taken to keep its speed; an orbit turns by then
 _DEFECT = 30  # times the accuracy
 _MOST_NODES = 200_000  # in one batch of cells
 
@@ -26,16 +27,28 @@ class Source:
 
     path: Cells
     horizon: float
+    sizes: np.ndarray  # of each entry of a point on them
     accuracy: float
 
 
-def accuracy_for(flight: Flight, condition: Condition, path: Cells, tolerance: float) -> float:
-    states = flight.layout.x
-    slopes = flight.compiled.smooth(condition.stated.inner).jacobians(flight.full(path.points[:, 0, 0]))
-    response = np.abs(slopes[..., states]) @ flight.scales[condition.phase, states]
-    return float(
-        np.clip(_BLUR * tolerance / (response[np.isfinite(response)].max(initial=0) + 1e-300), *_ACCURACY)
+def source(flight: Flight, path: Cells, conditions: list[tuple[Condition, float]]) -> Source:
+    """For conditions, each with its tolerance, that share their path and their drifts."""
+    compiled, states, first = flight.compiled, flight.layout.x, conditions[0][0]
+    assert first.drift is not None
+    starts, sizes = (
+        flight.full(path.points[:, 0, 0]),
+        flight.scales[first.phase, : flight.layout.u.stop].copy(),
     )
+    # A state that the plan holds still may move far on a drift.
+    speeds = np.median(np.abs(compiled.kernel(first.drift.rate)(starts)), axis=0)
+    sizes[states] = np.fmax(sizes[states], _STRAIGHT * first.drift.horizon * speeds)
+    accuracy = _ACCURACY[1]
+    for condition, tolerance in conditions:
+        response = (
+            np.abs(compiled.smooth(condition.stated.inner).jacobians(starts)[..., states]) @ sizes[states]
+        )
+        accuracy = min(accuracy, _BLUR * tolerance / response[np.isfinite(response)].max(initial=1e-300))
+    return Source(path, first.drift.horizon, sizes, max(accuracy, _ACCURACY[0]))
 
 
 class Drifts:
@@ -54,7 +67,7 @@ class Drifts:
         self.stuck: list[tuple[int, int, float, float]] = []
         self._horizons = np.array([one.horizon for one in sources])
         self._accuracy = min(one.accuracy for one in sources)
-        self._sizes = flight.scales[flight.stretches.phase[flight.pieces.stretch], : flight.layout.u.stop]
+        self._sizes = np.array([one.sizes for one in sources])
 
     def __iter__(self) -> Iterator[Cells]:
         stretches, path = self.flight.stretches, self.path
@@ -77,7 +90,7 @@ class Drifts:
         missed, found = np.eye(chebyshev.POINTS) - chebyshev.weights(chebyshev.nodes(), _LINES) @ fewer, []
         while True:
             wide = np.zeros(len(path), dtype=bool)
-            own = self._sizes[path.segment, None, None]
+            own = self._sizes[path.owner, None, None]
             sizes = own, own[..., 1 : 1 + path.spread.shape[3], None], np.zeros(1)
             for values, size, share in zip(
                 (path.points, path.spread, path.diffusion), sizes, (1e-14, 1e-7, 1e-7), strict=True
@@ -104,7 +117,7 @@ class Drifts:
         flight, points = self.flight, starts.points[:, :, 0]
         lengths = starts.loss - points[..., 0] + self._horizons[starts.owner, None]
         spread, diffusion = starts.spread[:, :, 0, : flight.layout.states], starts.diffusion[:, :, 0]
-        legs = _legs(flight.layout, points, lengths, self._sizes[starts.segment], spread, diffusion)
+        legs = _legs(flight.layout, points, lengths, self._sizes[starts.owner], spread, diffusion)
         march = March(
             self.flow,
             legs,

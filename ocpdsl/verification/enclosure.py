@@ -17,7 +17,7 @@ _ROUNDING = 1e-14  # a coefficient below this share of the values is noise
 _REACH = 1e9  # the ellipse's parameter, to the power of the number of nodes
 _PLAIN_TERMS = 4  # of a polynomial, up to which plain arithmetic bounds it well
 _ZERO = ca.SX(0)
-_FURTHER = 3  # times the parameter, for a second try
+_FURTHER, _NEARER = 3, 0.55  # times the parameter, for a second try
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class Enclosure:
         )
 
     def __call__(
-        self, points: np.ndarray, steady: np.ndarray, allowed: np.ndarray | float | None = None
+        self, points: np.ndarray, steady: np.ndarray, allowed: np.ndarray | float = np.inf
     ) -> Bounds:
         """`points` is (cells, lines, nodes, varying). An error above `allowed` gets a second try."""
         cells, lines, count = points.shape[:3]
@@ -94,12 +94,11 @@ class Enclosure:
         )
         steady = np.broadcast_to(steady, (cells, steady.shape[-1]))
         found, errors = self._on_ellipses(discs, sizes, steady, (lines, count), 1)
-        if allowed is not None:
-            total = errors.sum(0)
-            again = ((total > allowed) & (total < 1e-3 * (found.high - found.low))).any(1)
-            if again.any():
+        # A larger ellipse sharpens a bound that is already fine, and a smaller one may stay clear of a pole.
+        for stretch, may_help in (_FURTHER, errors.sum(0) < 1e-3 * (found.high - found.low)), (_NEARER, True):
+            if (again := (may_help & (errors.sum(0) > allowed)).any(1)).any():
                 _, other = self._on_ellipses(
-                    discs[again], sizes[again], steady[again], (lines, count), _FURTHER
+                    discs[again], sizes[again], steady[again], (lines, count), stretch
                 )
                 errors[:, again] = np.minimum(errors[:, again], other)
         low, high = np.fmax(found.low, -np.inf), np.fmin(found.high, np.inf)
@@ -114,7 +113,7 @@ class Enclosure:
         return np.fmax(found[..., 0], -np.inf), np.fmin(found[..., 1], np.inf)
 
     def _on_ellipses(
-        self, discs: np.ndarray, sizes: np.ndarray, steady: np.ndarray, shape: tuple[int, int], stretch: int
+        self, discs: np.ndarray, sizes: np.ndarray, steady: np.ndarray, shape: tuple[int, int], stretch: float
     ) -> tuple[balls.Ball, np.ndarray]:
         """The balls of the outputs, and for each axis in turn complex, the errors of interpolating along
         it."""
@@ -197,7 +196,7 @@ def _as_ball(node: _Node) -> ca.SX:
 
 
 @cache
-def _ellipses(shape: tuple[int, int], stretch: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _ellipses(shape: tuple[int, int], stretch: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each axis: how large each Chebyshev term but the constant gets on its ellipse, and the error of
     interpolation for each unit of radius and of roughness."""
     counts = np.array(shape[shape[0] == 1 :])

@@ -182,7 +182,9 @@ class Trial:
             np.hstack([self.steady[own], self.scales[own]]),
             defect * np.hstack(sizes) / span[:, None],
         )
-        found = defects.search(flow, points, steady, allowed, self._slack, self.instants[own] / span)
+        found = defects.search(
+            flow, points, steady, allowed, self._slack, self.instants[own] / span, self.effort.deadline
+        )
         self.too_long[own], self.too_wide[own] = found.too_long, found.too_wide
         self.retry[own] = np.where(
             found.too_long, np.maximum(0.95 * found.clear, 0.1) * self.kept[own], self.retry[own]
