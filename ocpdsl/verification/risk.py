@@ -17,7 +17,7 @@ from ocpdsl.verification.linearity import Probes
 from ocpdsl.verification.sampling import Flights, Sampler
 from ocpdsl.verification.totals import Totals
 
-_LOOKS = (256, 640, 1536, 4096, 12288, 32768)  # samples, after each of which the interval may decide
+_LOOKS = (256, 640, 1536, 3072, 6144, 12288, 32768)  # samples, after each of which the interval may decide
 _COMMON, _FEW = 0.1, 11  # so large a risk is first tried on plain flights, enough to expect this many
 _EFFORTS = (1, 4, 16)  # of the sampling of totals, as long as a limit is in doubt
 VERIFICATION = 0  # the stream of random numbers that nothing else may use
