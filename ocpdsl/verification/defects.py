@@ -105,9 +105,8 @@ def _examine(
     if not level:
         boxes = replace(boxes, values=np.concatenate([points, values[..., :rates]], axis=3))
     strays = np.abs(values[..., :rates] - boxes.values[..., width:])
-    missed = ~(np.concatenate([strays, -values[..., rates:]], axis=3) <= limits[:, None, None]).all(
-        axis=(1, 3)
-    )
+    within = np.concatenate([strays, -values[..., rates:]], axis=3) <= limits[:, None, None]
+    missed = np.asarray(~within.all(axis=(1, 3)))
     if (seen := missed.any(1)).any():
         _blame(found, boxes[seen], chebyshev.nodes()[missed[seen].argmax(1)], boxes.breadth[seen] < 1)
     unclear = ~clear & (boxes.length > shortest) & (boxes.breadth > NARROWEST)
@@ -157,7 +156,7 @@ def _judged(
     if flow.enclosure is not None:
         bounds = flow.enclosure(points, steady, np.where(limits > 0, limits, np.inf))
         errors, lowest = np.where(flow.curved, bounds.across + bounds.along, 0), bounds.low[:, rates:]
-        doubtful = bounds.doubtful.any(1)
+        doubtful |= bounds.doubtful.any(1)
         is_plain = ~doubtful & (errors > limits)[:, :rates].any(1)
         only_long = is_plain & (bounds.across <= 1e-3 * errors + limits)[:, :rates].all(1)
     if values is not None and flow.guard_count:
