@@ -66,15 +66,15 @@ def draw(found: Sequence[Price]) -> Figure:
     axes.set(xscale="log", xlabel="flights that are unsafe after a failure", ylabel="mean delta-v (m/s)")
     axes.xaxis.set_major_formatter("{x:g}%")
     axes.invert_xaxis()
-    axes.margins(0.12)
+    axes.margins(0.15)
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False, fontsize=9, loc="upper left")
+    axes.legend(frameon=False, fontsize=9, loc="center right")
     return figure
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--samples", type=int, default=10_000)
+    parser.add_argument("--samples", type=int, default=5000)
     parser.add_argument("--levels", type=float, nargs="*", default=(0.8, 0.95, 0.99))
     parser.add_argument("--risks", type=float, nargs="*", default=(0.01, 0.001))
     parser.add_argument("--image", type=Path, default=IMAGE)
