@@ -5,6 +5,7 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import ocpdsl as ocp
@@ -89,3 +90,20 @@ def test_a_burst_of_process_noise_adds_its_integral():
 def test_no_flight_starts_after_the_deadline():
     with pytest.raises(OutOfTime):
         flown(scalar(lambda x, t: x, 1, 1)[0], deadline=0.0)
+
+
+def test_a_narrow_eddy_that_only_verification_sees_is_then_avoided():
+    def current(x, y):
+        return 1 + 3 / (1 + ((x - 71.3) / 0.3) ** 2 + (y - 6) ** 2) ** 3
+
+    problem = ocp.Problem()
+    r, u = problem.state("r", 2, initial=[0, 0], final=[100, 0]), problem.control("u", 2)
+    problem.dynamics({r: u + ca.vertcat(0, current(r[0], r[1]))})
+    problem.phase("cross", duration=100, intervals=3, hold=ocp.ZeroOrderHold())
+    problem.require(ocp.passively_safe(r, avoid=ocp.Polytope([[0, -1]], [-10.3]), horizon=10))
+    problem.minimize(ocp.integral(ca.sumsqr(u)))
+    solution = problem.solve()
+    assert solution.ok, solution.message
+    start = np.interp(71.3, *solution["r"].T)
+    drift = solve_ivp(lambda t, y: current(71.3, y), (0, 10), [start], max_step=0.02)
+    assert 10.2 < drift.y[0, -1] < 10.301

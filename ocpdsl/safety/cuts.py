@@ -160,7 +160,15 @@ class CutPool:
             return Found.empty(target)
         integrate = self._is_integral(target, leg.grid)
         if target.condition.drift is not None:
-            return search_drifts(leg, spans, target, integrate, self.samples)
+            # A table over whole spans is too coarse for what only verification saw, so look closer there.
+            closer = [spans.around(self.suggested[target.index])] if target.index in self.suggested else []
+            return Found.join(
+                [
+                    search_drifts(leg, own, target, integrate, self.samples)
+                    for own in (spans, *closer)
+                    if len(own)
+                ]
+            )
         key = spans.piece.tobytes() + spans.progress.tobytes()
         if key not in surveys:
             surveys[key] = PathSurvey(leg, spans, self.samples)

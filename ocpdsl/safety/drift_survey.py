@@ -17,6 +17,7 @@ from ocpdsl.safety.spans import Spans
 from ocpdsl.shooting.shot import Leg, Sites
 
 _LEAST_STEPS, _MOST_STEPS = 10, 256  # of a drift in the table
+_MOST_FAILURES = 33  # of a span in the table
 _ORDER = 6
 _COARSE = 3e3  # a search only places the cuts, so its drifts may be this much less accurate
 
@@ -62,17 +63,24 @@ class DriftSurvey:
     def _tabulate(self) -> np.ndarray:
         """Fly the drifts. The integrator's own steps show how fine the table must be."""
         leg, steps = self.leg, _LEAST_STEPS
-        failures = 1 if self.single else int(np.clip(leg.steps[self.spans.piece].max() + 1, 4, 33))
+        failures = (
+            1 if self.single else int(np.clip(leg.steps[self.spans.piece].max() + 1, 4, _MOST_FAILURES))
+        )
         coarse = replace(leg.accuracy, drift_tolerance=_COARSE * leg.accuracy.tolerance)
         while True:
             axes = np.arange(len(self.spans)), np.linspace(0, 1, failures), np.linspace(0, 1, steps + 1)
             grid = np.meshgrid(*axes, indexing="ij")
             reading = leg.read(self._sites(*grid), replace(coarse, least_steps=steps))
-            if reading.drift_steps <= 1.5 * steps or steps == _MOST_STEPS:
-                break
-            steps = min(reading.drift_steps, _MOST_STEPS)
-        cloud = self.target.cloud(reading)
-        return cloud.reshape(*grid[0].shape, *cloud.shape[1:])
+            if reading.drift_steps > 1.5 * steps and steps < _MOST_STEPS:
+                steps = min(reading.drift_steps, _MOST_STEPS)
+                continue
+            cloud = self.target.cloud(reading)
+            table = cloud.reshape(*grid[0].shape, *cloud.shape[1:])
+            # A cut that is misplaced by d along a set of radius R misses d^2 / 2R of the violation.
+            harmless = np.sqrt(40 * self.target.reach * self.target.precision)
+            if self.single or failures > _MOST_FAILURES // 2 or not _misfit(table[..., 0]) > harmless:
+                return table
+            failures = 2 * failures - 1
 
     def _crests(self, tops: Peaks) -> tuple[np.ndarray, np.ndarray, Peaks]:
         """From the peaks at evenly spaced failures, the span, failure time and peak of each ridge's crests.
@@ -167,6 +175,13 @@ def search_drifts(leg: Leg, spans: Spans, target: Target, integrate: bool, least
     return Found.join(
         [DriftSurvey(leg, spans[single == kind], target, kind, least).search(integrate) for kind in kinds]
     )
+
+
+def _misfit(points: np.ndarray) -> float:
+    """About the error of interpolating between failures, from the decay of the last two differences."""
+    order = min(points.shape[1], _ORDER) - 1
+    lower, higher = (np.abs(np.diff(points, n, axis=1)).max(axis=(1, 3)) for n in (order - 1, order))
+    return float(0.04 * np.max(higher * np.minimum(higher / (lower + 1e-300), 1)))
 
 
 def _interpolate(table: np.ndarray, row: np.ndarray, position: np.ndarray) -> np.ndarray:

@@ -8,6 +8,8 @@ from ocpdsl.compile.compiled import Condition, HoldKind
 from ocpdsl.shooting.mesh import Grid
 from ocpdsl.shooting.shot import Sites
 
+_CLOSER = 64  # parts of a piece
+
 
 @dataclass(frozen=True)
 class Spans:
@@ -22,6 +24,14 @@ class Spans:
 
     def __len__(self) -> int:
         return len(self.piece)
+
+    def around(self, sites: Sites) -> "Spans":
+        """Short parts of these spans, each about some of the sites."""
+        cells = np.unique(np.column_stack([sites.piece, np.rint(sites.progress * _CLOSER) / _CLOSER]), axis=0)
+        cells = cells[np.isin(cells[:, 0], self.piece)]
+        whole = self[np.searchsorted(self.piece, cells[:, 0])]
+        progress = np.clip(cells[:, 1:] + np.array([-1, 1]) / _CLOSER, *np.hsplit(whole.progress, 2))
+        return Spans(whole.piece, progress, np.where(progress == whole.progress, whole.times, np.nan))
 
     def sites(self, span: np.ndarray, share: np.ndarray | float) -> Sites:
         time = np.where(share == 0, self.times[span, 0], np.where(share == 1, self.times[span, 1], np.nan))

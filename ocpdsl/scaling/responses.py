@@ -80,6 +80,8 @@ class Probing:
             constant = 0.0 if reference > _LARGEST_CONSTANT * typical > 0 else reference
             size = _sized(responses[-1], constant, condition.affine and not is_set)
             size = min(size, (_LARGEST_CONSTANT if constant else 1) * typical or size)
+            if condition.drift is not None:  # a drift that reaches the set has moved that far
+                size = float(np.fmax(size, furthest))
         if condition.equality or not condition.uses[compiled.layout.x].any():
             return max(scale, size), size, size
         # A planet's radius says nothing about how closely a landing must keep above it.
