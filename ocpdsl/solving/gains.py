@@ -65,7 +65,10 @@ def chosen(solver: Solver, checked: Checked, totals: Totals | None) -> Choice:
     attempt, flight, policy = checked.attempt, checked.inspection.flight, solver.demands.policy
     assert flight is not None and policy.quantiles is not None
     linear = Linearisation(flight, attempt.scales, with_drifts=solver.demands.horizon > 0)
-    quantiles, measured = policy.quantiles + _PADDING * (policy.quantiles > 0), totals and totals.high
+    quantiles, measured = (
+        policy.quantiles + _PADDING * (policy.quantiles > 0),
+        totals.high if totals else None,
+    )
     problem = linear.problem(quantiles, solver.demands.backoffs, measured, attempt.cost_size)
     problem = replace(problem, caution=policy.caution)
     gains = steering.seed(problem) if policy.gains is None else policy.gains

@@ -237,10 +237,10 @@ class Linearisation:
             moved = [end for end, share in enumerate(shares) if share[first : first + size].any()] or [0]
             if owner == row:
                 part, end = slice(first, first + size), moved[-1]
-                own = Response(
+                arguments = Response(
                     intervals[[end]], values[None, part], shares[end][None, part], np.zeros((1, size, size))
                 )
-                sums.terms.append(Term(kind, own, is_mean))
+                sums.terms.append(Term(kind, arguments, is_mean))
 
     def _quadrature(self, phase: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Whole points of all flights, with weights and intervals. An impulse counts less its absence."""

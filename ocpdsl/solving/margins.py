@@ -175,9 +175,10 @@ class Margins:
             point = attempt.point
             is_violated = point.violations > point.program.allowances
             names = {group.name for group in point.program.groups if is_violated[group.rows].any()}
-            blamed = raised & [
-                one.name in names for one in (*self.compiled.conditions, *self.compiled.boundary.rows)
+            own = [one.name for one in self.compiled.conditions] + [
+                one.name for one in self.compiled.boundary.rows
             ]
+            blamed = raised & [name in names for name in own]
             raised = blamed if blamed.any() else raised
         self._ceilings[raised], self._strides[raised] = tried[raised], 0.5
 

@@ -29,6 +29,10 @@ class Estimator:
     Only a wary one looks for ways of failing that first order hides.
     """
 
+    proposal: Proposal
+    _count: int
+    _hits: list[tuple[np.ndarray, ...]]
+
     def __init__(
         self,
         event: Event,
@@ -90,7 +94,7 @@ class Estimator:
         if not len(found) and hasattr(self, "proposal"):
             return False
         self._hidden, self._count = np.vstack([self._hidden, found]), 0
-        self._hits: list[tuple[np.ndarray, ...]] = []
+        self._hits = []
         self.proposal = Proposal.of(self.linear, self._hidden, self.event.budget)
         return True
 
@@ -146,4 +150,4 @@ class Estimator:
 
 def _passed(values: np.ndarray, weights: np.ndarray, level: float) -> float:
     order = np.argsort(-values)
-    return float(values[order][min(np.searchsorted(np.cumsum(weights[order]), level), len(order) - 1)])
+    return float(values[order][min(int(np.searchsorted(np.cumsum(weights[order]), level)), len(order) - 1)])

@@ -58,7 +58,9 @@ def of(flights: Flights, condition: Condition, density: int = 1) -> Places | Non
     counts = 1 + density * np.ceil(np.maximum(wanted, 2 * (len(lengths) < _FAILURES))).astype(int)
     coasts = itinerary.idle[scope.piece] & bool(drift and drift.unforced)
     counts[coasts | (scope.low == scope.high)] = 1
-    shares = [np.linspace(*ends, count) for *ends, count in zip(scope.low, scope.high, counts, strict=True)]
+    shares = [
+        np.linspace(low, high, count) for low, high, count in zip(scope.low, scope.high, counts, strict=True)
+    ]
     found = on_path(flights, scope.piece.repeat(counts), np.concatenate(shares))
     if drift is not None:
         latest = found.points[..., 0] + (coasts * lengths).repeat(counts)

@@ -99,7 +99,7 @@ class Sampler:
     def field(self, phase: int, rate: ca.Function, share: float) -> Field:
         """For a `share` of a flight or a drift."""
         compiled, layout = self.compiled, self.layout
-        probes = compiled.derived(("probes", id(rate)), lambda: _probes(rate))
+        probes = compiled.derived(("probes", id(rate)), lambda: _probes(rate, slice(layout.u.stop)))
         widest = 1 / max(np.ceil(share * probes - 1e-6), 1)
         return Field(compiled.kernel(rate), self._allowed[phase], layout.u.stop, widest, self.flight.deadline)
 
@@ -204,8 +204,9 @@ class Flights:
             found.append(replace(drifts, owner=which[drifts.owner]))
         which, pending = np.flatnonzero(~single), origins[~single]
         allowed = _ACROSS * sampler.field(condition.phase, condition.drift.rate, 1).allowed
+        rate = condition.drift.rate
         switches = sampler.compiled.derived(
-            ("switches", id(condition.drift.rate)), lambda: _switches(condition)
+            ("drift switches", id(rate)), lambda: _operations_on(rate, x) & graph.STEPS
         )
         # The steps of process noise are short already, and no halving smooths the kink from a switch.
         for left in reversed(
@@ -365,26 +366,24 @@ def _gates_errors(sigmas: np.ndarray, first: np.ndarray, rise: np.ndarray, draws
     return np.array([fixed + (distortion @ first[..., None])[..., 0], distortion @ rise])
 
 
-def _probes(rate: ca.Function) -> float:
+def _probes(rate: ca.Function, moving: slice) -> float:
     """The least number of steps. Error control alone could step over a feature that only samples meet."""
-    if (affordable := min(_PROBING / rate.n_instructions(), _MOST_PROBES)) < 2:
-        return 0
-    sharp = list[int]()
+    affordable = min(_PROBING / rate.n_instructions(), _MOST_PROBES)
+    return affordable if affordable >= 2 and _operations_on(rate, moving) - _MILD else 0
+
+
+def _operations_on(rate: ca.Function, entries: slice) -> set[int]:
+    """Those that these entries of a point pass through. Dividing by anything else counts as multiplying."""
+    found, given = set[int](), np.zeros(rate.nnz_in(0), dtype=bool)
 
     def note(step: graph.Instruction, varying: list[bool]) -> list[bool]:
-        is_mild = step.operation in _MILD or (step.operation == ca.OP_DIV and not varying[1])
-        sharp.extend([step.operation] * (any(varying) and not is_mild))
+        if any(varying):
+            found.add(ca.OP_MUL if step.operation == ca.OP_DIV and not varying[1] else step.operation)
         return [any(varying)] * len(step.outputs)
 
-    graph.interpret(graph.instructions(rate), [True] * rate.nnz_in(0), note)
-    return affordable if sharp else 0
-
-
-def _switches(condition: Condition) -> bool:
-    assert condition.drift is not None
-    return condition.drift.rate.n_instructions() < _PROBING / 4 and bool(
-        graph.operations(condition.drift.rate) & graph.STEPS
-    )
+    given[entries] = True
+    graph.interpret(graph.instructions(rate), given.tolist(), note)
+    return found
 
 
 def _nonzero(function: ca.Function) -> np.ndarray:
