@@ -54,7 +54,7 @@ class Model:
 
     def step(self, weight: float, penalties: np.ndarray | None) -> Step | None:
         """The convex subproblem's answer under this proximal weight."""
-        return self.subproblem.step(
+        return self.subproblem.solve(
             Triplets.join(self.convex, Triplets.diagonal(weight * self.metric)), penalties
         )
 

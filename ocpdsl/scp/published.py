@@ -6,8 +6,8 @@ for as long as a step that passes both tests lands outside the true rows.
 """
 
 import numpy as np
-from scipy import sparse
 
+from ocpdsl.kernels.triplets import Triplets
 from ocpdsl.model.prox_linear import ProxLinear
 from ocpdsl.scp.subproblem import Subproblem
 from ocpdsl.shooting.tape import IntegrationFailure
@@ -25,13 +25,12 @@ _MOST_DAMPING = 1e3  # of the proximal weight; a step is then down to the noise 
 def solve(weights: ProxLinear, transcription: Transcription, monitor: Monitor) -> Outcome:
     point, size = transcription.refresh(), len(transcription.mesh.free)
     # The subproblem's cost has unit weight, so the others are divided by the cost factor.
-    proximal = sparse.eye_array(size, format="csc") * (2 * weights.proximal / weights.cost_factor)
+    proximal = np.full(size, 2 * weights.proximal / weights.cost_factor)
     factor, damping, slacks = 1.0, 1.0, list[float]()
     while not monitor.reason_to_stop:
         soft = np.isin(point.program.ranks, (Rank.PATH, Rank.DYNAMICS))
         step = Subproblem(point).solve(
-            damping * proximal,
-            np.zeros(size),
+            Triplets.diagonal(damping * proximal),
             factor * weights.penalty / weights.cost_factor * np.where(soft, 1, 1e3),
         )
         if step is None:

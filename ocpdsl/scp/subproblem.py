@@ -52,11 +52,7 @@ class Subproblem:
         constants = lifting.by_entries.dot(point.entries, lifting.height)[:-1]
         self.limits = np.concatenate([-constants, self.high[upper], -self.low[lower]])
 
-    def solve(self, quadratic: Any, linear: np.ndarray, penalties: np.ndarray | None) -> Step | None:
-        own = quadratic.tocoo()
-        return self.step(Triplets(own.row, own.col, own.data), penalties)
-
-    def step(self, quadratic: Triplets, penalties: np.ndarray | None) -> Step | None:
+    def solve(self, quadratic: Triplets, penalties: np.ndarray | None) -> Step | None:
         """With no penalties the rows are hard, which is faster. None means that it has no solution."""
         lifting, matrix, limits, gradient = self.lifting, self.matrix, self.limits, self.gradient
         cones = [

@@ -2,11 +2,11 @@
 
 import casadi as ca
 import numpy as np
-from scipy import sparse
 
 from ocpdsl.compile.compiled import Compiled
 from ocpdsl.dispersion import feedback
 from ocpdsl.dispersion.covariance import Covariance
+from ocpdsl.kernels.triplets import Triplets
 from ocpdsl.model.errors import ModelError
 from ocpdsl.records import Check, Conflict, Plan, Verification
 from ocpdsl.scaling import scales
@@ -165,7 +165,7 @@ def is_proven_infeasible(outcome: Outcome) -> bool:
     if not structure.is_convex(mesh.compiled) or structure.is_refinable(mesh.compiled):
         return False
     subproblem = Subproblem(outcome.point)
-    subproblem.solve(sparse.eye_array(len(mesh.free), format="csc"), np.zeros(len(mesh.free)), None)
+    subproblem.solve(Triplets.diagonal(np.ones(len(mesh.free))), None)
     return subproblem.is_proven_infeasible
 
 
