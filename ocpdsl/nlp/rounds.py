@@ -25,6 +25,7 @@ _SAMPLED = 2e-6  # and at the finest under a condition that is not convex, along
 _ROUGH_ELEMENTS = 1e-6  # and the error of an element, which is also that about a mere guess
 _SHORT = 1e-3  # a scaled step that leaves the program as good as unchanged
 _TANGENTS = 0.5  # the share of the force on a path that may come from cuts which were idle
+_FINE = 0.05  # a tightening of the elements beyond which they are more exact than the shot
 _MOST_DAMPING = 1e3
 _PATIENCE = 8  # rounds in which the violation must fall
 _GRACE = 0.3  # seconds
@@ -130,7 +131,7 @@ class _Rounds:
         gain = abs(self.point.cost - before.cost) / before.program.row_scales[0]
         self.change = gain + self.point.violations.max()
         is_optimal = share == 1 and self._is_optimal(last, active)
-        if is_optimal and convergence.is_feasible(transcription, self.point):
+        if is_optimal and convergence.is_feasible(transcription, self.point, self.tightening < _FINE):
             return Outcome(Status.CONVERGED, "", self.point)
         if is_optimal and self.point.excess > 2 * last.point.excess:
             self._tie_down(last)
