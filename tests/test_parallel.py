@@ -12,7 +12,7 @@ from scipy.stats import norm
 import ocpdsl as ocp
 from ocpdsl.solving import workers
 
-SAMPLES = 900  # several batches, the last one short
+SAMPLES = 1900  # several batches, the last one short
 FAILED = -1.0  # stands for the cost of a case that is not ok
 
 

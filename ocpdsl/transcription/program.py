@@ -17,6 +17,7 @@ from scipy import sparse
 from ocpdsl.compile.sizes import Scales
 from ocpdsl.geometry.shapes import Kind
 from ocpdsl.kernels.triplets import Triplets
+from ocpdsl.safety.cuts import Cuts
 from ocpdsl.shooting.mesh import Mesh
 from ocpdsl.shooting.shot import Reading, Shot, Sites
 from ocpdsl.shooting.tape import Accuracy
@@ -102,6 +103,7 @@ class Program:
         np.ndarray
     )  # one number for the cuts of a condition in an interval: only their worst is penalised
     groups: list[Group]
+    cuts: list[tuple[Cuts, np.ndarray]]  # and the row of each
 
     @property
     def rows(self) -> int:

@@ -117,6 +117,7 @@ class RowWriter:
             provisional > 0,
             self._bundles(),
             self.groups,
+            list(zip(self.cuts, self.cut_rows, strict=True)),
         )
         return Point(program, self.shot, self.readings)
 

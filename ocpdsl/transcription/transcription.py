@@ -73,7 +73,6 @@ class Transcription:
             grid.horizon = demands.horizon
             grid.roundings[:] = demands.rounding * sizes[compiled.layout.u]
         self._measured_cost = np.nan
-        self._writer: RowWriter | None = None
         if earlier is not None and earlier.costates is not None:
             self._inherit_multipliers(earlier)
 
@@ -115,8 +114,8 @@ class Transcription:
         chance = any(condition.probability is not None for condition in self.compiled.conditions)
         covariance = self.covariance(shot) if chance or self.compiled.boundary.statistics else None
         cuts = self.pool.refresh(shot, covariance, self.scales, self.demands.horizon > 0, blur)
-        self._writer = RowWriter(shot, cuts, covariance, self.scales, self.demands, blur)
-        point, self.penetration = self._writer.point(), self._writer.penetration()
+        writer = RowWriter(shot, cuts, covariance, self.scales, self.demands, blur)
+        point, self.penetration = writer.point(), writer.penetration()
         self._inside_for = self._inside_for + 1 if self.penetration > DEEP else 0
         for group in () if np.isfinite(point.rows).all() else point.program.groups:
             if (broken := ~np.isfinite(point.rows[group.rows])).any():
@@ -162,26 +161,24 @@ class Transcription:
         return bool((np.abs(point.decisions) > 1e10 * self.mesh.spread(self.expectation)).any())
 
     def multipliers(self, point: Point) -> np.ndarray:
-        """The last known multipliers, for the rows of the latest refresh."""
-        assert self._writer is not None
+        """The last known multipliers, for the rows of a point."""
         program, raw = point.program, np.zeros(point.program.rows)
         if self._settled is not None:
             raw[: len(self._settled)] = self._settled
         for rows, costates in zip(self.dynamics_rows(point), self.costates or (), strict=False):
             raw[rows] = costates.ravel()
-        for cuts, rows in zip(self._writer.cuts, self._writer.cut_rows, strict=True):
+        for cuts, rows in point.program.cuts:
             raw[rows] = cuts.multipliers
         scaled = raw * program.row_scales / program.row_scales[0]
         scaled[0] = 1.0
         return scaled
 
     def remember(self, point: Point, multipliers: np.ndarray, active: np.ndarray) -> None:
-        assert self._writer is not None
         raw = multipliers * point.program.row_scales[0] / point.program.row_scales
         dynamics = self.dynamics_rows(point)
         self._settled = raw[: dynamics[0][0]]
         self.costates = [raw[rows].reshape(-1, self.compiled.layout.states) for rows in dynamics]
-        for cuts, rows in zip(self._writer.cuts, self._writer.cut_rows, strict=True):
+        for cuts, rows in point.program.cuts:
             sizes = np.abs(multipliers[rows]) * active[rows]
             self.pool.remember(cuts, raw[rows], sizes > 1e-3 * sizes.max())
 
