@@ -12,7 +12,7 @@ from scipy.stats import binomtest, chi2, norm
 import ocpdsl as ocp
 from ocpdsl.dispersion.covariance import Covariance
 from ocpdsl.shooting.mesh import Mesh
-from ocpdsl.shooting.shot import Shot
+from ocpdsl.shooting.shot import Shot, Sites
 from ocpdsl.shooting.tape import Accuracy
 
 both = pytest.mark.parametrize("method", ["scp", "nlp"])
@@ -198,12 +198,27 @@ def test_the_covariance_of_verification_agrees_with_sampling(case):
             assert result.series["u"].sigma[at] == pytest.approx(is_on * corrections[k].std(0), rel=NOISE)
 
 
-def solver_joints(solution):
-    """The solver's covariance of (error, correction) at the start of each interval."""
+def solver_covariance(solution):
     context = solution._context
     mesh = Mesh(context.compiled, context.plan)
     shot = Shot(mesh, mesh.pack(context.plan), context.scales, Accuracy())
-    return np.concatenate(Covariance(shot, context.compiled.stochastics)._joints)
+    return Covariance(shot, context.compiled.stochastics)
+
+
+def solver_joints(solution):
+    """The solver's covariance of (error, correction) at the start of each interval."""
+    return np.concatenate(solver_covariance(solution)._joints)
+
+
+def solver_sigma(solution, time):
+    """Of the one chance condition, at a time in the last phase."""
+    covariance = solver_covariance(solution)
+    leg, conditions = covariance.shot.legs[-1], covariance.shot.mesh.compiled.conditions
+    start, end = (leg.grid.times(covariance.shot.decisions, slice(None), side) for side in (0, 1))
+    (piece,) = np.flatnonzero((start < time) & (time <= end))
+    reading = leg.read(Sites.at(piece, (time - start[piece]) / (end - start)[piece]))
+    (outputs,) = (own for (index, _), own in leg.grid.readout.parts.items() if conditions[index].probability)
+    return np.linalg.norm(covariance.spread(reading, outputs, slice(None)))
 
 
 @pytest.mark.parametrize("case", LOOPS, ids="-".join)
@@ -214,8 +229,12 @@ def test_the_covariance_of_the_solver_agrees_with_sampling(case):
     nodes, inner, corrections = loop.sampled(solution["u"])
     for joint, *samples in zip(solver_joints(solution)[:3], nodes[:3], corrections, strict=True):
         assert_covariance(joint, np.hstack(samples))
-    sigma = solution["ceiling"] - direction @ solution.value(x, time)
-    assert sigma == pytest.approx((inner[2](0.3) @ direction).std(), rel=NOISE)
+    errors, room = inner[2](0.3) @ direction, solution["ceiling"] - direction @ solution.value(x, time)
+    assert solver_sigma(solution, time) == pytest.approx(errors.std(), rel=NOISE)
+    if "Gates" in case:  # under feedback the errors are not Gaussian, so the margin is set by sampling
+        assert 0.5 < np.mean(errors - errors.mean() > room) / norm.sf(1) <= 1
+    else:
+        assert room == pytest.approx(errors.std(), rel=NOISE)
 
 
 def test_the_measured_covariance_follows_the_published_recursion():
