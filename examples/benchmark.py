@@ -29,6 +29,7 @@ from typing import Any
 ROOT = Path(__file__).resolve().parent.parent
 COMMAND = ["-m", "ocpdsl", "solve", "gateway"]
 INTERVALS = 200, 2000
+NLP_LIMIT = 30  # seconds
 PEER_PROBLEMS = {
     "brachistochrone": {},
     "dubins": {},
@@ -149,12 +150,15 @@ def time_repeats(_: None, repeats: int) -> float:
     return sum(timed(problem.solve, 3 * repeats) for problem in problems)
 
 
-def time_nlp(name: str, repeats: int) -> float:
+def time_nlp(name: str, _: int) -> float:
+    """A solve that is not verified within the limit counts as taking that long."""
     from ocpdsl.specs import load_problem
 
     problem = load_problem(name)
     problem.solve("nlp", max_iterations=5)  # so that imports and graphs are not counted
-    return timed(partial(problem.solve, "nlp"), repeats)
+    began = time.perf_counter()
+    solution = problem.solve("nlp", time_limit=NLP_LIMIT)
+    return time.perf_counter() - began if solution.ok else NLP_LIMIT
 
 
 def time_samples(samples: int, repeats: int) -> float:
@@ -227,9 +231,9 @@ def node_rows(tree: Tree, repeats: int) -> Iterator[tuple[str, Run]]:
 
 
 def nlp_rows(tree: Tree, repeats: int) -> Iterator[tuple[str, Run]]:
-    """Each is solved once, since some take a minute."""
+    """Each is solved once."""
     for spec in sorted((tree.folder / "ocpdsl" / "_bundled").glob("[a-z]*.py")):
-        if not spec.stem.startswith("gateway_"):
+        if spec.stem not in ("gateway_free_times", "gateway_published", "gateway_robust"):
             yield f"`{spec.stem}` on the NLP", probe("nlp", spec.stem, tree, 1)
 
 

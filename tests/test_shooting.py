@@ -11,9 +11,9 @@ from scipy.linalg import expm
 import ocpdsl as ocp
 from ocpdsl.compile import guess
 from ocpdsl.scaling import scales
-from ocpdsl.shooting.march import Accuracy, OutOfTime
 from ocpdsl.shooting.mesh import Mesh
 from ocpdsl.shooting.shot import Shot
+from ocpdsl.shooting.stepping import Accuracy, OutOfTime
 
 
 def flown(problem, **accuracy):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocpdsl.astro import checks
+from ocpdsl.astro import validation
 from ocpdsl.astro.orbit import Orbit
 from ocpdsl.model.errors import ModelError
 
@@ -43,7 +43,7 @@ class SunLVLH(Axes):
     at: float = 0.0
 
     def __post_init__(self) -> None:
-        checks.number("at", self.at)
+        validation.number("at", self.at)
 
     def _attitude(self, orbit: Orbit, unit: float, seconds: np.ndarray, states: np.ndarray) -> Attitude:
         field, instant = orbit._field, np.array([self.at * unit])

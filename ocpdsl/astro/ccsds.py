@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ocpdsl.astro import bodies, checks
+from ocpdsl.astro import bodies, validation
 from ocpdsl.astro import ccsds_syntax as syntax
 from ocpdsl.astro.ccsds_syntax import FREE_TEXT, NUMBER, STATE_KEYS, Entry, add, require
 from ocpdsl.astro.epoch import SYSTEMS, Epoch
@@ -166,8 +166,8 @@ def _identify(metadata: _Block) -> tuple[str, str, str]:
     center = _text(metadata, "CENTER_NAME")
     return (
         "OBJECT_NAME" in metadata and metadata["OBJECT_NAME"].value or "target",
-        checks.one_of("CENTER_NAME", re.sub("^MARS[ _]BARYCENTER$", "MARS", center), bodies.CENTERS),
-        checks.one_of("TIME_SYSTEM", _text(metadata, "TIME_SYSTEM"), SYSTEMS),
+        validation.one_of("CENTER_NAME", re.sub("^MARS[ _]BARYCENTER$", "MARS", center), bodies.CENTERS),
+        validation.one_of("TIME_SYSTEM", _text(metadata, "TIME_SYSTEM"), SYSTEMS),
     )
 
 
@@ -198,7 +198,7 @@ def _from_opm(file: str, entries: list[Entry]) -> Message:
     name, center, system = _identify(block)
     epoch = _date(require(block, "EPOCH"), system)
     frame = _frame(block, center, epoch)
-    state = checks.numbers("The state", [[require(block, key).number() for key in STATE_KEYS]])
+    state = validation.numbers("The state", [[require(block, key).number() for key in STATE_KEYS]])
     segment = Segment([epoch], state if frame.is_inertial else frame.to_icrf([epoch], state), None)
 
     burns = []
@@ -215,7 +215,7 @@ def _from_opm(file: str, entries: list[Entry]) -> Message:
 
 
 def _size(entry: Entry) -> float:
-    return checks.not_negative(f"{entry.key} on line {entry.line}", entry.number())
+    return validation.not_negative(f"{entry.key} on line {entry.line}", entry.number())
 
 
 def _area_to_mass(block: _Block, force: str, notes: list[str]) -> float:

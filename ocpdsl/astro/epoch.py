@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-from ocpdsl.astro.checks import one_of
+from ocpdsl.astro.validation import one_of
 from ocpdsl.model.errors import ModelError
 
 SYSTEMS = ("UTC", "TAI", "TT", "GPS", "TDB")

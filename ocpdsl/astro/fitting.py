@@ -11,7 +11,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ocpdsl.astro import chebyshev
+from ocpdsl.astro import chebyshev_fit
 from ocpdsl.model.errors import ModelError
 
 # From n times to the values of m functions, and the error allowed in each: both n by m.
@@ -34,8 +34,8 @@ def fit(sample: Sampler, low: float, high: float, time: ca.SX) -> list[Any]:
         return sample(low + (high - low) * share)
 
     share = (time - low) * (1 / (high - low))
-    values, allowed = scaled((chebyshev.nodes(_NODES) + 1) / 2)
-    expressions = _polynomials(chebyshev.analysis(_NODES) @ values, allowed.min(axis=0), share)
+    values, allowed = scaled((chebyshev_fit.nodes(_NODES) + 1) / 2)
+    expressions = _polynomials(chebyshev_fit.analysis(_NODES) @ values, allowed.min(axis=0), share)
     rest = [index for index in range(values.shape[1]) if index not in expressions]
     if rest:
         expressions.update(zip(rest, _table(scaled, rest, share), strict=True))
@@ -66,8 +66,8 @@ def _polynomials(series: np.ndarray, allowed: np.ndarray, share: ca.SX) -> dict[
     for gap in 2.0 ** -np.arange(7):
         for pole in -gap, 1 + gap:
             stretch = np.log(1 - 1 / pole)
-            shares = pole * -np.expm1(stretch * (chebyshev.nodes(_NODES) + 1) / 2)
-            other = chebyshev.analysis(_NODES) @ (chebyshev.basis(2 * shares - 1, _NODES) @ series)
+            shares = pole * -np.expm1(stretch * (chebyshev_fit.nodes(_NODES) + 1) / 2)
+            other = chebyshev_fit.analysis(_NODES) @ (chebyshev_fit.basis(2 * shares - 1, _NODES) @ series)
             terms = _terms(other, allowed)
             gain = np.maximum(plain - terms, 0)[resolved & (terms <= _MOST_TERMS)].sum()
             if gain > saving:
@@ -82,7 +82,7 @@ def _polynomials(series: np.ndarray, allowed: np.ndarray, share: ca.SX) -> dict[
         point, coefficients, counts = min(options, key=lambda option: option[2][index])
         count = counts[index]
         if count <= _MOST_TERMS:
-            powers = chebyshev.to_powers(_MOST_TERMS)[:count, :count] @ coefficients[:count, index]
+            powers = chebyshev_fit.to_powers(_MOST_TERMS)[:count, :count] @ coefficients[:count, index]
             # Horner's rule needs a third fewer operations than Clenshaw's, but large powers would cancel.
             if np.abs(powers).sum() * np.finfo(float).eps < allowed[index] / 100:
                 found[index] = _horner(powers.tolist(), point)
@@ -105,7 +105,7 @@ def _table(sample: Sampler, columns: list[int], share: ca.SX) -> list[ca.SX]:
         # The least change to the truncated series that meets those six conditions.
         conditions, kept = _end_derivatives(count), series[:, :count, index]
         kept = kept + (ends[:, :, index] - kept @ conditions.T) @ np.linalg.pinv(conditions).T
-        blocks.append(kept @ chebyshev.to_powers(count).T)
+        blocks.append(kept @ chebyshev_fit.to_powers(count).T)
 
     # CasADi carries a derivative through a table even when it is zero, which doubles the cost of a Jacobian.
     # `floor` stops it, and changes no entry once all are scaled up to whole numbers.
@@ -116,7 +116,7 @@ def _table(sample: Sampler, columns: list[int], share: ca.SX) -> list[ca.SX]:
 
 def _pieces(sample: Sampler, columns: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[int]]:
     """Halve [0, 1] until each piece is easy: starts, widths, series, and the terms each function needs."""
-    offsets = (chebyshev.nodes(_PIECE_NODES) + 1) / 2
+    offsets = (chebyshev_fit.nodes(_PIECE_NODES) + 1) / 2
     pending, pieces = np.zeros(1), []
     counts = np.full(len(columns), 6)
     for width in 0.5 ** np.arange(_DEEPEST):
@@ -125,7 +125,7 @@ def _pieces(sample: Sampler, columns: list[int]) -> tuple[np.ndarray, np.ndarray
         values, allowed = (
             np.vstack(part)[:, columns].reshape(*shares.shape, -1) for part in zip(*batches, strict=True)
         )
-        series = chebyshev.analysis(_PIECE_NODES) @ values
+        series = chebyshev_fit.analysis(_PIECE_NODES) @ values
         # Matching derivatives at the joints multiplies the error of truncation by up to about 10.
         terms = _terms(series.swapaxes(0, 1), allowed.min(axis=1) / 10)
         easy = terms.max(axis=1) <= _PIECE_TERMS

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocpdsl.astro import atmosphere, bodies, checks, shadow
+from ocpdsl.astro import atmosphere, bodies, shadow, validation
 from ocpdsl.astro.epoch import Epoch
 from ocpdsl.model.errors import ModelError
 
@@ -34,18 +34,18 @@ class Forces:
 
     def __post_init__(self) -> None:
         if not isinstance(self.j2, bool):
-            checks.number("j2", self.j2)
-        checks.not_negative("radiation", self.radiation)
-        checks.not_negative("drag", self.drag)
+            validation.number("j2", self.j2)
+        validation.not_negative("radiation", self.radiation)
+        validation.not_negative("drag", self.drag)
         for name, low, high in ("f107", 60, 300), ("ap", 0, 200):  # beyond these, NRLMSISE-00 breaks down
-            if not low <= checks.number(name, getattr(self, name)) <= high:
+            if not low <= validation.number(name, getattr(self, name)) <= high:
                 raise ModelError(f"{name} must be from {low} to {high}, not {getattr(self, name)!r}.")
         if self.gm is not None:
-            checks.positive("gm", self.gm)
+            validation.positive("gm", self.gm)
         given = (
             self.third_bodies if isinstance(self.third_bodies, list | tuple | set) else [self.third_bodies]
         )
-        names = {checks.one_of("The third body", name, bodies.GM) for name in given}
+        names = {validation.one_of("The third body", name, bodies.GM) for name in given}
         object.__setattr__(self, "third_bodies", tuple(sorted(names)))
 
 

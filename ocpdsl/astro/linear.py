@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ocpdsl.astro import checks
+from ocpdsl.astro import validation
 from ocpdsl.astro.axes import LVLH, LVLH_FROM_RTN, RTN, Axes
 from ocpdsl.astro.motion import Motion
 from ocpdsl.astro.orbit import Orbit
@@ -45,4 +45,4 @@ class ClohessyWiltshire(Motion):
 
     def acceleration(self, time: Any, position: Any, velocity: Any) -> Any:
         """The rate of `velocity` in free flight. `time` is unused, so that models can replace each other."""
-        return checks.evaluate(self._function, *checks.state(position, velocity))
+        return validation.evaluate(self._function, *validation.state(position, velocity))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ocpdsl.astro import checks
+from ocpdsl.astro import validation
 from ocpdsl.astro.axes import Attitude, Axes, rotate, rotate_back
 from ocpdsl.astro.orbit import Orbit, require_orbit
 from ocpdsl.model.errors import ModelError
@@ -17,7 +17,10 @@ class Motion(ABC):
         if not isinstance(axes, Axes):
             raise ModelError(f"axes must be such as astro.RTN() or astro.SunLVLH(at=48), not {axes!r}.")
         self._orbit, self._axes = require_orbit(orbit), axes
-        self._seconds, self._kilometres = checks.seconds_in(time_unit), checks.kilometres_in(length_unit)
+        self._seconds, self._kilometres = (
+            validation.seconds_in(time_unit),
+            validation.kilometres_in(length_unit),
+        )
         self._radiation = self._drag = 0.0  # the chaser's, in m^2/kg
 
     @abstractmethod
@@ -41,13 +44,13 @@ class Motion(ABC):
         return offset.reshape(*np.shape(time), 3), rate.reshape(*np.shape(time), 3)
 
     def _target(self, time: ArrayLike) -> tuple[np.ndarray, Attitude]:
-        seconds = checks.numbers("time", time).ravel() * self._seconds
+        seconds = validation.numbers("time", time).ravel() * self._seconds
         states = self._orbit._states(seconds)
         return states, self._axes._attitude(self._orbit, self._seconds, seconds, states)
 
 
 def _rows(name: str, value: ArrayLike, count: int, size: int) -> np.ndarray:
-    array = checks.numbers(name, value)
+    array = validation.numbers(name, value)
     if array.shape[-1:] != (size,) or array.size != count * size:
         raise ModelError(
             f"{name} must have {size} entries for each of {count} times, not shape {array.shape}."

@@ -7,7 +7,7 @@ from os import PathLike
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ocpdsl.astro import bodies, ccsds, checks
+from ocpdsl.astro import bodies, ccsds, validation
 from ocpdsl.astro.epoch import Epoch
 from ocpdsl.astro.forces import Field, Forces
 from ocpdsl.astro.frames import Frame
@@ -38,14 +38,16 @@ class Orbit:
         forces: Forces | None = None,
         name: str = "target",
     ) -> None:
-        center = checks.one_of("The centre", center, bodies.CENTERS)
+        center = validation.one_of("The centre", center, bodies.CENTERS)
         forces = _all_forces(center) if forces is None else _require_forces(forces)
         if epoch is None and (forces.third_bodies or forces.radiation):
             raise ModelError(
                 "Third bodies and radiation pressure depend on the date. Give the orbit an epoch, such as "
                 "'2028-11-20T00:00:00 UTC', or leave them out with forces=astro.Forces(j2=True)."
             )
-        self._initial = np.hstack([checks.triple("position", position), checks.triple("velocity", velocity)])
+        self._initial = np.hstack(
+            [validation.triple("position", position), validation.triple("velocity", velocity)]
+        )
         if (radius := np.linalg.norm(self._initial[:3])) < bodies.RADIUS[center]:
             raise ModelError(
                 f"The orbit starts {radius:g} km from the centre of {bodies.named(center)}, below its "
@@ -74,10 +76,10 @@ class Orbit:
         name: str = "target",
     ) -> "Orbit":
         """An orbit from osculating elements, in km and radians. By default it is Keplerian: `Forces()`."""
-        axis = checks.number("semi_major_axis", semi_major_axis)
-        eccentricity = checks.not_negative("eccentricity", eccentricity)
-        anomaly = checks.number("true_anomaly", true_anomaly)
-        if not 0 <= checks.number("inclination", inclination) <= math.pi:
+        axis = validation.number("semi_major_axis", semi_major_axis)
+        eccentricity = validation.not_negative("eccentricity", eccentricity)
+        anomaly = validation.number("true_anomaly", true_anomaly)
+        if not 0 <= validation.number("inclination", inclination) <= math.pi:
             raise ModelError(f"inclination must be from 0 to pi, not {inclination}. Convert it to radians.")
         parameter = axis * (1 - eccentricity**2)
         if parameter <= 0:
@@ -89,11 +91,11 @@ class Orbit:
         if 1 + eccentricity * cosine <= 0:
             raise ModelError(f"true_anomaly={anomaly:g} is beyond the hyperbola's asymptote. Reduce it.")
         forces = Forces() if forces is None else _require_forces(forces)
-        gm = forces.gm or bodies.GM[checks.one_of("The centre", center, bodies.CENTERS)]
+        gm = forces.gm or bodies.GM[validation.one_of("The centre", center, bodies.CENTERS)]
         plane = (
-            _turn(checks.number("ascending_node", ascending_node), 0, 1)
+            _turn(validation.number("ascending_node", ascending_node), 0, 1)
             @ _turn(inclination, 1, 2)
-            @ _turn(checks.number("argument_of_periapsis", argument_of_periapsis), 0, 1)
+            @ _turn(validation.number("argument_of_periapsis", argument_of_periapsis), 0, 1)
         )[:, :2]
         position = plane @ [cosine, sine] * parameter / (1 + eccentricity * cosine)
         velocity = plane @ [-sine, eccentricity + cosine] * math.sqrt(gm / parameter)
@@ -134,12 +136,12 @@ class Orbit:
 
     def state(self, time: ArrayLike = 0.0, time_unit: str = "s") -> np.ndarray:
         """Inertial position and velocity about the centre, in km and km/s: one row for each time."""
-        seconds = checks.numbers("time", time) * checks.seconds_in(time_unit)
+        seconds = validation.numbers("time", time) * validation.seconds_in(time_unit)
         return self._states(seconds.ravel()).reshape(*seconds.shape, 6)
 
     def period(self, time_unit: str = "s") -> float:
         """The period of the osculating ellipse at the epoch. For `halo()`, the period of the halo."""
-        return (self._known_period or self._osculating_period()) / checks.seconds_in(time_unit)
+        return (self._known_period or self._osculating_period()) / validation.seconds_in(time_unit)
 
     def __repr__(self) -> str:
         when = f" at {self.epoch}" if self.epoch else ""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ocpdsl.astro import ccsds, checks
+from ocpdsl.astro import ccsds, validation
 from ocpdsl.astro.axes import LVLH, RTN, radial_axes, rotate, rotate_back
 from ocpdsl.astro.ccsds_syntax import STATE_KEYS
 from ocpdsl.astro.motion import Motion
@@ -38,7 +38,7 @@ def write_oem(
     across a kink.
     """
     plan = _Plan(solution, motion, position, velocity, name)
-    step = 60 / motion._seconds if step is None else checks.positive("step", step)
+    step = 60 / motion._seconds if step is None else validation.positive("step", step)
     if (plan.end - plan.start) / step > _MOST_ROWS:
         raise ModelError(f"step={step:g} would write more than {_MOST_ROWS} rows. Use a longer one.")
 
@@ -82,8 +82,8 @@ def write_opm(
     `control` names the control that is the chaser's acceleration, if there are several.
     """
     plan = _Plan(solution, motion, position, velocity, name)
-    mass = checks.positive("mass", mass)
-    exhaust = _STANDARD_GRAVITY * checks.positive("specific_impulse", specific_impulse)
+    mass = validation.positive("mass", mass)
+    exhaust = _STANDARD_GRAVITY * validation.positive("specific_impulse", specific_impulse)
     control = _thrust(solution, control)
     burns = [burn for burn in plan.burns if burn.control == control]
     if solution.ok:

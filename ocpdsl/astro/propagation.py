@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocpdsl.astro import atmosphere, bodies, chebyshev
+from ocpdsl.astro import atmosphere, bodies, chebyshev_fit
 from ocpdsl.astro.forces import Field, inverse_square
 from ocpdsl.model.errors import ModelError
 
@@ -48,13 +48,13 @@ class Track:
             for owner in set(owners.tolist()):
                 arc, rows = arcs[owner], chosen[owners == owner]
                 points = 2 * (seconds[rows] - arc.start) / arc.step - 1
-                states[rows] = chebyshev.basis(points, _NODES) @ arc.coefficients
+                states[rows] = chebyshev_fit.basis(points, _NODES) @ arc.coefficients
         return states
 
     def nodes(self, low: float, high: float) -> np.ndarray:
         """Times from `low` to `high`, as dense as the motion needs."""
         self(np.array([low, high]))
-        shares = (chebyshev.nodes(_NODES) + 1) / 2
+        shares = (chebyshev_fit.nodes(_NODES) + 1) / 2
         times = [arc.start + arc.step * shares for arcs in self._arcs.values() for arc in arcs]
         return np.unique(np.clip(np.concatenate([[low, high], *times]), low, high))
 
@@ -93,10 +93,10 @@ class Track:
 
     def _advance(self, start: float, state: np.ndarray, step: float) -> _Arc:
         while abs(step) > 1e-3:
-            seconds = start + step / 2 * (chebyshev.nodes(_NODES) + 1)
+            seconds = start + step / 2 * (chebyshev_fit.nodes(_NODES) + 1)
             states = self._iterate(seconds, state, step)
             if states is not None:
-                coefficients = chebyshev.analysis(_NODES) @ states
+                coefficients = chebyshev_fit.analysis(_NODES) @ states
                 sizes = np.abs(states).reshape(-1, 2, 3).max(axis=(0, 2)).repeat(3)
                 error = (np.abs(coefficients[-2:]) / sizes).max()
                 if error < _TOLERANCE:
@@ -113,7 +113,7 @@ class Track:
 
     def _iterate(self, seconds: np.ndarray, state: np.ndarray, step: float) -> np.ndarray | None:
         """The states at the nodes, or None if the step is too long to converge."""
-        integrate = step / 2 * chebyshev.integration(_NODES)
+        integrate = step / 2 * chebyshev_fit.integration(_NODES)
         perturbation = self._field.perturbation(seconds)
         position, velocity = np.tile(state[:3], (_NODES, 1)), np.tile(state[3:], (_NODES, 1))
         settled = 1e-15 * np.linalg.norm(state[:3])

@@ -9,7 +9,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ocpdsl.astro import atmosphere, bodies, checks, differential, elements, fitting, gravity, shadow
+from ocpdsl.astro import atmosphere, bodies, differential, fitting, gravity, osculating, shadow, validation
 from ocpdsl.astro.axes import Attitude, Axes, radial_axes, rotate
 from ocpdsl.astro.frames import EARTH_RATE
 from ocpdsl.astro.motion import Motion
@@ -60,12 +60,12 @@ class RelativeMotion(Motion):
         field = orbit._field
         self._attractions = field.attractions()
         self._radiation = (
-            field.radiation if radiation is None else checks.not_negative("radiation", radiation)
+            field.radiation if radiation is None else validation.not_negative("radiation", radiation)
         )
         self._extra_repulsion = bodies.SUNLIGHT * self._radiation - field.repulsion
         if self._extra_repulsion:
             self._attractions["sun"] = self._attractions.get("sun", 0.0) - self._extra_repulsion
-        self._drag = field.drag if drag is None else checks.not_negative("drag", drag)
+        self._drag = field.drag if drag is None else validation.not_negative("drag", drag)
         self._has_air = bool(field.drag) or drag is not None and (drag > 0 or field.center == "earth")
 
         ends = np.array([self._low, self._high]) * self._seconds
@@ -84,27 +84,31 @@ class RelativeMotion(Motion):
         """
         if drag is not None and not self._has_air:
             raise ModelError("This motion has no atmosphere. Give RelativeMotion the chaser's usual drag=.")
-        drag = checks.column("drag", self._drag if drag is None else drag, 1)
-        if not checks.is_symbolic(drag):
-            checks.not_negative("drag", float(drag))
-        return checks.evaluate(self._function, self._time(time), *checks.state(position, velocity), drag)
+        drag = validation.column("drag", self._drag if drag is None else drag, 1)
+        if not validation.is_symbolic(drag):
+            validation.not_negative("drag", float(drag))
+        return validation.evaluate(
+            self._function, self._time(time), *validation.state(position, velocity), drag
+        )
 
     def sun_direction(self, time: Any) -> Any:
         """The unit vector from the target to the Sun."""
-        return checks.evaluate(self._lighting[0], self._time(time))
+        return validation.evaluate(self._lighting[0], self._time(time))
 
     def eclipse(self, time: Any, position: Any = (0, 0, 0)) -> Any:
         """The share of the Sun's disc that the central body hides from `position`: 0 in light, 1 in umbra."""
-        share = checks.evaluate(self._lighting[1], self._time(time), checks.column("position", position, 3))
-        return share if checks.is_symbolic(share) else float(share[0])
+        share = validation.evaluate(
+            self._lighting[1], self._time(time), validation.column("position", position, 3)
+        )
+        return share if validation.is_symbolic(share) else float(share[0])
 
     def relative_elements(self, time: Any, position: Any, velocity: Any) -> Any:
         """The osculating a (da, dlambda, dex, dey, dix, diy), as lengths. With da = 0 there is no drift."""
-        return checks.evaluate(self._elements, self._time(time), *checks.state(position, velocity))
+        return validation.evaluate(self._elements, self._time(time), *validation.state(position, velocity))
 
     def _time(self, time: Any) -> Any:
-        time = checks.column("time", time, 1)
-        if checks.is_symbolic(time):
+        time = validation.column("time", time, 1)
+        if validation.is_symbolic(time):
             limit_time(time, self._low, self._high, self._what)
         elif not self._covers(float(time)):
             raise ModelError(
@@ -251,14 +255,14 @@ class RelativeMotion(Motion):
                     target,
                     _ACCURACY * np.column_stack([radius, speed * unit, speed * unit]) / length,
                 ),
-                "phase": (elements.latitude_argument(axes, self._orbit._initial), accuracy),
+                "phase": (osculating.latitude_argument(axes, self._orbit._initial), accuracy),
             }
 
         time, position, velocity = ca.SX.sym("t"), ca.SX.sym("r", 3), ca.SX.sym("v", 3)
         turn, spin, target, phase = self._fit(sample, time).values()
         to_radial = ca.reshape(turn, 3, 3)  # CasADi fills by columns, which transposes it
         offset, rate = to_radial @ position, to_radial @ (velocity + ca.cross(spin, position))
-        value = elements.relative(offset, rate, target, phase, self._orbit._field.gm * unit**2 / length**3)
+        value = osculating.relative(offset, rate, target, phase, self._orbit._field.gm * unit**2 / length**3)
         return self._within_span("relative_elements", [time, position, velocity], value)
 
     def _nears_shadow(self, seconds: np.ndarray) -> bool:
@@ -288,7 +292,7 @@ class RelativeMotion(Motion):
 
 def _interval(span: Any) -> tuple[float, float]:
     if not isinstance(span, list | tuple):
-        return 0.0, checks.positive("span", span)
-    if len(span) != 2 or checks.number("span", span[0]) >= checks.number("span", span[1]):
+        return 0.0, validation.positive("span", span)
+    if len(span) != 2 or validation.number("span", span[0]) >= validation.number("span", span[1]):
         raise ModelError(f"span must be an end time, or a (start, end) pair in that order, not {span!r}.")
     return float(span[0]), float(span[1])

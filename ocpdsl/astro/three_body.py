@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ocpdsl.astro import bodies, checks
+from ocpdsl.astro import bodies, validation
 from ocpdsl.astro.axes import Attitude, Axes, rotate
 from ocpdsl.astro.forces import Field, Forces
 from ocpdsl.astro.orbit import Orbit, require_orbit
@@ -59,8 +59,8 @@ class ThreeBody:
     """
 
     def __init__(self, *, time_unit: str | None = None, length_unit: str | None = None) -> None:
-        self._seconds = 1 / _RATE if time_unit is None else checks.seconds_in(time_unit)
-        self._kilometres = _DISTANCE if length_unit is None else checks.kilometres_in(length_unit)
+        self._seconds = 1 / _RATE if time_unit is None else validation.seconds_in(time_unit)
+        self._kilometres = _DISTANCE if length_unit is None else validation.kilometres_in(length_unit)
         rate, distance = _RATE * self._seconds, _DISTANCE / self._kilometres
 
         position, velocity = ca.SX.sym("r", 3), ca.SX.sym("v", 3)
@@ -79,17 +79,17 @@ class ThreeBody:
 
     def acceleration(self, time: Any, position: Any, velocity: Any) -> Any:
         """The rate of `velocity` in free flight. `time` is unused, so that models can replace each other."""
-        return checks.evaluate(self._acceleration, *checks.state(position, velocity))
+        return validation.evaluate(self._acceleration, *validation.state(position, velocity))
 
     def jacobi(self, position: Any, velocity: Any) -> Any:
         """The Jacobi constant, which free flight conserves."""
-        value = self._jacobi(*checks.state(position, velocity))
-        return value if checks.is_symbolic(value) else float(value)
+        value = self._jacobi(*validation.state(position, velocity))
+        return value if validation.is_symbolic(value) else float(value)
 
     def state(self, orbit: Orbit, time: ArrayLike = 0.0) -> np.ndarray:
         """Position and velocity on `halo()` in this model's axes and units: one row for each time."""
         _require_circular(require_orbit(orbit), "ThreeBody.state")
-        seconds = checks.numbers("time", time).ravel() * self._seconds
+        seconds = validation.numbers("time", time).ravel() * self._seconds
         inertial, rotation = orbit._states(seconds), _synodic(seconds)
         position = rotate(rotation, inertial[:, :3])
         velocity = rotate(rotation, inertial[:, 3:]) - np.cross(_SPIN, position)
@@ -105,7 +105,7 @@ def halo(phase: float = 0.0) -> Orbit:
     Time 0 is `phase` of a revolution after apolune, so 0.5 is perilune.
     """
     field = _CircularField()
-    seconds = np.array([((checks.number("phase", phase) + 0.5) % 1 - 0.5) * _HALO_PERIOD])
+    seconds = np.array([((validation.number("phase", phase) + 0.5) % 1 - 0.5) * _HALO_PERIOD])
     state = Track(field, _apolune())(seconds).reshape(2, 3) @ _synodic(seconds)[0].T
     orbit = Orbit(*state, center="moon", forces=Forces(), name="halo")
     orbit._field, orbit._track, orbit._known_period = field, Track(field, state.ravel()), _HALO_PERIOD

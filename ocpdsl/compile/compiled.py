@@ -13,9 +13,9 @@ from typing import Any, Literal, TypeVar
 import casadi as ca
 import numpy as np
 
+from ocpdsl.compile.flight_statistics import Statistics
 from ocpdsl.compile.noise import Noise as Noise
 from ocpdsl.compile.noise import Stochastics
-from ocpdsl.compile.statistics import Statistics
 from ocpdsl.geometry.shapes import Kind, Shape
 from ocpdsl.kernels import graph
 from ocpdsl.kernels.kernel import Kernel

@@ -9,8 +9,8 @@ import numpy as np
 from ocpdsl.compile import comparisons, convex, units
 from ocpdsl.compile.comparisons import Comparison
 from ocpdsl.compile.compiled import Boundary, PointRow
+from ocpdsl.compile.flight_statistics import StatisticCompiler
 from ocpdsl.compile.placement import Placed
-from ocpdsl.compile.statistics import StatisticCompiler
 from ocpdsl.compile.translate import Translator
 from ocpdsl.geometry.shapes import Kind
 from ocpdsl.kernels import graph

@@ -11,9 +11,9 @@ from ocpdsl.nlp.iterates import RUNAWAY, Iterates
 from ocpdsl.nlp.smooth_form import Restraint, SmoothForm
 from ocpdsl.shooting.tape import IntegrationFailure
 from ocpdsl.transcription.backend import Outcome, Status
+from ocpdsl.transcription.cycling import Progress
 from ocpdsl.transcription.monitor import Monitor
 from ocpdsl.transcription.program import LARGEST_PENALTY, PENALTY, Point, Rank
-from ocpdsl.transcription.progress import Progress
 from ocpdsl.transcription.transcription import Transcription
 
 _ROUNDS = 80

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ocpdsl.records import Zone
-from ocpdsl.report import shapes
+from ocpdsl.report import outlines
 from ocpdsl.report.charts import inert
 from ocpdsl.report.labels import printable
 from ocpdsl.report.scenes import Scene, identity
@@ -23,7 +23,11 @@ def window_of(scene: Scene, condition: str | None, others: list[np.ndarray]) -> 
                 if scene.dimension == 1
                 else zone.drifts[np.arange(len(zone.drifts)), closest_points(zone)]
             )
-        if is_animated(zone) and zone.frames is not None and np.isfinite(extent := shapes.extent(zone)).all():
+        if (
+            is_animated(zone)
+            and zone.frames is not None
+            and np.isfinite(extent := outlines.extent(zone)).all()
+        ):
             nearest = np.nan_to_num(
                 np.linalg.norm(zone.path - zone.frames[..., -1], axis=1), nan=np.inf
             ).argmin()
@@ -80,8 +84,8 @@ def _eye(group: list[Scene], legs: list[int], window: np.ndarray) -> list[float]
     view: tuple[float, float] = (24, -60)
     if zones:
         worst = np.nan_to_num(drift_margins(zones[0]), nan=np.inf).min(axis=1).argmin()
-        view = shapes.clearest_view(
-            [drawable(zones[0].drifts)[[worst]]], shapes.center(zones[0]), window, group[legs[-1]].path
+        view = outlines.clearest_view(
+            [drawable(zones[0].drifts)[[worst]]], outlines.center(zones[0]), window, group[legs[-1]].path
         )
     rise, turn = np.radians(view)
     return [np.cos(rise) * np.cos(turn), np.cos(rise) * np.sin(turn), np.sin(rise)]
@@ -102,13 +106,13 @@ def _set(space: Space, zone: Zone, window: np.ndarray) -> Document:
         zone, window = replace(zone, path=own), np.outer([-reach, reach], np.ones(own.shape[1]))
     if len(space.columns) == 3:
         return document | dict(
-            zip(("vertices", "triangles", "edges"), shapes.mesh(zone, window), strict=True)
+            zip(("vertices", "triangles", "edges"), outlines.mesh(zone, window), strict=True)
         )
     wide = window.mean(axis=0) + 5 * (window - window.mean(axis=0))  # A plane may be wider than its window.
     if len(space.columns) == 2:
-        corners = shapes.shadow(zone, space.columns, wide)
+        corners = outlines.shadow(zone, space.columns, wide)
         return document | {"vertices": np.zeros((0, 2)) if corners is None else corners}
-    times, levels = _times(zone), np.clip(shapes.extent(zone)[:, 0], *wide[:, 0])
+    times, levels = _times(zone), np.clip(outlines.extent(zone)[:, 0], *wide[:, 0])
     return document | {
         "vertices": np.array([[t, y] for t in (np.nanmin(times), np.nanmax(times)) for y in levels])
     }

@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
 from ocpdsl.records import Result, Zone
-from ocpdsl.report import shapes
+from ocpdsl.report import outlines
 from ocpdsl.report.labels import number, with_unit
 from ocpdsl.report.plot_paths import (
     STRETCHED,
@@ -120,13 +120,13 @@ def _nearest_points(zone: Zone) -> np.ndarray:
 
 
 def _half_width(zone: Zone) -> float:
-    low, high = shapes.extent(zone)
+    low, high = outlines.extent(zone)
     return float((high - low).min() / 2)
 
 
 def _close_up(zone: Zone) -> np.ndarray | None:
     """A window around a bounded set and the drift that comes closest to it."""
-    extent = shapes.extent(zone)
+    extent = outlines.extent(zone)
     if not np.isfinite(extent).all():
         return None
     middle = extent.mean(axis=0)
@@ -139,18 +139,18 @@ def _draw_space(axes: Any, scene: Scene, bundles: list[np.ndarray], window: np.n
         style = zone_style(zone)
         if zone.shape not in ("box", "polytope"):  # The edges of a curved set are only those of its mesh.
             style |= {"edgecolor": to_rgba(style["edgecolor"], 0.2), "linewidth": 0.3}
-        if polygons := shapes.faces(zone, window):
+        if polygons := outlines.faces(zone, window):
             axes.add_collection3d(
                 Poly3DCollection(polygons, zorder=1 if zone.rule == "inside" else 3, **style)
             )
     for sampled in scene.sample_drifts:
-        if len(segments := shapes.cut_curves(drawable(sampled.points), window)):
+        if len(segments := outlines.cut_curves(drawable(sampled.points), window)):
             axes.add_collection3d(Line3DCollection(segments, colors=MUTED, **_FAINT))
     for bundle in bundles:
-        if len(segments := shapes.cut_curves(bundle, window)):
+        if len(segments := outlines.cut_curves(bundle, window)):
             axes.add_collection3d(Line3DCollection(segments, colors=SAMPLES, linewidths=0.7, zorder=2))
 
-    segments = shapes.cut_curves(scene.path[None], window)
+    segments = outlines.cut_curves(scene.path[None], window)
     path = np.concatenate([segments, np.full((len(segments), 1, 3), np.nan)], axis=1).reshape(-1, 3)
     seen = np.all((window[0] <= scene.nodes) & (scene.nodes <= window[1]), axis=1, keepdims=True)
     entries = draw_nominal(axes, path, np.where(seen, scene.nodes, np.nan))
@@ -159,7 +159,7 @@ def _draw_space(axes: Any, scene: Scene, bundles: list[np.ndarray], window: np.n
     axes.set_box_aspect((1, 1, 1))
     axes.set_proj_type("ortho")
     axes.view_init(
-        *shapes.clearest_view(bundles, shapes.center(_drifting(scene.zones)[0]), window, scene.path)
+        *outlines.clearest_view(bundles, outlines.center(_drifting(scene.zones)[0]), window, scene.path)
     )
     axes.tick_params(labelsize=8, pad=1)
     axes.grid(False)  # Grid lines behind thin drifts would look like more of them.

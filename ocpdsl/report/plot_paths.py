@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Polygon
 
 from ocpdsl.records import Result, Zone
-from ocpdsl.report import shapes
+from ocpdsl.report import outlines
 from ocpdsl.report.scenes import Scene, bare_scene, joined, projections, scenes
 from ocpdsl.report.sheet import Sheet, grid, label, time_label
 from ocpdsl.report.style import AVOID, KEEP, MOST_MARKED_NODES, NOMINAL, SAMPLES
@@ -51,12 +51,12 @@ def draw_plane(axes: Any, scene: Scene, pair: tuple[int, ...], window: np.ndarra
     """The sets and the nominal path, on two components or on one against time."""
     if len(pair) == 1:
         for zone in scene.zones:
-            axes.axhspan(*np.clip(shapes.extent(zone)[:, 0], *window[:, 0]), **zone_style(zone))
+            axes.axhspan(*np.clip(outlines.extent(zone)[:, 0], *window[:, 0]), **zone_style(zone))
         axes.set_ylim(*window[:, 0])
         return {"nominal": axes.plot(scene.times, scene.path, color=NOMINAL, linewidth=1.5, zorder=4)[0]}
 
     for zone in scene.zones:
-        corners = shapes.shadow(zone, pair, window)
+        corners = outlines.shadow(zone, pair, window)
         if corners is not None:
             axes.add_artist(Polygon(corners, zorder=1 if zone.rule == "inside" else 3, **zone_style(zone)))
     axes.set(xlim=window[:, pair[0]], ylim=window[:, pair[1]])

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from ocpdsl.records import Drifts, Result, Zone
-from ocpdsl.report import shapes
+from ocpdsl.report import outlines
 from ocpdsl.report.labels import components, with_unit
 from ocpdsl.report.style import drawable
 
@@ -46,7 +46,7 @@ class Scene:
         reach = 3 * (high - low).max() or np.inf
         near = low - reach, high + reach
         for zone in self.zones:
-            for marks in [shapes.center(zone)] if zone.shape == "cone" else shapes.extent(zone):
+            for marks in [outlines.center(zone)] if zone.shape == "cone" else outlines.extent(zone):
                 wanted = (near[0] < marks) & (marks < near[1])
                 low = np.where(wanted, np.minimum(low, marks), low)
                 high = np.where(wanted, np.maximum(high, marks), high)

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ocpdsl.records import Check, Result
-from ocpdsl.report import shapes
+from ocpdsl.report import outlines
 from ocpdsl.report.charts import case_style, inert
 from ocpdsl.report.framing import scale_of, window_of
 from ocpdsl.report.labels import number, percent, printable, quantity, time_text, total_unit
@@ -158,7 +158,7 @@ def _failures(space: Space, condition: str | None) -> list[Document]:
         for place, zone in enumerate(scene.zones):
             if zone.name != condition or zone.drifts is None or zone.drift_times is None:
                 continue
-            size = np.ptp(shapes.extent(zone), axis=0).min() / 2
+            size = np.ptp(outlines.extent(zone), axis=0).min() / 2
             for row, (margins, closest) in enumerate(
                 zip(drift_margins(zone), closest_points(zone), strict=True)
             ):

@@ -11,8 +11,8 @@ from ocpdsl.scp import line_search
 from ocpdsl.scp.line_search import Move
 from ocpdsl.scp.subproblem import Step
 from ocpdsl.scp.tuning import TUNING, Weights
+from ocpdsl.transcription.cycling import Progress
 from ocpdsl.transcription.program import Point
-from ocpdsl.transcription.progress import Progress
 from ocpdsl.transcription.transcription import Transcription
 
 

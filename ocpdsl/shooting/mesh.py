@@ -15,8 +15,8 @@ from ocpdsl.compile.compiled import Compiled, HoldKind, Stage
 from ocpdsl.kernels import graph
 from ocpdsl.kernels.smooth import Smooth
 from ocpdsl.records import Plan
-from ocpdsl.shooting.march import Pace
 from ocpdsl.shooting.stepper import END, FRACTIONS, KICK, ON, START, Stepper, frame_of, stepper_of
+from ocpdsl.shooting.stepping import Pace
 
 
 @dataclass(frozen=True)

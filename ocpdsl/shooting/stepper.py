@@ -23,7 +23,7 @@ from ocpdsl.kernels import graph
 from ocpdsl.kernels.kernel import Kernel
 from ocpdsl.kernels.smooth import Smooth
 from ocpdsl.shooting.runge_kutta import DORMAND_PRINCE, EXTRAPOLATED_EULER, RungeKutta, Tableau
-from ocpdsl.shooting.switches import JUMPS, Switches
+from ocpdsl.shooting.saltation import JUMPS, Switches
 
 START, END, FRACTIONS, KICK, ON = slice(0, 3), slice(3, 6), slice(6, 8), 8, 9  # columns of the data
 

@@ -13,8 +13,8 @@ import numpy as np
 from ocpdsl.compile.compiled import Noise
 from ocpdsl.kernels.smooth import Smooth
 from ocpdsl.shooting.derivatives import Batch, Layer, Linearisation, extended, lifted, nudged
-from ocpdsl.shooting.march import Accuracy, IntegrationFailure, Pace, march, stepped
 from ocpdsl.shooting.stepper import Frame, Stepper
+from ocpdsl.shooting.stepping import Accuracy, IntegrationFailure, Pace, march, stepped
 
 __all__ = ["Accuracy", "Chains", "IntegrationFailure", "Tape"]
 

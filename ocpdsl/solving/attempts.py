@@ -13,8 +13,8 @@ from ocpdsl.compile.sizes import Scales
 from ocpdsl.records import Conflict, Plan
 from ocpdsl.safety.treatments import ADAPTIVE
 from ocpdsl.scaling.scales import measure
-from ocpdsl.shooting.march import OutOfTime
 from ocpdsl.shooting.stepper import stepper_of
+from ocpdsl.shooting.stepping import OutOfTime
 from ocpdsl.shooting.tape import Accuracy, IntegrationFailure
 from ocpdsl.solving import diagnosis, structure
 from ocpdsl.solving.heuristics import HEURISTICS

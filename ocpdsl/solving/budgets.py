@@ -11,7 +11,7 @@ import numpy as np
 from ocpdsl.records import Conflict, Plan, Risk
 from ocpdsl.solving import gains, repair
 from ocpdsl.solving.attempts import Attempt, Solver
-from ocpdsl.solving.margins import Margins
+from ocpdsl.solving.margin_search import Margins
 from ocpdsl.solving.repair import Checked
 from ocpdsl.transcription.backend import Status
 from ocpdsl.transcription.program import PENALTY

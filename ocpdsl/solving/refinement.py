@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from ocpdsl.shooting.march import OutOfTime
+from ocpdsl.shooting.stepping import OutOfTime
 from ocpdsl.solving import structure
 from ocpdsl.solving.attempts import Attempt, Solver
 from ocpdsl.solving.heuristics import HEURISTICS

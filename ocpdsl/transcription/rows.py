@@ -8,8 +8,8 @@ import numpy as np
 
 from ocpdsl.compile.sizes import Scales
 from ocpdsl.dispersion.covariance import Covariance
-from ocpdsl.dispersion.norms import worst_norm
 from ocpdsl.dispersion.policy import Policy
+from ocpdsl.dispersion.worst_norms import worst_norm
 from ocpdsl.geometry.shapes import Kind, Sum
 from ocpdsl.kernels.triplets import Triplets
 from ocpdsl.safety.cuts import Cuts

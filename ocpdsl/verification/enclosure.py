@@ -11,7 +11,7 @@ from ocpdsl.kernels import graph
 from ocpdsl.kernels.graph import Instruction, applied
 from ocpdsl.kernels.kernel import Kernel
 from ocpdsl.verification import balls, chebyshev
-from ocpdsl.verification.tables import Table, Unboundable
+from ocpdsl.verification.lookup_tables import Table, Unboundable
 
 _ROUNDING = 1e-14  # a coefficient below this share of the values is noise
 _REACH = 1e9  # the ellipse's parameter, to the power of the number of nodes

@@ -8,8 +8,8 @@ import numpy as np
 from ocpdsl.compile import guess
 from ocpdsl.compile.sizes import RELATIVE_TOLERANCE, Scales
 from ocpdsl.records import Check
-from ocpdsl.verification.conditions import Shortfall
 from ocpdsl.verification.flight import Flight
+from ocpdsl.verification.path_checks import Shortfall
 
 
 @dataclass(frozen=True)

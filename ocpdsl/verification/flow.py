@@ -10,8 +10,8 @@ from ocpdsl.kernels import graph
 from ocpdsl.kernels.kernel import Kernel, MatrixKernel
 from ocpdsl.verification import alignment
 from ocpdsl.verification.enclosure import Enclosure
+from ocpdsl.verification.lookup_tables import Unboundable
 from ocpdsl.verification.switches import Switches
-from ocpdsl.verification.tables import Unboundable
 
 OVERSHOOT = 1e-11  # of the scales
 _ROUNDING = 2e-15

@@ -13,7 +13,7 @@ import numpy as np
 from ocpdsl.kernels import graph
 from ocpdsl.kernels.graph import Instruction, applied
 from ocpdsl.kernels.kernel import Kernel
-from ocpdsl.verification.tables import Table, Unboundable
+from ocpdsl.verification.lookup_tables import Table, Unboundable
 
 
 class _Rule(NamedTuple):

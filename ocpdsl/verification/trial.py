@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ocpdsl.verification import alignment, chebyshev, collocation, crossings, defects
+from ocpdsl.verification import alignment, chebyshev, crossings, defects, spectral_step
 from ocpdsl.verification.flow import OVERSHOOT, Flow, rows_of
 from ocpdsl.verification.legs import Effort, Front, Legs
 
@@ -66,7 +66,7 @@ class Trial:
         elapsed = self.spans[..., None, None] * chebyshev.nodes()[:, None]
         points = starts[:, :, None] + elapsed * self.legs.pace[self.front.leg, None, None]
         rows = rows_of(points, self.steady).reshape(*points.shape[:3], -1)
-        running = collocation.states(
+        running = spectral_step.states(
             flow, rows, self.spans, _SOLVED * self.effort.accuracy * self.scales[:, x]
         )
         points[..., x] = rows[..., x]
@@ -119,7 +119,7 @@ class Trial:
     def _carry_errors(self, own: np.ndarray) -> None:
         flow, count, leg, spans = self.flow, self.flow.layout.states, self.front.leg[own], self.spans[own]
         rows = rows_of(self.points[own, :, 1:], self.steady[own])
-        slopes = flow.slopes(rows).reshape(spans.size, collocation.STAGES, count, -1)
+        slopes = flow.slopes(rows).reshape(spans.size, spectral_step.STAGES, count, -1)
         by_states, forcing = np.ascontiguousarray(slopes[..., :count]), np.zeros(())
         if self.legs.inputs[leg].any():
             inputs = self.legs.inputs_at(
@@ -137,7 +137,7 @@ class Trial:
             lines, axis=0
         )
         start, allowed = values[own, :, 0].reshape(allowed.shape), allowed * (100 if is_rough else 0.1)
-        found = collocation.linear(
+        found = spectral_step.linear(
             slopes, start, forcing, self.spans[own].ravel(), allowed, values is self.diffusion
         )
         values[own] = found.reshape(len(own), *values.shape[1:])
@@ -148,7 +148,7 @@ class Trial:
 
     def _allowed_errors(self, values: np.ndarray) -> np.ndarray:
         floor = self.effort.accuracy * self.scales[:, self.x]
-        spreads = np.abs(self.spread[:, 0, :: collocation.STAGES]).max(axis=(1, 3))
+        spreads = np.abs(self.spread[:, 0, :: spectral_step.STAGES]).max(axis=(1, 3))
         if values is self.spread:
             return (floor + _SPREAD_ACCURACY * spreads)[..., None]
         # On a drift the spread holds standard deviations, beside which a small diffusion hardly counts.

@@ -12,10 +12,10 @@ from ocpdsl.compile.sizes import RELATIVE_TOLERANCE, Scales
 from ocpdsl.records import Check, Plan, Verification
 from ocpdsl.verification import risk, wording
 from ocpdsl.verification.brief import Event
-from ocpdsl.verification.conditions import Shortfall, Survey
 from ocpdsl.verification.deadline import OutOfTime
 from ocpdsl.verification.ends import end_checks, largest_miss
 from ocpdsl.verification.flight import Flight, FlightError
+from ocpdsl.verification.path_checks import Shortfall, Survey
 from ocpdsl.verification.wording import describe
 
 __all__ = ["Inspection", "Shortfall", "describe", "inspect"]

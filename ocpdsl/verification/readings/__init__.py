@@ -3,7 +3,7 @@
 Nothing here decides a verdict: curves are sampled, where the checks are bounded.
 """
 
-from ocpdsl.verification.readings.margins import of_conditions
+from ocpdsl.verification.readings.margin_traces import of_conditions
 from ocpdsl.verification.readings.series import at_nodes, burn_sizes, burns, dense, series
 from ocpdsl.verification.readings.track import at_times
 from ocpdsl.verification.readings.zones import zone_times, zones

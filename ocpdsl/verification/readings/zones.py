@@ -8,7 +8,7 @@ import numpy as np
 from ocpdsl.compile.compiled import Condition, Region
 from ocpdsl.records import Check, Zone
 from ocpdsl.verification.flight import Flight
-from ocpdsl.verification.readings import drifts
+from ocpdsl.verification.readings import drawn_drifts
 from ocpdsl.verification.readings.track import PhaseFlight, Track
 
 _POINTS = 240  # of a phase, beside its nodes
@@ -21,7 +21,9 @@ def zones(flight: Flight, checks: tuple[Check, ...]) -> tuple[Zone, ...]:
 def of_phases(phases: Sequence[PhaseFlight], checks: tuple[Check, ...]) -> tuple[Zone, ...]:
     compiled, found = phases[0].flight.compiled, []
     paths: dict[int, Track] = {}
-    bundles: dict[Hashable, tuple[drifts.Bundle, np.ndarray]] = {}  # The sets of one list share their drifts.
+    bundles: dict[
+        Hashable, tuple[drawn_drifts.Bundle, np.ndarray]
+    ] = {}  # The sets of one list share their drifts.
     for region in compiled.regions:
         condition = compiled.conditions[region.condition]
         phase = phases[condition.phase]
@@ -30,10 +32,10 @@ def of_phases(phases: Sequence[PhaseFlight], checks: tuple[Check, ...]) -> tuple
         zone = _zone(phase, condition, region, paths[condition.phase])
         if (drift := condition.drift) is not None:
             worst = worst_times(checks, condition.name, phase.name)
-            which, shares = drifts.failures(phase, condition, worst)
+            which, shares = drawn_drifts.failures(phase, condition, worst)
             key = (condition.phase, id(drift.rate), drift.horizon, which.tobytes(), shares.tobytes())
             if len(which) and key not in bundles:
-                bundle = drifts.fly(phase.flight, condition, phase.track(which, shares))
+                bundle = drawn_drifts.fly(phase.flight, condition, phase.track(which, shares))
                 bundles[key] = bundle, np.where(phase.impulse[which], shares, np.nan)
             if len(which):
                 zone = _with_drifts(zone, condition, region, *bundles[key])
@@ -82,7 +84,7 @@ def _zone(phase: PhaseFlight, condition: Condition, region: Region, path: Track)
 
 
 def _with_drifts(
-    zone: Zone, condition: Condition, region: Region, bundle: drifts.Bundle, shares: np.ndarray
+    zone: Zone, condition: Condition, region: Region, bundle: drawn_drifts.Bundle, shares: np.ndarray
 ) -> Zone:
     track, margins = bundle.closest(condition)
     covariances, frames = track.covariances(region.position), _frames(region, track)
@@ -105,4 +107,4 @@ def _frames(region: Region, track: Track) -> np.ndarray | None:
 
 
 def _by_drift(values: np.ndarray) -> np.ndarray:
-    return values.reshape(-1, drifts.POINTS, *values.shape[1:])
+    return values.reshape(-1, drawn_drifts.POINTS, *values.shape[1:])

@@ -12,7 +12,7 @@ from ocpdsl.verification.bounds import Judge, Worst
 from ocpdsl.verification.cells import Cells, along_path
 from ocpdsl.verification.drifts import Drifts, source
 from ocpdsl.verification.flight import Flight
-from ocpdsl.verification.tables import Unboundable
+from ocpdsl.verification.lookup_tables import Unboundable
 
 _PATIENCE = 2  # batches of drifts, after which a certain violation ends the search for a worse one
 

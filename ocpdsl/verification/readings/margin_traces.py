@@ -9,8 +9,8 @@ import numpy as np
 from ocpdsl.compile.compiled import Condition, Form, HoldKind
 from ocpdsl.records import Check, Limit, Margin, Zone
 from ocpdsl.verification.flight import Flight
-from ocpdsl.verification.readings import limits
-from ocpdsl.verification.readings.limits import Bounded
+from ocpdsl.verification.readings import limit_lines
+from ocpdsl.verification.readings.limit_lines import Bounded
 from ocpdsl.verification.readings.track import PhaseFlight, Track, grid, in_order
 from ocpdsl.verification.readings.zones import of_phases, worst_times
 
@@ -54,7 +54,7 @@ def _of_phase(
     which, shares = _places(phase, [condition for condition, _ in conditions], checks)
     path = phase.track(which, shares)
     moves = np.append(0, flight.scales[conditions[0][0].phase, 1 : layout.u.stop])
-    probed = Track(flight.compiled, limits.probes(path.points, moves))
+    probed = Track(flight.compiled, limit_lines.probes(path.points, moves))
     for condition, zone in conditions:
         unit = zone.unit if zone else condition.unit
         if condition.drift is not None:
@@ -75,7 +75,7 @@ def _of_phase(
         )
         for form in condition.parts if within.any() else ():
             if form not in known:
-                known[form] = limits.of_form(form, probed)
+                known[form] = limit_lines.of_form(form, probed)
             if (bounded := known[form]) is not None:
                 nominal = Track(flight.compiled, track.points[within])
                 yield bounded.limit(condition.name, nominal, nominal.form_margins(form))
@@ -107,7 +107,7 @@ def _of_rows(flight: Flight) -> Iterator[Limit]:
     """The limits among the conditions on ends. The first row is the objective."""
     compiled, width = flight.compiled, flight.layout.u.stop
     for row, excess, (bounded, end) in zip(
-        compiled.boundary.rows[1:], flight.point_rows()[0, 1:], limits.of_rows(flight), strict=True
+        compiled.boundary.rows[1:], flight.point_rows()[0, 1:], limit_lines.of_rows(flight), strict=True
     ):
         if bounded is not None and not row.equality:
             track = Track(compiled, flight.ends[:, end * width : (end + 1) * width])
