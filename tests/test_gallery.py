@@ -189,8 +189,13 @@ SIZES = {
 each_spec = pytest.mark.parametrize("judge", SIZES, ids=lambda judge: judge.__name__)
 
 
-@each_spec
-@pytest.mark.parametrize("method", ["scp", "nlp"])
+def on_each_backend(judge):
+    is_dear = judge.__name__ in ("car_overtake", "fly_around", "planar_arm", "quadrotor")
+    yield pytest.param(judge, "scp", id=f"scp-{judge.__name__}")
+    yield pytest.param(judge, "nlp", id=f"nlp-{judge.__name__}", marks=[pytest.mark.slow] * is_dear)
+
+
+@pytest.mark.parametrize(("judge", "method"), [case for judge in SIZES for case in on_each_backend(judge)])
 def test_the_plan_is_verified_and_safe(judge, method):
     solution = load_problem(judge.__name__).solve(method)
     assert solution.ok, solution.message
