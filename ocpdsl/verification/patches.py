@@ -1,4 +1,4 @@
-"""Many noisy trajectories at once, by Dormand-Prince steps, each kept as a polynomial patch."""
+"""Many noisy trajectories at once, by Dormand-Prince or implicit steps, each kept as a polynomial patch."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ocpdsl.verification import chebyshev, deadline
+from ocpdsl.verification import chebyshev, deadline, stiff
 
-NODES = 5  # along a patch: the steps' dense output is a quartic
+NODES = stiff.NODES  # along a patch: the steps' dense output is a quartic
 _MOST_ATTEMPTS = 4000  # at steps in one call; a trajectory that needs more is lost
+_PATIENCE = 30  # attempts between tests for stiffness
 _NARROWEST = 1e-9  # share of a call; a step this short has met a switch, and is taken as it is
 
 _SHARES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
@@ -90,6 +91,14 @@ class Bundles:
     def __getitem__(self, which: Any) -> "Bundles":
         return Bundles(*(None if one is None else one[which] for one in vars(self).values()))  # type: ignore[arg-type]
 
+    def part(
+        self, states: np.ndarray, low: np.ndarray, width: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The first point, the change and the length of a step from these states and shares of the span."""
+        start = self.first + low[:, None, None] * self.change
+        start[..., 1 : 1 + states.shape[-1]] = states
+        return start, width[:, None, None] * self.change, (width[:, None] * self.span)[..., None]
+
 
 @dataclass(frozen=True)
 class Field:
@@ -110,14 +119,16 @@ class Field:
             few = slice(None, None, count // 16)
             misfit = self._step(bundles[few], states[few], done[few], width[few])[1]
             width *= np.minimum(_growth(np.median(misfit)), 1)
-        gained, parts, active = None, [], np.arange(count)
+        gained, parts, active, step = None, [], np.arange(count), self._step
         for attempt in range(_MOST_ATTEMPTS):
             deadline.heed(self.deadline)
             low = done[active]
             steps = np.ceil((1 - low) / np.minimum(1.1 * width[active], self.widest) - 1e-9)
             high = np.where(steps > 1, low + (1 - low) / steps, 1.0)
             own = bundles if len(active) == count else bundles[active]
-            values, misfit, added = self._step(own, states[active], low, high - low)
+            if attempt % _PATIENCE == _PATIENCE - 1 and self._is_stiff(own, states[active], low, high - low):
+                step = self._implicit_step
+            values, misfit, added = step(own, states[active], low, high - low)
             gained = np.zeros((count, added.shape[1])) if gained is None else gained
             width[active] = (high - low) * _growth(misfit)
             short = high - low < _NARROWEST
@@ -139,37 +150,66 @@ class Field:
         self, bundles: Bundles, states: np.ndarray, low: np.ndarray, width: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The values of each patch, its error as a multiple of what is allowed, and the integrals' gain."""
-        x, size = slice(1, 1 + len(self.allowed)), bundles.first.shape[-1]
-        start, change = (
-            bundles.first + low[:, None, None] * bundles.change,
-            width[:, None, None] * bundles.change,
-        )
-        start[..., x] = states
-        length = (width[:, None] * bundles.span)[..., None]
+        x = slice(1, 1 + len(self.allowed))
+        start, change, length = bundles.part(states, low, width)
         points = start + _SHARES[:, None, None, None] * change
         moves = np.empty((len(_SHARES), *states.shape))
-        flat = moves.reshape(len(_SHARES), -1)
+        flat, slopes = moves.reshape(len(_SHARES), -1), self._slopes(bundles, length)
         for stage, point in enumerate(points):
             if stage:
                 point[..., x] += (_STAGES[stage - 1] @ flat[:stage]).reshape(states.shape)
-            rates = self.rates(point.reshape(-1, size)).reshape(states.shape)
-            np.multiply(
-                length, rates if bundles.forcing is None else rates + bundles.forcing, out=moves[stage]
-            )
+            moves[stage] = slopes(point)
         kept, nodes = slice(self.columns), chebyshev.nodes(NODES)[:, None]
         values = start[:, :, None, kept] + nodes * change[:, :, None, kept]
         values[..., x] += (_DENSE @ flat).reshape(NODES, *states.shape).transpose(1, 2, 0, 3)
         error = np.abs(_ERROR @ flat).reshape(states.shape)
         # A trajectory that strays far needs no more digits than the others.
-        allowed = self.allowed + 1e-6 * np.abs(moves[0])
-        misfit = (error / allowed).reshape(len(states), -1).max(1)
-        added = np.zeros((len(states), 0))
+        misfit = error / (self.allowed + 1e-6 * np.abs(moves[0]))
+        return values, *self._with_integrals(misfit, points, length, width, _WEIGHTS, _ERROR)
+
+    def _implicit_step(
+        self, bundles: Bundles, states: np.ndarray, low: np.ndarray, width: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        start, change, length = bundles.part(states, low, width)
+        points = start + chebyshev.nodes(NODES)[:, None, None, None] * change
+        misfit = stiff.collocate(self._slopes(bundles, length), points, self.allowed) / self.allowed
+        values = points[..., : self.columns].transpose(1, 2, 0, 3)
+        return values, *self._with_integrals(misfit, points, length, width, stiff.WEIGHTS, stiff.ERROR)
+
+    def _is_stiff(self, bundles: Bundles, states: np.ndarray, low: np.ndarray, width: np.ndarray) -> bool:
+        """Whether many steps are left, and a decaying mode holds them near the explicit limit of 3.3."""
+        few = np.argsort(width / (1 - low))[:8]
+        start, _, length = bundles[few].part(states[few], low[few], width[few])
+        modes = np.linalg.eigvals(stiff.jacobians(self._slopes(bundles[few], length), start, self.allowed))
+        held = (modes.real < -1).any(axis=(1, 2)) & (1 - low[few] > 4 * _PATIENCE * width[few])
+        return bool(held.any())
+
+    def _slopes(self, bundles: Bundles, length: np.ndarray) -> stiff.Slopes:
+        def slopes(points: np.ndarray) -> np.ndarray:
+            rates = self.rates(points.reshape(-1, points.shape[-1])).reshape(*points.shape[:-1], -1)
+            return length * (rates if bundles.forcing is None else rates + bundles.forcing)
+
+        return slopes
+
+    def _with_integrals(
+        self,
+        misfits: np.ndarray,
+        points: np.ndarray,
+        length: np.ndarray,
+        width: np.ndarray,
+        weights: np.ndarray,
+        error: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each bundle's worst misfit, in its states or its integrals, and the integrals' gain."""
+        misfit, added = misfits.reshape(len(width), -1).max(1), np.zeros((len(width), 0))
+        misfit[np.isnan(misfit)] = np.inf
         if self.integrands is not None:
-            gains = self.integrands(points[:, :, 0].reshape(-1, size)).reshape(len(points), len(states), -1)
-            added = length[:, 0] * np.tensordot(_WEIGHTS, gains, 1)
-            rough = np.abs(np.tensordot(_ERROR, gains, 1)) / (np.abs(gains).max(0) + 1e-300)
+            rows = points[:, :, 0].reshape(-1, points.shape[-1])
+            gains = self.integrands(rows).reshape(len(points), len(width), -1)
+            added = length[:, 0] * np.tensordot(weights, gains, 1)
+            rough = np.abs(np.tensordot(error, gains, 1)) / (np.abs(gains).max(0) + 1e-300)
             misfit = np.fmax(misfit, 1e5 * width * rough.max(1))
-        return values, np.where(np.isnan(misfit), np.inf, misfit), added
+        return misfit, added
 
 
 def _growth(misfit: np.ndarray) -> np.ndarray:
