@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
@@ -180,3 +181,18 @@ def test_a_dask_cluster_gives_the_same_samples_starts_and_sweep(noisy, serial, t
         done = client.run(lambda dask_worker: dask_worker.state.executed_count)
     assert len(done) == 2
     assert sum(done.values()) >= 4 + 3 + 4
+
+
+@pytest.mark.parametrize("method", ["scp", "nlp"])
+def test_solving_in_threads_leaves_the_standard_streams_alone(method):
+    streams, seen = (sys.stdout, sys.stderr), set()
+
+    def watch(_):
+        seen.add((sys.stdout, sys.stderr))
+
+    def solve(distance):
+        return cart().solve(method, parameters={"distance": distance}, progress=watch).cost
+
+    with ThreadPoolExecutor(3) as pool:
+        assert list(pool.map(solve, [1, 2, 0.5])) == pytest.approx([12, 48, 3], rel=1e-5)
+    assert seen | {(sys.stdout, sys.stderr)} == {streams}
