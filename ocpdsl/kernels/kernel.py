@@ -18,6 +18,7 @@ from ocpdsl.kernels.native import Build
 _LARGEST_BATCH = 256
 _LOOK_UP_AFTER = 0.001  # seconds in the interpreter before the cache is worth a look
 _COMPILE_AFTER = 0.02  # and before the compiler is worth starting
+_SHORT = 100  # instructions
 
 # `rounds` is 0 for a plain map. Otherwise the last output says whether to go on, and the first `carried`
 # replace those of the row. With `counts`, every round's outputs are kept, and not just each row's last.
@@ -115,6 +116,11 @@ class Kernel:
         results, owners = map(np.concatenate, zip(*found, strict=True))
         order = np.argsort(owners, kind="stable")
         return results[order], owners[order]
+
+    def prepare(self) -> None:
+        """Start the compiler ahead of heavy use, unless the function is too short to gain from it."""
+        if self._native and self.function.n_instructions() >= _SHORT:
+            self.used_for(_COMPILE_AFTER)
 
     def used_for(self, seconds: float, wait: bool = False) -> None:
         """Count time spent interpreting, and switch to native code when that is ready."""
