@@ -57,10 +57,6 @@ class Stochastics:
     optimal_gains: bool
     ramps: bool  # a Gates error follows a first-order hold, so it differs at the two ends of an interval
 
-    @property
-    def has_feedback(self) -> bool:
-        return self.optimal_gains or not (self.target is None and self.weights is None and self.gains is None)
-
     def intensity(self, point: ca.SX) -> ca.SX:
         """The whole intensity Q of the process noise at a point."""
         assert self.process is not None

@@ -105,13 +105,6 @@ class Enclosure:
         across = errors[0] if lines > 1 else np.zeros_like(low)
         return Bounds(low, high, across, errors[-1] * chebyshev.lebesgue(lines), found.doubt != 0)
 
-    def on_boxes(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the most of each output, between rows of whole inputs."""
-        least, most = low[:, self.used], high[:, self.used]
-        discs = np.stack([least, most, (least + most) / 2, (most - least) / 2], axis=2)
-        found = self._evaluate(np.hstack([discs.reshape(len(low), -1), low[:, self.varying :]]))
-        return np.fmax(found[..., 0], -np.inf), np.fmin(found[..., 1], np.inf)
-
     def _on_ellipses(
         self, discs: np.ndarray, sizes: np.ndarray, steady: np.ndarray, shape: tuple[int, int], stretch: float
     ) -> tuple[balls.Ball, np.ndarray]:

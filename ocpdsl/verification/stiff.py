@@ -24,6 +24,7 @@ _CHECKED = np.array([0, 0.32, 0.68])[:, None]  # shares of the step
 _CHECKED_RISES = _CHECKED**_POWERS @ np.linalg.inv(_LATER**_POWERS)
 _CHECKED_SLOPES = _POWERS * _CHECKED ** (_POWERS - 1) @ np.linalg.inv(_LATER**_POWERS)
 _POLES, _MODES = np.linalg.eig(_INTEGRALS)
+_TO_MODES = np.linalg.inv(_MODES)
 
 # Of the integral over a step, and of its error, from the integrand at every node.
 WEIGHTS, ERROR = np.append(0, _INTEGRALS[-1]), _FILTER * np.append(1, -_TO_POWERS[0])
@@ -49,7 +50,7 @@ def collocate(slopes: Slopes, points: np.ndarray, allowed: np.ndarray) -> np.nda
     inverses = np.linalg.inv(unit - np.multiply.outer(_POLES, jacobian))
     for _ in range(_NEWTON_STEPS):
         defects = np.tensordot(_INTEGRALS, slopes(points[1:]), 1) - (points[1:, ..., x] - first)
-        modal = inverses @ np.tensordot(np.linalg.inv(_MODES), defects / allowed, 1)[..., None]
+        modal = inverses @ np.tensordot(_TO_MODES, defects / allowed, 1)[..., None]
         update = np.tensordot(_MODES, modal[..., 0], 1).real
         points[1:, ..., x] += update * allowed
         if not (np.abs(update) > 0.01).any():
