@@ -143,7 +143,7 @@ def test_a_distant_origin_does_not_hide_a_dip_under_the_ground(ground, as_set):
 
 
 @pytest.mark.parametrize("probability", [0.9, 0.9999])
-@pytest.mark.parametrize("share", [0.8, 1.1])
+@pytest.mark.parametrize("share", [0.8, 1.01])
 def test_a_chance_condition_with_no_slope_on_the_path_is_judged_by_its_true_risk(probability, share):
     needed = norm.ppf((1 + probability) / 2) * 0.2
     problem = ocp.Problem()
@@ -156,7 +156,7 @@ def test_a_chance_condition_with_no_slope_on_the_path_is_judged_by_its_true_risk
     assert verification.ok == (share > 1)
     if share < 1:
         assert named(verification).margin == pytest.approx(
-            math.cos(needed) - math.cos(share * needed), rel=0.2
+            math.cos(needed) - math.cos(share * needed), rel=0.03
         )
 
 
