@@ -1,4 +1,4 @@
-"""One thread for linear algebra, and one cache of generated code for the whole run."""
+"""One thread for linear algebra, and one cache of compiled code for the whole run."""
 
 import os
 import tempfile

@@ -1,6 +1,5 @@
-"""Generated C: the same numbers as the interpreter, whatever the state of the compiler and the cache."""
+"""The native evaluator: the interpreter's numbers, whatever the state of the compiler and the cache."""
 
-import ctypes
 import json
 import os
 import shutil
@@ -11,7 +10,7 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from ocpdsl.kernels import kernel, native
+from ocpdsl.kernels import native
 from ocpdsl.kernels.kernel import Kernel, MatrixKernel
 from ocpdsl.specs import load_problem
 
@@ -27,8 +26,7 @@ x = ca.SX.sym("x", 3)
 kernel = Kernel(ca.Function("hot", [x], [ca.vertcat(2.0 * ca.sin(x[0]) + x[1] * x[2], ca.sqrt(x[1]) / x[2])]))
 print(flush=True)
 input()
-kernel.used_for(1.0, wait=True)
-assert kernel.current is not kernel.function
+assert kernel.program is not None
 print(kernel(np.array([[1.0, 4.0, 0.5]]))[0].tolist())
 """
 
@@ -38,22 +36,23 @@ def cache(tmp_path, monkeypatch):
     monkeypatch.setenv("OCPDSL_CACHE", str(tmp_path / "cache"))
     monkeypatch.delenv("OCPDSL_NATIVE", raising=False)
     monkeypatch.delenv("CC", raising=False)
-    return tmp_path / "cache"
+    yield tmp_path / "cache"
+    native._library.cache_clear()
 
 
 def heated(factor=2.0):
-    """A kernel that has been used for long enough to compile, checked against NumPy."""
+    """A kernel as a new process would have it, checked against NumPy."""
+    native._library.cache_clear()
     x = ca.SX.sym("x", 3)
     outputs = ca.vertcat(factor * ca.sin(x[0]) + x[1] * x[2], ca.sqrt(x[1]) / x[2])
     hot = Kernel(ca.Function("hot", [x], [outputs]))
-    hot.used_for(1.0, wait=True)
     a, b, c = ROWS.T
     np.testing.assert_allclose(hot(ROWS).T, [factor * np.sin(a) + b * c, np.sqrt(b) / c], rtol=1e-14)
     return hot
 
 
 def is_native(hot):
-    return hot.current.class_name() == "External"
+    return hot.program is not None
 
 
 def compiler_script(folder, monkeypatch, body):
@@ -91,7 +90,6 @@ def test_both_routes_give_the_same_bits(monkeypatch):
 def test_a_sparse_matrix_keeps_its_layout_in_native_code():
     x = ca.SX.sym("x", 3)
     jacobian = MatrixKernel("slopes", x, ca.jacobian(ca.vertcat(x[0] * x[2], x[1] ** 2), x))
-    jacobian.entries.used_for(1.0, wait=True)
     assert is_native(jacobian.entries)
     np.testing.assert_array_equal(jacobian(np.array([[2.0, 3.0, 5.0]])), [[[5, 0, 2], [0, 6, 0]]])
 
@@ -103,8 +101,6 @@ def test_a_whole_solve_is_the_same_by_both_routes(cache, monkeypatch):
     assert not cache.exists()
 
     monkeypatch.delenv("OCPDSL_NATIVE")
-    used_for = Kernel.used_for
-    monkeypatch.setattr(Kernel, "used_for", lambda self, seconds, wait=False: used_for(self, 1.0, wait=True))
     compiled = load_problem("brachistochrone").solve()
     assert list(cache.glob("*.so"))
     assert compiled.ok
@@ -116,21 +112,13 @@ def test_a_whole_solve_is_the_same_by_both_routes(cache, monkeypatch):
 
 
 @needs_compiler
-def test_the_cache_is_keyed_by_content(cache, tmp_path, monkeypatch):
+def test_one_library_serves_every_kernel_until_the_processor_changes(cache, tmp_path, monkeypatch):
     log = tmp_path / "calls"
     compiler_script(tmp_path, monkeypatch, f'echo call >> "{log}"\nexec "{COMPILER}" "$@"')
-    for factor, calls in (2.0, 1), (2.0, 1), (2.0 + 1e-12, 2), (2.0, 2):
+    for factor, features, calls in (2.0, "", 1), (3.0, "", 1), (2.0, "flags: other", 2), (2.0, "", 2):
+        monkeypatch.setattr(native, "_features", features.__str__)
         assert is_native(heated(factor))
         assert len(log.read_text().split()) == len(list(cache.iterdir())) == calls
-
-
-@needs_compiler
-def test_a_kernel_that_is_hardly_used_starts_no_compiler(cache):
-    x = ca.SX.sym("x")
-    cold = Kernel(ca.Function("cold", [x], [x**2]))
-    cold.used_for(kernel._COMPILE_AFTER / 2, wait=True)
-    assert not is_native(cold)
-    assert not cache.exists()
 
 
 @needs_compiler
@@ -173,7 +161,6 @@ def test_a_read_only_cache_is_still_read(cache):
         if os.access(cache, os.W_OK):
             pytest.skip("this user may write anywhere")
         assert is_native(heated())
-        assert not is_native(heated(3.0))
     finally:
         cache.chmod(0o700)
 
@@ -198,15 +185,10 @@ def test_a_broken_compiler_does_not_spoil_later_runs(body, cache, tmp_path, monk
 
 
 @needs_compiler
-def test_an_abandoned_build_leaves_nothing_behind(cache, tmp_path, monkeypatch):
-    native.finish_all()
-    compiler_script(tmp_path, monkeypatch, "sleep 60")
-    x = ca.SX.sym("x")
-    build = native.Build(ca.Function("slow", [x], [x**2]))
-    build.advance()
-    assert build.is_running
-    build.abandon()
-    assert not build.is_running
+def test_a_compiler_that_hangs_is_given_up_and_leaves_nothing_behind(cache, tmp_path, monkeypatch):
+    compiler_script(tmp_path, monkeypatch, "exec sleep 60")
+    monkeypatch.setattr(native, "_PATIENCE", 0.2)
+    assert not is_native(heated())
     assert not list(cache.iterdir())
 
 
@@ -217,7 +199,6 @@ def test_a_folder_that_others_can_write_is_not_used(place, mode, cache, caplog):
     before = list(cache.iterdir())
     (cache / place).chmod(mode)
     assert not is_native(heated())
-    assert not is_native(heated(3.0))
     assert list(cache.iterdir()) == before
     assert caplog.text.count(f"other users can write to {(cache / place).resolve()}.") == 1
 
@@ -261,45 +242,3 @@ def test_a_generous_umask_does_not_spoil_the_cache():
         assert is_native(heated())
     finally:
         os.umask(previous)
-
-
-def square(name="square"):
-    x = ca.SX.sym("x")
-    return ca.Function(name, [x], [x**2])
-
-
-@needs_compiler
-def test_an_appendix_calls_its_own_kernel_even_if_the_c_library_has_that_name():
-    appendix = """
-    double twice(double x) {
-      double y; const double* arg[] = {&x}; double* res[] = {&y};
-      step(arg, res, 0, 0, 0);
-      return 2 * y;
-    }"""
-    build = native.Build(square("step"), appendix)
-    build.advance(wait=True)
-    twice = ctypes.CDLL(str(build.path)).twice
-    twice.restype = ctypes.c_double
-    assert twice(ctypes.c_double(3)) == 18
-
-
-@needs_compiler
-def test_a_library_with_a_missing_symbol_is_not_loaded():
-    build = native.Build(square(), "double absent(void); double call(void) { return absent(); }")
-    build.advance(wait=True)
-    assert (build.failed, build.ready, build.path) == (True, None, None)
-
-
-@needs_compiler
-def test_compilers_leave_a_core_to_the_solver(tmp_path, monkeypatch):
-    native.finish_all()
-    compiler_script(tmp_path, monkeypatch, "sleep 60")
-    monkeypatch.setattr(os, "sched_getaffinity", lambda process: {0, 1}, raising=False)
-    first, second = native.Build(square("first")), native.Build(square("second"))
-    first.advance()
-    second.advance()
-    assert (first.is_running, second.is_running) == (True, False)
-    first.abandon()
-    second.advance()
-    assert second.is_running
-    second.abandon()

@@ -13,17 +13,16 @@ import sys
 import casadi as ca
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from ocpdsl.kernels.kernel import Kernel
 
 UNARY = (
-    "ACOS ACOSH ASIN ASINH ASSIGN ATAN ATANH CEIL COS COSH ERF EXP EXPM1 FABS FLOOR INV LOG LOG1P NEG NOT "
+    "ACOS ASIN ASSIGN ATAN CEIL COS COSH ERF EXP EXPM1 FABS FLOOR INV LOG LOG1P NEG NOT "
     "SIGN SIN SINH SQ SQRT TAN TANH TWICE"
 )
-BINARY = (
-    "ADD AND ATAN2 CONSTPOW COPYSIGN DIV EQ FMAX FMIN FMOD HYPOT IF_ELSE_ZERO LE LT MUL NE OR POW "
-    "REMAINDER SUB"
-)
+BINARY = "ADD AND ATAN2 CONSTPOW COPYSIGN DIV EQ FMAX FMIN FMOD HYPOT IF_ELSE_ZERO LE LT MUL NE OR POW SUB"
 VALUES = [-2.5, -1, -0.3, 0, 0.3, 1, 2.5, 1e300, np.inf, -np.inf, np.nan]
 ROWS = np.array(list(itertools.product(VALUES, repeat=2)))
 
@@ -61,6 +60,7 @@ def cases(callback):
             + [ca.SX.binary(getattr(ca, f"OP_{name}"), s[0], s[1]) for name in BINARY.split()],
             ROWS,
         ),
+        "other scalars": (s, [ca.acosh(s), ca.asinh(s), ca.atanh(s), ca.remainder(s[0], s[1])], ROWS),
         "tables": (s, [table(s[: table.size1_in(0)]) for table in [*tables, even]], ROWS),
         "matrices": (
             m,
@@ -101,11 +101,12 @@ def compare_all():
     for name, (symbol, expressions, rows) in cases(callback).items():
         print(name, file=sys.stderr, flush=True)
         output = ca.vertcat(*(ca.vec(ca.densify(one)) for one in expressions))
-        function = ca.Function("operations", [symbol], [output])
+        # A scalar graph calls it, as it would call a user's function.
+        inner, row = ca.Function("operations", [symbol], [output]), ca.SX.sym("row", 2)
+        function = ca.Function("outer", [row], inner.call([row], False, True))
         kernel = Kernel(function)
-        kernel.used_for(1.0, wait=True)
         np.testing.assert_array_equal(kernel(rows), Kernel(function, native=False)(rows))
-        native += [name] * (kernel.current is not function)
+        native += [name] * (kernel.program is not None)
     return native
 
 
@@ -116,8 +117,38 @@ def test_no_operation_ends_the_process_or_changes_a_number(tmp_path):
         child = subprocess.run([sys.executable, __file__], env=environment, capture_output=True, text=True)
         assert child.returncode == 0, child.stderr
         native = json.loads(child.stdout.splitlines()[-1])
-        assert {"scalars", "tables", "matrices"} <= set(native)
-        assert not {"erfinv", "callback"} & set(native)
+        assert {"scalars", "other scalars", "tables", "matrices", "erfinv"} <= set(native)
+        assert "callback" not in native
+
+
+def random_graph(random, inputs, callees):
+    """Its values feed each other, so that slots are shared, reused and overwritten in every order."""
+    x = ca.SX.sym("x", inputs)
+    values = [*x.nonzeros(), *map(ca.SX, (2.0, -0.5, 3.0))]
+    kinds = [ca.plus, ca.minus, ca.times] * 4 + [ca.rdivide, ca.fmax, ca.lt, ca.copysign, ca.atan2]
+    kinds += [lambda a, b: -a, lambda a, b: a**2, lambda a, b: 2 * a, lambda a, b: ca.if_else(a < 0, b, a)]
+    kinds += [lambda a, b, one=one: one.call([ca.vertcat(a, b)], False, True)[0][-1] for one in callees]
+    for _ in range(random.integers(1, 60)):
+        a, b = (values[-min(random.geometric(0.3), len(values))] for _ in "ab")
+        values.append(kinds[random.integers(len(kinds))](a, b))
+    return ca.Function("graph", [x], [ca.vertcat(*(values[n] for n in random.integers(len(values), size=4)))])
+
+
+@settings(max_examples=150, deadline=None, derandomize=True, database=None)
+@given(st.integers(0, 2**32), st.integers(1, 70))
+def test_any_graph_gives_the_interpreters_numbers_on_any_count_of_rows(seed, count):
+    random = np.random.default_rng(seed)
+    inner = random_graph(random, 2, [])
+    function = random_graph(random, 4, [inner, random_graph(random, 2, [inner])])
+    rows = random.choice([-2.5, -1, 0, 0.3, 1, 7], (count, 4))
+    native, interpreted = Kernel(function), Kernel(function, native=False)
+    np.testing.assert_array_equal(native(rows), interpreted(rows))
+    np.testing.assert_array_equal(native.settle(rows.copy(), 2, 5), interpreted.settle(rows.copy(), 2, 5))
+    for found, expected in zip(*(one.trace(rows.copy(), 3, 4) for one in (native, interpreted)), strict=True):
+        np.testing.assert_array_equal(found, expected)
+    columns = ca.MX.sym("columns", 4, count)
+    within = ca.Function("within", [columns], [native.on_columns(columns)])
+    np.testing.assert_array_equal(within(rows.T).full().T, interpreted(rows))
 
 
 if __name__ == "__main__":

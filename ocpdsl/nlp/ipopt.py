@@ -137,5 +137,4 @@ def _solve(
     if watcher.error is not None:
         raise watcher.error
     statistics = buffer.stats()
-    form.network.used_for(sum(value for name, value in statistics.items() if name.startswith("t_proc_nlp")))
     return Answer(statistics["return_status"], *found.values())

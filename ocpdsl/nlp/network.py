@@ -13,7 +13,6 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from ocpdsl.kernels.kernel import Kernel
 from ocpdsl.kernels.smooth import Smooth
 
 
@@ -122,13 +121,6 @@ class Network:
             varies[block.columns] = np.tile(~block.constants, len(block.rows))
         return varies
 
-    def used_for(self, seconds: float) -> None:
-        """Share time spent in the graph among its kernels, which move to native code when they are hot."""
-        kernels = [(kernel, len(block.rows)) for block in self._blocks for kernel in block.kernels]
-        work = np.array([kernel.function.n_instructions() * count for kernel, count in kernels])
-        for (kernel, _), share in zip(kernels, work / max(work.sum(), 1), strict=True):
-            kernel.used_for(seconds * share)
-
     def _columns(self, count: int) -> np.ndarray:
         self._width += count
         return np.arange(self._width - count, self._width)
@@ -144,10 +136,6 @@ class _Block:
     @property
     def constants(self) -> np.ndarray:
         return np.bincount(self.smooth.jacobians.rows, minlength=self.smooth.values.outputs) == 0
-
-    @property
-    def kernels(self) -> tuple[Kernel, ...]:
-        return self.smooth.values, self.smooth.jacobians.entries, self.smooth.curvature.entries
 
 
 class _Source:
@@ -203,7 +191,7 @@ class _Call(_Source):
         varying = block.smooth.varying
         fixed = ca.reshape(_dense(block.rows[:, varying:]), -1, self._count)
         self._rows = ca.vertcat(ca.reshape(inputs.value, varying, self._count), fixed)
-        super().__init__(block.columns, ca.vec(block.smooth.values.current.map(self._count)(self._rows)))
+        super().__init__(block.columns, ca.vec(block.smooth.values.on_columns(self._rows)))
 
     @cached_property
     def slopes(self) -> ca.MX:
@@ -232,7 +220,7 @@ class _Call(_Source):
         pattern = ca.kron(ca.Sparsity.diag(self._count), block)
         if not block.nnz():
             return ca.MX(pattern)
-        entries = ca.vec(kernel.entries.current.map(self._count)(rows))
+        entries = ca.vec(kernel.entries.on_columns(rows))
         return ca.sparsity_cast(ca.if_else(ca.fabs(entries) < np.inf, entries, 0), pattern)
 
 

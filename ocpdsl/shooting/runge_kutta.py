@@ -4,7 +4,7 @@ Both methods have the form  Y_i = y + sum_j a_ij k_j,  k_i = P_i h f(Y_i, s + c_
 P_i is the identity in the explicit one, and (I - g_i h J)^-1 in the linearly implicit one. That one keeps
 its order for any J, so derivatives take J as given.
 
-The derivatives are written stage by stage, so that generated C holds the rate's own derivatives once.
+The derivatives are written stage by stage, so that a kernel holds the rate's own derivatives once.
 CasADi's differentiation of the whole step would inline them at every stage.
 """
 

@@ -13,8 +13,6 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
 from typing import Any
 
-from ocpdsl.kernels import native
-
 _IN_FLIGHT = 256  # jobs handed to a user's executor at once, which bounds the memory
 _worker = threading.local()
 _inherited: Callable[[Any], Any] | None = None
@@ -99,18 +97,11 @@ def _inherit(job: Callable[[Any], Any]) -> None:
 
 def _run_inherited(item: Any) -> Any:
     assert _inherited is not None
-    return _run(_inherited, item)
+    return _inherited(item)
 
 
 def _run_packed(digest: bytes, packed: bytes, item: Any) -> Any:
     """A worker unpacks a job once, so that what it builds for one item serves the next."""
     if getattr(_worker, "digest", None) != digest:
         _worker.job, _worker.digest = pickle.loads(packed), digest
-    return _run(_worker.job, item)
-
-
-def _run(job: Callable[[Any], Any], item: Any) -> Any:
-    try:
-        return job(item)
-    finally:
-        native.finish_all()  # a worker may be ended without its exit handlers
+    return _worker.job(item)

@@ -105,13 +105,6 @@ class Survey:
         return risk if high <= event.budget else None
 
 
-def prepare(compiled: Compiled) -> None:
-    """Sampled drifts are most of the sampling, and their rates can compile while the plan itself is flown."""
-    for condition in compiled.conditions:
-        if compiled.stochastics is not None and condition.drift is not None:
-            compiled.kernel(condition.drift.rate).prepare()
-
-
 def is_worth_sampling(compiled: Compiled, verification: Verification) -> bool:
     """A plan that has failed already is sampled only for the figures that the user asked for."""
     events = events_of(compiled)

@@ -42,7 +42,6 @@ def inspect(
     Past the `deadline`, on the clock of `time.perf_counter`, the plan is returned as not verified.
     """
     flight = None
-    risk.prepare(compiled)
     try:
         with np.errstate(all="ignore"):
             flight = _flight(compiled, plan, scales, deadline)

@@ -1,0 +1,186 @@
+/* Runs the instructions of a CasADi scalar graph on a block of rows at a time.
+ *
+ * Each slot holds one value for every lane, so an instruction is a few vector operations, and decoding it is
+ * shared by the block. The arithmetic is CasADi's own, operation for operation. The OP_ numbers are defined
+ * on the compiler's command line.
+ */
+#include <math.h>
+#include <pthread.h>
+#include <stdlib.h>
+#include <string.h>
+
+typedef long long integer;
+
+/* An operand is a slot, or if negative a constant. Most instructions are sums, s (a b) + t c with signs s and
+ * t, since a processor cannot foresee a choice among several kinds. */
+typedef struct { int operation, out, a, b, c; float s, t; } Instruction;
+
+/* Its slots are the inputs, the outputs, the graph's own, and then those of the program that it calls. */
+typedef struct Program {
+  const Instruction* code; /* NULL for a function that only CasADi can evaluate */
+  const double* constants; /* their end; each fills FEW lanes */
+  const struct Program* const* callees;
+  integer length, inputs, outputs, slots;
+  int (*evaluate)(int, const double**, double**, integer*, double*, int); /* CasADi's, with its arguments: */
+  integer id, memory;
+  const double** arg;
+  double** res;
+  integer* iw;
+  double* w;
+} Program;
+
+enum { FEW = 8, MANY = 32 }; /* lanes: a cache line, and as many as keep a large graph's slots in the cache */
+
+/* CasADi's table of functions, and the work space of each, serve one thread at a time. */
+static pthread_mutex_t turn = PTHREAD_MUTEX_INITIALIZER;
+void lock(void) { pthread_mutex_lock(&turn); }
+void unlock(void) { pthread_mutex_unlock(&turn); }
+
+/* Lanes in a row often ask the same, as when they look up one piece of a table. */
+static int by_casadi(const Program* p, double* slots, int width, int live) {
+  double *in = (double*)p->arg[0], *out = p->res[0];
+  int failed = 0;
+  lock();
+  for (int lane = 0; lane < width; lane++) {
+    int is_new = !lane;
+    for (integer i = 0; i < p->inputs && lane < live; i++) {
+      is_new |= memcmp(in + i, slots + i * width + lane, sizeof(double)) != 0;
+      in[i] = slots[i * width + lane];
+    }
+    if (is_new) failed |= p->evaluate(p->id, p->arg, p->res, p->iw, p->w, p->memory);
+    for (integer i = 0; i < p->outputs; i++) slots[(p->inputs + i) * width + lane] = out[i];
+  }
+  unlock();
+  return failed;
+}
+
+#define LIBRARY(X) \
+  X(EXP, exp(x)) X(LOG, log(x)) X(POW, pow(x, y)) X(CONSTPOW, pow(x, y)) X(SIN, sin(x)) X(COS, cos(x)) \
+  X(TAN, tan(x)) X(ASIN, asin(x)) X(ACOS, acos(x)) X(ATAN, atan(x)) X(ATAN2, atan2(x, y)) X(SINH, sinh(x)) \
+  X(COSH, cosh(x)) X(TANH, tanh(x)) X(HYPOT, hypot(x, y)) X(LOG1P, log1p(x)) X(EXPM1, expm1(x)) \
+  X(ERF, erf(x)) X(FMOD, fmod(x, y))
+
+#define ARITHMETIC(X) \
+  X(DIV, x / y) X(INV, 1 / x) X(SQRT, sqrt(x)) X(FABS, fabs(x)) X(FLOOR, floor(x)) X(CEIL, ceil(x)) \
+  X(LT, x < y ? 1. : 0.) X(LE, x <= y ? 1. : 0.) X(EQ, x == y ? 1. : 0.) X(NE, x != y ? 1. : 0.) \
+  X(NOT, x == 0 ? 1. : 0.) X(AND, (x != 0) & (y != 0) ? 1. : 0.) X(OR, (x != 0) | (y != 0) ? 1. : 0.) \
+  X(IF_ELSE_ZERO, x != 0 ? y : 0.) X(SIGN, x < 0 ? -1. : x > 0 ? 1. : x) X(COPYSIGN, copysign(x, y)) \
+  X(FMAX, (x > y) | (y != y) ? x : y) X(FMIN, (x < y) | (y != y) ? x : y)
+
+typedef struct { const double* lanes; integer stride; } Operand; /* from each FEW lanes to the next */
+
+static inline Operand operand(const Program* p, const double* slots, int width, integer place) {
+  integer is_slot = ~(place >> 63), constant = (integer)(p->constants + place * FEW); /* without a branch */
+  return (Operand){(const double*)(constant + (((integer)(slots + place * width) - constant) & is_slot)),
+                   FEW & is_slot};
+}
+
+static void by_library(int operation, double* out, Operand a, Operand b, int width, int live) {
+  for (int lane = 0; lane < live; lane++) {
+    double x = a.lanes[a.stride ? lane : 0], y = b.lanes[b.stride ? lane : 0];
+#define CASE(name, value) case OP_##name: out[lane] = value; break;
+    switch (operation) { LIBRARY(CASE) }
+#undef CASE
+  }
+  memset(out + live, 0, (width - live) * sizeof(double));
+}
+
+/* A result may replace an operand, but only lane for lane. */
+#ifdef __clang__
+#define INDEPENDENT _Pragma("clang loop vectorize(assume_safety)")
+#else
+#define INDEPENDENT _Pragma("GCC ivdep")
+#endif
+#define AT(one) one.lanes[part * one.stride + lane]
+#define LANES(value) \
+  _Pragma("GCC unroll 4") for (int part = 0; part < width / FEW; part++) \
+    INDEPENDENT for (int lane = 0; lane < FEW; lane++) { \
+      double x = AT(a), y = AT(b); \
+      out[part * FEW + lane] = value; \
+    }
+#define CASE(name, value) case OP_##name: LANES(value) break;
+#define RUN(name, WIDTH) \
+  static int name(const Program* p, double* slots, int live) { \
+    enum { width = WIDTH }; \
+    if (!p->code) return by_casadi(p, slots, width, live); \
+    for (const Instruction *step = p->code, *end = step + p->length; step < end; step++) { \
+      double* out = slots + step->out * width; \
+      Operand a = operand(p, slots, width, step->a), b = operand(p, slots, width, step->b); \
+      if (step->operation == OP_ADD) { \
+        Operand c = operand(p, slots, width, step->c); \
+        double s = step->s, t = step->t; \
+        LANES(s * (x * y) + t * AT(c)) \
+      } else switch (step->operation) { \
+        ARITHMETIC(CASE) \
+        case OP_CALL: \
+          if (name(p->callees[step->c], out, live)) return 1; \
+          break; \
+        default: by_library(step->operation, out, a, b, width, live); \
+      } \
+    } \
+    return 0; \
+  }
+RUN(run_few, FEW)
+RUN(run_many, MANY)
+
+/* One round on `count` rows: those in `which`, or else the first. Results follow each other in `out`. */
+static int map(const Program* p, double* slots, const double* rows, const integer* which, integer count,
+               double* out) {
+  for (integer first = 0, live; first < count; first += live) {
+    int width = count - first > FEW ? MANY : FEW;
+    live = count - first < width ? count - first : width;
+    for (int lane = 0; lane < width; lane++) {
+      integer place = first + (lane < live ? lane : 0);
+      const double* row = rows + (which ? which[place] : place) * p->inputs;
+      for (integer i = 0; i < p->inputs; i++) slots[i * width + lane] = row[i];
+    }
+    if ((width == FEW ? run_few : run_many)(p, slots, live)) return 1;
+    for (int lane = 0; lane < live; lane++)
+      for (integer i = 0; i < p->outputs; i++) *out++ = slots[(p->inputs + i) * width + lane];
+  }
+  return 0;
+}
+
+static double* slots_for(const Program* p) { return aligned_alloc(64, (p->slots + 1) * MANY * sizeof(double)); }
+
+int once(const Program* p, const double* rows, double* out, integer count) {
+  double* slots = slots_for(p);
+  int failed = !slots || map(p, slots, rows, NULL, count, out);
+  free(slots);
+  return failed;
+}
+
+/* Repeats each row while its last output is positive; the first `carried` outputs replace its first inputs.
+ * `out` gets each row's last outputs. With `owners` it gets those of every round instead, and `owners` their
+ * rows. Returns how many it got, or -1. */
+integer repeat(const Program* p, double* rows, double* out, integer* owners, integer count, integer carried,
+               integer rounds) {
+  double *slots = slots_for(p), *latest = malloc((count * p->outputs + 1) * sizeof(double));
+  integer *active = malloc((count + 1) * sizeof(integer)), kept = owners ? 0 : count;
+  int failed = !slots || !latest || !active;
+  for (integer i = 0; i < count && !failed; i++) active[i] = i;
+  while (count && rounds-- && !failed && !(failed = map(p, slots, rows, active, count, latest))) {
+    integer going = 0;
+    for (integer i = 0; i < count; i++) {
+      const double* result = latest + i * p->outputs;
+      memcpy(rows + active[i] * p->inputs, result, carried * sizeof(double));
+      memcpy(out + (owners ? kept : active[i]) * p->outputs, result, p->outputs * sizeof(double));
+      if (owners) owners[kept++] = active[i];
+      if (result[p->outputs - 1] > 0) active[going++] = active[i];
+    }
+    count = going;
+  }
+  free(slots), free(latest), free(active);
+  return failed ? -1 : kept;
+}
+
+/* `once` as an external function for CasADi's own graphs: from (program, count) and columns, to columns.
+ * CasADi reads `shapes` as it creates each such function. */
+integer shapes[3][3];
+integer columns_n_in(void) { return 2; }
+const integer* columns_sparsity_in(integer i) { return shapes[i]; }
+const integer* columns_sparsity_out(integer i) { return shapes[2 + i]; }
+int columns(const double** arg, double** res, integer* iw, double* w, int memory) {
+  if (!res[0]) return 0;
+  return !arg[0] || !arg[1] || once((const Program*)(size_t)arg[0][0], arg[1], res[0], arg[0][1]);
+}

@@ -1,0 +1,119 @@
+"""A CasADi function as a program for the native evaluator."""
+
+import ctypes
+import functools
+import tempfile
+import weakref
+from pathlib import Path
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from casadi import _casadi
+
+from ocpdsl.kernels import cache, instructions, native
+
+_LANES = 8  # FEW in evaluator.c
+_BY_ADDRESS: "weakref.WeakValueDictionary[tuple[int, int], Program]" = weakref.WeakValueDictionary()
+_REGISTERED: dict[str, int] = {}  # by content, since CasADi's table of functions never lets go of one
+
+
+class _Header(ctypes.Structure):
+    """`Program` in evaluator.c."""
+
+    _fields_ = [
+        *((name, ctypes.c_void_p) for name in ("code", "constants", "callees")),
+        *((name, ctypes.c_longlong) for name in ("length", "inputs", "outputs", "slots")),
+        ("evaluate", ctypes.c_void_p),
+        *((name, ctypes.c_longlong) for name in ("id", "memory")),
+        *((name, ctypes.c_void_p) for name in ("arg", "res", "iw", "w")),
+    ]
+
+
+def program_of(function: ca.Function) -> "Program | None":
+    """None without the evaluator, and for a function that needs Python or cannot be handed to C."""
+    if (library := native.library()) is None or not function.is_a("SXFunction"):
+        return None
+    try:
+        return _shared(function, library)
+    except (OSError, RuntimeError):
+        return None
+
+
+def _shared(function: ca.Function, library: ctypes.CDLL) -> "Program":
+    key = hash(function), id(library)
+    if (found := _BY_ADDRESS.get(key)) is None:
+        found = _BY_ADDRESS[key] = Program(function, library)
+    return found
+
+
+class Program:
+    """It owns all the memory that the header at `address` points to."""
+
+    def __init__(self, function: ca.Function, library: ctypes.CDLL) -> None:
+        self.function, self.library = function, library
+        inputs, outputs = function.nnz_in(), function.nnz_out()
+        self._header = _Header(inputs=inputs, outputs=outputs, slots=inputs + outputs)
+        self.address, self._kept = ctypes.addressof(self._header), list[Any]()
+        if function.is_a("SXFunction") and (listing := instructions.listed(function)) is not None:
+            self._adopt(listing)
+        else:
+            self._delegate()
+
+    def _adopt(self, listing: instructions.Listing) -> None:
+        header, callees = self._header, [_shared(one, self.library) for one in listing.callees]
+        header.slots = listing.slots + max((one._header.slots for one in callees), default=0)
+        header.code, header.length = self._keep(listing.code), len(listing.code)
+        constants = np.empty(_LANES * (len(listing.constants) + 1))
+        constants = constants[-constants.ctypes.data // 8 % _LANES :][
+            : _LANES * len(listing.constants)
+        ]  # aligned
+        constants[:] = listing.constants[::-1].repeat(_LANES)
+        header.constants = self._keep(constants) + constants.nbytes
+        header.callees = self._keep(np.array([one.address for one in callees], np.uintp))
+        self._kept += callees
+
+    def _delegate(self) -> None:
+        """Through CasADi's C interface, as one vector in and one out."""
+        function, header, casadi = self.function, self._header, _interface()
+        if any(one.class_name() == "CallbackInternal" for one in [function, *function.find_functions()]):
+            raise RuntimeError("a callback needs Python")
+        if function.n_in() > 1 or function.n_out() > 1:
+            flat, patterns = (
+                ca.MX.sym("x", header.inputs),
+                [*map(function.sparsity_in, range(function.n_in()))],
+            )
+            parts = ca.vertsplit(flat, np.cumsum([0, *(one.nnz() for one in patterns)]).tolist())
+            found = function.call([*map(ca.sparsity_cast, parts, patterns)])
+            function = ca.Function("flat", [flat], [ca.vertcat(*(ca.vec(one.nz[:]) for one in found))])
+        self.library.lock()
+        try:
+            header.id = _registered(function)
+            header.memory = casadi.casadi_c_checkout_id(header.id)
+        finally:
+            self.library.unlock()
+        header.evaluate = ctypes.cast(casadi.casadi_c_eval_id, ctypes.c_void_p).value
+        arg, res = np.zeros(function.sz_arg(), np.uintp), np.zeros(function.sz_res(), np.uintp)
+        arg[0], res[0] = self._keep(np.zeros(header.inputs + 1)), self._keep(np.zeros(header.outputs + 1))
+        header.arg, header.res = self._keep(arg), self._keep(res)
+        header.iw = self._keep(np.zeros(function.sz_iw() + 1, np.int64))
+        header.w = self._keep(np.zeros(function.sz_w() + 1))
+
+    def _keep(self, array: np.ndarray) -> int:
+        self._kept.append(array)
+        return array.ctypes.data
+
+
+@functools.cache
+def _interface() -> ctypes.CDLL:
+    return ctypes.CDLL(_casadi.__file__)
+
+
+def _registered(function: ca.Function) -> int:
+    with tempfile.TemporaryDirectory() as folder:
+        function.save(str(path := Path(folder, "function.casadi")))
+        if (key := cache.digest(path.read_bytes())) not in _REGISTERED:
+            if _interface().casadi_c_push_file(bytes(path)):
+                raise RuntimeError(f"CasADi could not load '{function.name()}'")
+            _REGISTERED[key] = _interface().casadi_c_n_loaded() - 1
+    return _REGISTERED[key]
