@@ -6,20 +6,19 @@ import pytest
 from scipy.stats import norm
 
 import ocpdsl as ocp
-from ocpdsl.verification.patches import Bundles, Field
+from ocpdsl.verification.patches import Bundles, Equations, Field
 
 
 @pytest.mark.parametrize("lag", [1, 1e-2, 1e-4, 1e-6])
 def test_patches_follow_a_fast_nonlinear_lag_at_every_instant(lag):
     """The gap g = y - sin t obeys g' = -(g + g^3) / lag, which is Bernoulli's equation."""
-
-    def rates(points):
-        gap = points[:, 1:] - np.sin(points[:, :1])
-        return np.cos(points[:, :1]) - (gap + gap**3) / lag
-
+    point = ca.SX.sym("point", 2)
+    gap = point[1] - ca.sin(point[0])
+    rate = ca.Function("rate", [point], [ca.cos(point[0]) - (gap + gap**3) / lag])
+    equations = Equations(rate, ca.Function("area", [point], [point[1]]), (), 2)
     starts, span = np.array([-2, 0, 0.3, 1]), 6.0
     first = np.column_stack([0 * starts, starts])[:, None]
-    field = Field(rates, np.array([1e-7]), 2, integrands=lambda points: points[:, 1:])
+    field = Field(equations, np.array([1e-7]))
     with np.errstate(all="ignore"):
         patches, _, gained = field.fly(Bundles(first, np.full((4, 1), span), np.tile([span, 0], (4, 1, 1))))
 

@@ -2,7 +2,7 @@
 
 import itertools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
@@ -16,13 +16,14 @@ from ocpdsl.records import Iteration, MonteCarlo, Plan, Result, Start
 from ocpdsl.solving import workers
 from ocpdsl.solving.options import Options
 from ocpdsl.solving.result import interruptible, solve_start
+from ocpdsl.verification import threads
 from ocpdsl.verification.flight import Flight
 from ocpdsl.verification.monte_carlo import Batch, fly_batch
 from ocpdsl.verification.sampling import Sampler
 from ocpdsl.verification.tally import tally
 
-_BATCH = 500  # samples, at most
-_ALONE = 2  # so few batches are done before workers would have started
+_BATCH = 500  # samples, at most; half as many with their drifts
+_THREADED = 8  # so few batches do not repay the start and the memory of processes
 
 
 def solve(
@@ -85,12 +86,12 @@ def monte_carlo(
     nominal: Flight, scales: Scales, samples: int, seed: int, executor: Executor | None
 ) -> MonteCarlo:
     began, sampler = time.perf_counter(), Sampler(nominal)
-    size = min(_BATCH, sampler.batch // (4 if any(one.drift for one in nominal.compiled.conditions) else 1))
+    size = min(_BATCH // (1 + sampler.has_drifts), sampler.batch // (4 if sampler.has_drifts else 1))
     count = -(-samples // size)
     batches = ((number, min(size, samples - number * size)) for number in range(count))
     job = partial(_batch, sampler, scales, seed)
-    if count <= _ALONE and executor is None:
-        outcomes: Iterator[Batch] = map(job, batches)
+    if count <= _THREADED and executor is None:
+        outcomes: Iterable[Batch] = threads.each(job, list(batches))
     else:
         # Forked workers inherit whatever the first batch builds.
         first = [job(next(batches))] if executor is None else []

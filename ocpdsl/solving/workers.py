@@ -3,7 +3,6 @@
 import collections
 import hashlib
 import multiprocessing
-import os
 import pickle
 import signal
 import sys
@@ -13,13 +12,11 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
 from typing import Any
 
+from ocpdsl.verification.threads import cores
+
 _IN_FLIGHT = 256  # jobs handed to a user's executor at once, which bounds the memory
 _worker = threading.local()
 _inherited: Callable[[Any], Any] | None = None
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def each(

@@ -77,6 +77,11 @@ class _Search:
         """Raise `found` to the worst of each group. An affine inner function is halved in place of points."""
         shape, is_affine = self.form.shape, self.enclosure is None
         lift = self._bridges(values, flown)
+        if is_affine and isinstance(shape, Obstacle) and not self.sharp:
+            near = np.flatnonzero(~(self._beside(shape, values) + lift <= self.tolerance))
+            if not len(near):
+                return
+            values, group, lift = values[near], group[near], lift[near]
         values = self._inner(values) if is_affine else values
         for level in range(_MOST_LEVELS):
             deadline.heed(self.nominal.deadline)
@@ -109,6 +114,13 @@ class _Search:
             ]
             values, kept = map(np.concatenate, zip(*halved, strict=True))
             group, lift = group[kept], lift[kept]
+
+    def _beside(self, shape: Obstacle, values: np.ndarray) -> np.ndarray:
+        """The bound of `_in_passing`, straight from the points. It clears most patches."""
+        ends = self._inner(values[:, values.shape[1] // 2, :: values.shape[2] - 1])
+        normal, constant = shape.plane(_nearest_on_chord(ends)[1])
+        nodal = np.einsum("pnc,pc->pn", values.reshape(len(values), -1, values.shape[3]), normal @ self.slope)
+        return (_bernstein(*values.shape[1:3]) @ nodal.T).max(0) + normal @ self.offset + constant
 
     def _is_open(self, bound: np.ndarray, known: np.ndarray) -> np.ndarray:
         if self.sharp:
@@ -189,12 +201,19 @@ def _bounded(shape: Shape, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nd
 def _in_passing(shape: Obstacle, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The bound from a plane beside each patch's chord, which clears a small set at once, and a violation."""
     line = y[:, y.shape[1] // 2]
-    start, chord = line[:, 0], line[:, -1] - line[:, 0]
-    share = -np.sum((start * chord)[:, 1:], 1) / (np.sum(chord[:, 1:] ** 2, 1) + 1e-300)
-    share = np.nan_to_num(share).clip(0, 1)
-    normal, constant = shape.plane(np.nan_to_num(start + share[:, None] * chord))
+    share, nearest = _nearest_on_chord(line)
+    normal, constant = shape.plane(nearest)
     bound = (_hull(y) @ normal[:, :, None])[..., 0].max(1) + constant
     return bound, plain(shape, (chebyshev.weights(share, y.shape[2])[:, None] @ line)[:, 0])
+
+
+def _nearest_on_chord(line: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The share of each line's chord that is nearest to the origin, and the point there."""
+    start, chord = line[:, 0], line[:, -1] - line[:, 0]
+    along, square = (np.einsum("pi,pi->p", one[:, 1:], chord[:, 1:]) for one in (start, chord))
+    share = np.fmin(np.fmax(-along / (square + 1e-300), 0), 1)
+    nearest = start + share[:, None] * chord
+    return share, nearest if np.isfinite(nearest).all() else np.nan_to_num(nearest)
 
 
 def _hull(values: np.ndarray) -> np.ndarray:

@@ -1,51 +1,25 @@
 """Many noisy trajectories at once, by Dormand-Prince or implicit steps, each kept as a polynomial patch."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
-from ocpdsl.verification import chebyshev, deadline, stiff
+from ocpdsl.compile.compiled import Compiled
+from ocpdsl.kernels import graph
+from ocpdsl.kernels.kernel import Kernel
+from ocpdsl.verification import chebyshev, deadline, dormand_prince, stiff
+from ocpdsl.verification.batch import Batch
+from ocpdsl.verification.dormand_prince import NARROWEST, NODES
 
-NODES = stiff.NODES  # along a patch: the steps' dense output is a quartic
 _MOST_ATTEMPTS = 4000  # at steps in one call; a trajectory that needs more is lost
 _PATIENCE = 30  # attempts between tests for stiffness
-_NARROWEST = 1e-9  # share of a call; a step this short has met a switch, and is taken as it is
-
-_SHARES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
-_WEIGHTS = np.array([35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84, 0])
-_STAGES = [
-    np.array([1 / 5]),
-    np.array([3, 9]) / 40,
-    np.array([44 / 45, -56 / 15, 32 / 9]),
-    np.array([19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729]),
-    np.array([9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656]),
-    _WEIGHTS[:6],
-]
-_ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
-_MIDDLE = 0.5 * np.divide(
-    [6025192743, 0, 51252292925, -2691868925, 187940372067, -1776094331, 11237099],
-    [30085553152, 1, 65400821598, 45128329728, 1594534317056, 19743644256, 235043384],
-)
-
-
-def _dense_weights() -> np.ndarray:
-    """From the stages to the quartic that has the step's two slopes, its middle and its end."""
-    powers = np.arange(1, 5)
-    fitted = np.array([powers == 1, powers, 0.5**powers, np.ones(4)])
-    known = np.array([np.eye(7)[0], np.eye(7)[6], _MIDDLE, _WEIGHTS])
-    return chebyshev.nodes(NODES)[:, None] ** powers @ np.linalg.solve(fitted, known)
-
-
-_DENSE = _dense_weights()
 _FROM_POWERS = np.linalg.inv(np.vander(chebyshev.nodes(NODES)))
-
-Rates = Callable[[np.ndarray], np.ndarray]  # of rows of whole points
 
 
 @dataclass(frozen=True)
-class Patches:
+class Patches(Batch):
     """Times, states and controls on a grid of members by Chebyshev nodes in time.
 
     A path has one member. A fan of drifts has one for each of some instants of failure.
@@ -55,18 +29,6 @@ class Patches:
     owner: np.ndarray  # the bundle that each belongs to
     low: np.ndarray  # the shares of the bundle's span that it covers
     high: np.ndarray
-
-    def __getitem__(self, which: Any) -> "Patches":
-        return Patches(self.values[which], self.owner[which], self.low[which], self.high[which])
-
-    def __len__(self) -> int:
-        return len(self.owner)
-
-    @staticmethod
-    def join(parts: "list[Patches]") -> "Patches":
-        if len(parts) == 1:
-            return parts[0]
-        return Patches(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
     def at(self, owner: np.ndarray, share: np.ndarray) -> np.ndarray:
         """The first member's point, for each pair of a bundle and a share of its span."""
@@ -100,117 +62,177 @@ class Bundles:
         return start, width[:, None, None] * self.change, (width[:, None] * self.span)[..., None]
 
 
+class Equations:
+    """A rate and its integrands. An impulse acts in a unit of pseudo-time, by the difference from the rates
+    without the `impulses`, which are entries of the point."""
+
+    def __init__(
+        self, rate: ca.Function, integrands: ca.Function | None, impulses: tuple[int, ...], columns: int
+    ) -> None:
+        self.columns, self._attempts = columns, dict[tuple[int, bool], Kernel]()  # of a point in a patch
+        self.rates = Kernel(_kicked(rate, impulses))
+        self.integrands = integrands and Kernel(_kicked(integrands, impulses))
+
+    @staticmethod
+    def of(
+        compiled: Compiled,
+        rate: ca.Function,
+        integrands: ca.Function | None = None,
+        impulses: tuple[int, ...] = (),
+    ) -> "Equations":
+        """Phases with the same rates share them."""
+        integrands = integrands if integrands and integrands.nnz_out(0) else None
+        text = integrands and compiled.derived(("serial", id(integrands)), integrands.serialize)
+        return compiled.derived(
+            ("equations", id(rate), text, impulses),
+            lambda: Equations(rate, integrands, impulses, compiled.layout.u.stop),
+        )
+
+    def attempt(self, members: int, is_forced: bool) -> Kernel:
+        if (members, is_forced) not in self._attempts:
+            self._attempts[members, is_forced] = dormand_prince.attempt(
+                self.rates.function,
+                self.integrands and self.integrands.function,
+                self.columns,
+                members,
+                is_forced,
+            )
+        return self._attempts[members, is_forced]
+
+
+@dataclass(frozen=True)
+class _Progress:
+    """How far each bundle has got. The arrays are changed in place."""
+
+    done: np.ndarray  # share of its span
+    width: np.ndarray  # of the next step; zero once it is lost
+    gained: np.ndarray  # (bundles, integrals)
+    states: np.ndarray  # (bundles, members, states)
+
+    @property
+    def active(self) -> np.ndarray:
+        return np.flatnonzero((self.done < 1) & (self.width > 0))
+
+
 @dataclass(frozen=True)
 class Field:
     """Equations of motion, and how well to follow them."""
 
-    rates: Rates
+    equations: Equations
     allowed: np.ndarray  # the error of one step in each state
-    columns: int  # of a point that patches keep
     widest: float = 1.0  # step, as a share of the span
     deadline: float | None = None
-    integrands: Rates | None = None
 
     def fly(self, bundles: Bundles) -> tuple[Patches, np.ndarray, np.ndarray]:
         """The patches, the last states and what the integrals gained. A lost trajectory reads NaN."""
-        count, x = len(bundles.span), slice(1, 1 + len(self.allowed))
-        states, done, width = bundles.first[..., x].copy(), np.zeros(count), np.full(count, self.widest)
-        if count > 200:  # a few bundles spare the rest a first step that fails
-            few = slice(None, None, count // 16)
-            misfit = self._step(bundles[few], states[few], done[few], width[few])[1]
-            width *= np.minimum(_growth(np.median(misfit)), 1)
-        gained, parts, active, step = None, [], np.arange(count), self._step
-        for attempt in range(_MOST_ATTEMPTS):
+        (count, members), columns = bundles.span.shape, self.equations.columns
+        kernel = self.equations.attempt(members, bundles.forcing is not None)
+        rows, carried, progress = self._rows(bundles)
+        if count > 100:  # a few bundles spare the rest a first step that fails
+            tried = np.sort(kernel(rows[:: count // 16])[:, 1])
+            progress.width[:] = min(tried[len(tried) // 2] or self.widest, self.widest)
+        parts, active = [], np.arange(count)
+        for _ in range(_MOST_ATTEMPTS // _PATIENCE):
             deadline.heed(self.deadline)
-            low = done[active]
-            steps = np.ceil((1 - low) / np.minimum(1.1 * width[active], self.widest) - 1e-9)
-            high = np.where(steps > 1, low + (1 - low) / steps, 1.0)
-            own = bundles if len(active) == count else bundles[active]
-            if attempt % _PATIENCE == _PATIENCE - 1 and self._is_stiff(own, states[active], low, high - low):
-                step = self._implicit_step
-            values, misfit, added = step(own, states[active], low, high - low)
-            gained = np.zeros((count, added.shape[1])) if gained is None else gained
-            width[active] = (high - low) * _growth(misfit)
-            short = high - low < _NARROWEST
-            lost = (short & np.isinf(misfit)) | ~np.isfinite(states[active]).all(axis=(1, 2))
-            lost |= attempt == _MOST_ATTEMPTS - 1
-            values[lost, :, :, x], high[lost], added[lost] = np.nan, 1.0, np.nan
-            taken = Patches(values, active, low, high)
-            if not (fits := (misfit <= 1) | short | lost).all():
-                taken, added = taken[fits], added[fits]
-            parts.append(taken)
-            states[taken.owner], done[taken.owner] = taken.values[:, :, -1, x], taken.high
-            gained[taken.owner] += added
-            if not len(active := active[done[active] < 1]):
+            own = rows if len(active) == count else rows[active]
+            found, owner = kernel.trace(own, carried, _PATIENCE)
+            if own is not rows:
+                rows[active] = own
+            taken = np.flatnonzero(found[:, carried + 2])
+            values = found[taken, carried + 3 : -1].reshape(-1, members, NODES, columns)
+            parts.append(
+                Patches(values, active[owner[taken]], found[taken, carried], found[taken, carried + 1])
+            )
+            if not len(active := progress.active):
                 break
-        assert gained is not None
-        return Patches.join(parts), states, gained
+            if self._is_stiff(bundles, progress):
+                parts += self._implicit_steps(bundles, progress)
+                break
+        if len(lost := np.flatnonzero(progress.done < 1)):
+            progress.states[lost] = progress.gained[lost] = np.nan
+            low = progress.done[lost]
+            start, change, _ = bundles[lost].part(progress.states[lost], low, 1 - low)
+            values = start[:, :, None] + chebyshev.nodes(NODES)[:, None] * change[:, :, None]
+            parts.append(Patches(values[..., :columns], lost, low, np.ones(len(lost))))
+        return Patches.join(parts), progress.states, progress.gained
 
-    def _step(
-        self, bundles: Bundles, states: np.ndarray, low: np.ndarray, width: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The values of each patch, its error as a multiple of what is allowed, and the integrals' gain."""
-        x = slice(1, 1 + len(self.allowed))
-        start, change, length = bundles.part(states, low, width)
-        points = start + _SHARES[:, None, None, None] * change
-        moves = np.empty((len(_SHARES), *states.shape))
-        flat, slopes = moves.reshape(len(_SHARES), -1), self._slopes(bundles, length)
-        for stage, point in enumerate(points):
-            if stage:
-                point[..., x] += (_STAGES[stage - 1] @ flat[:stage]).reshape(states.shape)
-            moves[stage] = slopes(point)
-        kept, nodes = slice(self.columns), chebyshev.nodes(NODES)[:, None]
-        values = start[:, :, None, kept] + nodes * change[:, :, None, kept]
-        values[..., x] += (_DENSE @ flat).reshape(NODES, *states.shape).transpose(1, 2, 0, 3)
-        error = np.abs(_ERROR @ flat).reshape(states.shape)
-        # A trajectory that strays far needs no more digits than the others.
-        misfit = error / (self.allowed + 1e-6 * np.abs(moves[0]))
-        return values, *self._with_integrals(misfit, points, length, width, _WEIGHTS, _ERROR)
+    def _rows(self, bundles: Bundles) -> tuple[np.ndarray, int, _Progress]:
+        """For the explicit kernel: its rows, how many entries it carries, and views of those."""
+        equations, first, count = self.equations, bundles.first, len(bundles.span)
+        states, totals = len(self.allowed), equations.integrands.outputs if equations.integrands else 0
+        rates = equations.rates(first.reshape(-1, first.shape[2])).reshape(count, -1, states)
+        moving = np.concatenate([first[..., 1 : 1 + states], rates], axis=2)
+        steady = [first, bundles.span[..., None], bundles.change[..., : equations.columns]]
+        steady += [] if bundles.forcing is None else [bundles.forcing]
+        blocks = [
+            np.zeros((count, 2 + totals)),
+            moving.reshape(count, -1),
+            np.empty((count, 1 + states)),
+            np.concatenate(steady, axis=2).reshape(count, -1),
+        ]
+        blocks[0][:, 1] = blocks[2][:, 0] = self.widest
+        blocks[2][:, 1:] = self.allowed
+        rows, carried = np.concatenate(blocks, axis=1), 2 + totals + moving[0].size
+        moving = rows[:, 2 + totals : carried].reshape(moving.shape)
+        return rows, carried, _Progress(rows[:, 0], rows[:, 1], rows[:, 2 : 2 + totals], moving[..., :states])
+
+    def _is_stiff(self, bundles: Bundles, progress: _Progress) -> bool:
+        """Whether many steps are left, and a decaying mode holds them near the explicit limit of 3.3."""
+        few = progress.active
+        few = few[np.argsort(progress.width[few] / (1 - progress.done[few]))[:8]]
+        low, width = progress.done[few], progress.width[few]
+        start, _, length = bundles[few].part(progress.states[few], low, width)
+        modes = np.linalg.eigvals(stiff.jacobians(self._slopes(bundles[few], length), start, self.allowed))
+        return bool(((modes.real < -1).any(axis=(1, 2)) & (1 - low > 4 * _PATIENCE * width)).any())
+
+    def _implicit_steps(self, bundles: Bundles, progress: _Progress) -> list[Patches]:
+        parts, x = [], slice(1, 1 + len(self.allowed))
+        for _ in range(_MOST_ATTEMPTS):
+            deadline.heed(self.deadline)
+            if not len(active := progress.active):
+                break
+            low = progress.done[active]
+            steps = np.ceil((1 - low) / np.minimum(1.1 * progress.width[active], self.widest) - 1e-9)
+            high = np.where(steps > 1, low + (1 - low) / steps, 1.0)
+            values, misfit, added = self._implicit_step(
+                bundles[active], progress.states[active], low, high - low
+            )
+            is_short = high - low < NARROWEST
+            growth = np.clip(0.85 * np.maximum(misfit, 1e-10) ** -0.2, 0.1, 5)
+            progress.width[active] = (high - low) * growth * ~(is_short & np.isinf(misfit))
+            stands = (misfit <= 1) | (is_short & np.isfinite(misfit))
+            parts.append(taken := Patches(values, active, low, high)[stands])
+            progress.states[taken.owner], progress.done[taken.owner] = taken.values[:, :, -1, x], taken.high
+            progress.gained[taken.owner] += added[stands]
+        return parts
 
     def _implicit_step(
         self, bundles: Bundles, states: np.ndarray, low: np.ndarray, width: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The values of each patch, its error as a multiple of what is allowed, and the integrals' gain."""
         start, change, length = bundles.part(states, low, width)
         points = start + chebyshev.nodes(NODES)[:, None, None, None] * change
-        misfit = stiff.collocate(self._slopes(bundles, length), points, self.allowed) / self.allowed
-        values = points[..., : self.columns].transpose(1, 2, 0, 3)
-        return values, *self._with_integrals(misfit, points, length, width, stiff.WEIGHTS, stiff.ERROR)
-
-    def _is_stiff(self, bundles: Bundles, states: np.ndarray, low: np.ndarray, width: np.ndarray) -> bool:
-        """Whether many steps are left, and a decaying mode holds them near the explicit limit of 3.3."""
-        few = np.argsort(width / (1 - low))[:8]
-        start, _, length = bundles[few].part(states[few], low[few], width[few])
-        modes = np.linalg.eigvals(stiff.jacobians(self._slopes(bundles[few], length), start, self.allowed))
-        held = (modes.real < -1).any(axis=(1, 2)) & (1 - low[few] > 4 * _PATIENCE * width[few])
-        return bool(held.any())
+        misfits = stiff.collocate(self._slopes(bundles, length), points, self.allowed) / self.allowed
+        misfit, added = misfits.reshape(len(width), -1).max(1), np.zeros((len(width), 0))
+        misfit[np.isnan(misfit)] = np.inf
+        if (integrands := self.equations.integrands) is not None:
+            gains = integrands(points[:, :, 0].reshape(-1, points.shape[-1])).reshape(NODES, len(width), -1)
+            added = length[:, 0] * np.tensordot(stiff.WEIGHTS, gains, 1)
+            rough = np.abs(np.tensordot(stiff.ERROR, gains, 1)) / (np.abs(gains).max(0) + 1e-300)
+            misfit = np.fmax(misfit, width / dormand_prince.INTEGRAL_ACCURACY * rough.max(1))
+        return points[..., : self.equations.columns].transpose(1, 2, 0, 3), misfit, added
 
     def _slopes(self, bundles: Bundles, length: np.ndarray) -> stiff.Slopes:
         def slopes(points: np.ndarray) -> np.ndarray:
-            rates = self.rates(points.reshape(-1, points.shape[-1])).reshape(*points.shape[:-1], -1)
+            rates = self.equations.rates(points.reshape(-1, points.shape[-1])).reshape(*points.shape[:-1], -1)
             return length * (rates if bundles.forcing is None else rates + bundles.forcing)
 
         return slopes
 
-    def _with_integrals(
-        self,
-        misfits: np.ndarray,
-        points: np.ndarray,
-        length: np.ndarray,
-        width: np.ndarray,
-        weights: np.ndarray,
-        error: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each bundle's worst misfit, in its states or its integrals, and the integrals' gain."""
-        misfit, added = misfits.reshape(len(width), -1).max(1), np.zeros((len(width), 0))
-        misfit[np.isnan(misfit)] = np.inf
-        if self.integrands is not None:
-            rows = points[:, :, 0].reshape(-1, points.shape[-1])
-            gains = self.integrands(rows).reshape(len(points), len(width), -1)
-            added = length[:, 0] * np.tensordot(weights, gains, 1)
-            rough = np.abs(np.tensordot(error, gains, 1)) / (np.abs(gains).max(0) + 1e-300)
-            misfit = np.fmax(misfit, 1e5 * width * rough.max(1))
-        return misfit, added
 
-
-def _growth(misfit: np.ndarray) -> np.ndarray:
-    return np.clip(0.85 * np.maximum(misfit, 1e-10) ** -0.2, 0.1, 5)
+def _kicked(function: ca.Function, impulses: tuple[int, ...]) -> ca.Function:
+    if not impulses:
+        return function
+    point, kept = ca.SX.sym("point", function.nnz_in(0)), np.ones(function.nnz_in(0))
+    kept[list(impulses)] = 0
+    return graph.function("kick", point, function(point) - function(point * kept))

@@ -13,11 +13,12 @@ import numpy as np
 from ocpdsl.compile.compiled import Compiled, Condition, HoldKind
 from ocpdsl.compile.noise import square_root
 from ocpdsl.kernels import graph
+from ocpdsl.kernels.kernel import Kernel
 from ocpdsl.records import Plan
 from ocpdsl.verification import chebyshev
 from ocpdsl.verification.flight import Flight, careful_flight
 from ocpdsl.verification.itinerary import Itinerary, Piece
-from ocpdsl.verification.patches import NODES, Bundles, Field, Patches, Rates
+from ocpdsl.verification.patches import NODES, Bundles, Equations, Field, Patches
 
 _ACCURACY = 1e-6  # of one step, as a share of the states' sizes: a tenth of a condition's tolerance
 _BATCH_VALUES = 400_000  # flights times pieces times states, which bounds the memory of a batch
@@ -62,6 +63,7 @@ class Sampler:
             spread = np.minimum(np.sqrt(np.abs(variances)), flight.scales[:, flight.layout.x])
             self._allowed = np.fmax(self._allowed, _OF_THE_SPREAD * spread)
         self.itinerary, self.dimension = Itinerary(flight), 0
+        self.has_drifts = any(one.drift for one in self.compiled.conditions)
         noise, times = self.noise, [step.point[0] for step in self.steps]
         self.initial = self._source(noise.initial.at(times[0]))
         self.sensed = [self._source(noise.measurement.at(time), noise.sensors.sigma) for time in times]
@@ -82,8 +84,7 @@ class Sampler:
     @property
     def batch(self) -> int:
         """How many flights to fly at once, or a quarter as many with their drifts."""
-        has_drifts = any(one.drift for one in self.compiled.conditions)
-        steps = len(self.itinerary.pieces) + _MOST_PROBES + has_drifts * len(self.process) ** 2 // 8
+        steps = len(self.itinerary.pieces) + _MOST_PROBES + self.has_drifts * len(self.process) ** 2 // 8
         return int(np.clip(_BATCH_VALUES // (steps * self.layout.u.stop), 40, 4096))
 
     def fly(
@@ -96,12 +97,14 @@ class Sampler:
             flights.bridges = 1 - bridges.random((len(draws), len(self.process)))
         return flights
 
-    def field(self, phase: int, rate: ca.Function, share: float) -> Field:
-        """For a `share` of a flight or a drift."""
+    def field(self, phase: int, rate: ca.Function, share: float, equations: Equations | None = None) -> Field:
+        """For a `share` of a flight or a drift. The `equations` are those of the rate alone, unless given."""
         compiled, layout = self.compiled, self.layout
         probes = compiled.derived(("probes", id(rate)), lambda: _probes(rate, slice(layout.u.stop)))
         widest = 1 / max(np.ceil(share * probes - 1e-6), 1)
-        return Field(compiled.kernel(rate), self._allowed[phase], layout.u.stop, widest, self.flight.deadline)
+        return Field(
+            equations or Equations.of(compiled, rate), self._allowed[phase], widest, self.flight.deadline
+        )
 
     def _source(self, covariance: np.ndarray, sigma: ca.Function | None = None) -> "_Source":
         varying = np.zeros(len(covariance), dtype=bool)
@@ -121,7 +124,7 @@ class _Source:
     draws: slice
     factor: np.ndarray
     entries: np.ndarray  # that have any noise
-    sigma: Rates | None  # the deviations that depend on the point
+    sigma: Kernel | None  # the deviations that depend on the point
 
     def __call__(self, draws: np.ndarray, points: np.ndarray | None = None) -> np.ndarray:
         errors = draws[:, self.draws] @ self.factor.T
@@ -307,20 +310,16 @@ class Flights:
     ) -> tuple[Patches, np.ndarray, np.ndarray]:
         sampler, layout, stage = self.sampler, self.sampler.layout, self.sampler.compiled.stages[piece.phase]
         span, itinerary = piece.end - piece.start, sampler.itinerary
-        field = sampler.field(piece.phase, stage.rate, span / (itinerary.ends[-1] - itinerary.starts[0]))
-        integrands: Rates | None = (
-            sampler.compiled.kernel(stage.integrands) if stage.integrands.nnz_out(0) else None
-        )
+        share, impulses = span / (itinerary.ends[-1] - itinerary.starts[0]), []
         change, forcing = np.zeros_like(point), None
         change[:, 0], change[:, layout.u] = span, last - point[:, layout.u]
         if piece.stretch.impulse:
-            span, impulses = 1.0, layout.u.start + np.flatnonzero(stage.holds == HoldKind.IMPULSE)
-            field = replace(field, rates=_kick(field.rates, impulses))
-            integrands = integrands and _kick(integrands, impulses)
+            span, impulses = 1.0, (layout.u.start + np.flatnonzero(stage.holds == HoldKind.IMPULSE)).tolist()
         else:
             forcing = self._forcing((piece.start + piece.end) / 2, point[:, None], np.arange(self.count))
+        equations = Equations.of(sampler.compiled, stage.rate, stage.integrands, tuple(impulses))
         bundles = Bundles(point[:, None], np.full((self.count, 1), span), change[:, None], forcing)
-        patches, states, gained = replace(field, integrands=integrands).fly(bundles)
+        patches, states, gained = sampler.field(piece.phase, stage.rate, share, equations).fly(bundles)
         return patches, states[:, 0], gained
 
     def _forcing(self, time: float, points: np.ndarray, flights: np.ndarray) -> np.ndarray | None:
@@ -339,17 +338,6 @@ def _reflown(compiled: Compiled, plan: Plan, scales: np.ndarray, restart: bool) 
     """A flight holds native code, so another process flies its own."""
     with np.errstate(all="ignore"):
         return Sampler(careful_flight(compiled, plan, scales, restart))
-
-
-def _kick(rates: Rates, impulses: np.ndarray) -> Rates:
-    """An impulse acts in a unit of pseudo-time, by the difference from the rates without it."""
-
-    def difference(points: np.ndarray) -> np.ndarray:
-        without = points.copy()
-        without[:, impulses] = 0
-        return rates(points) - rates(without)
-
-    return difference
 
 
 def _gates_errors(sigmas: np.ndarray, first: np.ndarray, rise: np.ndarray, draws: np.ndarray) -> np.ndarray:

@@ -10,8 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ocpdsl.verification import chebyshev
+from ocpdsl.verification.dormand_prince import NODES
 
-NODES = 5
 _NEWTON_STEPS = 6
 _FILTER = 0.2
 
