@@ -425,3 +425,19 @@ def test_a_chance_condition_may_list_a_nonlinear_part_that_is_certain():
     problem.require([x <= 1, ca.exp(rate * problem.time) <= 2], probability=0.9)
     problem.minimize(ocp.integral(u**2) - rate)
     assert solved(problem).cost == pytest.approx(-math.log(2), rel=1e-4)
+
+
+def test_rounding_does_not_grow_in_the_covariance_of_a_long_flight():
+    problem = ocp.Problem("Deadbeat")
+    x, u = problem.state("x", 4, initial=[1, 0, 0, 0]), problem.control("u", 2)
+    problem.dynamics({x: A @ x + B @ u})
+    problem.phase("hold", times=list(range(41)), hold=ocp.Pulse(0.1))
+    problem.uncertainty(
+        initial={x: ocp.Gaussian(30)},
+        measurement={x: ocp.Gaussian(0.01)},
+        feedback=ocp.FixedTimeOfArrival(x[:2]),
+    )
+    problem.minimize(ocp.integral(ca.sumsqr(u)))
+    solution = problem.solve()
+    # Verification has its own recursion, by congruences alone.
+    assert solver_joints(solution)[-1, :4, :4] == pytest.approx(solution.result.covariances[-2], rel=1e-5)

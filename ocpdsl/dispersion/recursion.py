@@ -27,6 +27,8 @@ def propagate(noise: Stochastics, transitions: list[Transition], gains: np.ndarr
     if noise.measured_covariance:
         error = error + transitions[0].sensor_noise
     for k, (one, gain, joint) in enumerate(zip(transitions, gains, joints, strict=True)):
+        # Feedback does not damp what rounding leaves unsymmetric, and that can grow tenfold in an interval.
+        error, estimate, unknown = ((matrix + matrix.T) / 2 for matrix in (error, estimate, unknown))
         if noise.filtered:
             shown, unknown = _measured(unknown, one)
             estimate = sensed = estimate + shown
