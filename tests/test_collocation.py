@@ -103,19 +103,24 @@ def _has_drift_variables(form):
 def test_the_derivatives_are_those_of_the_graph(forms):
     solved(braking())
     form, random = next(filter(_has_drift_variables, forms[::-1])), np.random.default_rng(0)
-    functions, x = form.functions, form.start(0.1) + 1e-2 * random.normal(size=form.size)
+    functions, x = form.graph.functions, form.start(0.1) + 1e-2 * random.normal(size=form.size)
     multipliers, direction = random.normal(size=form.count), random.normal(size=form.size)
 
     def values(x):
-        return np.append(*(one.full() for one in functions["nlp"](x, [])))
+        return np.append(*(one.full() for one in functions["nlp"](x, form.graph.numbers)))
 
     def slopes(x):
-        return np.vstack([functions["grad_f"](x, [])[1].full().T, functions["jac_g"](x, [])[1].full()])
+        return np.vstack(
+            [
+                functions["grad_f"](x, form.graph.numbers)[1].full().T,
+                functions["jac_g"](x, form.graph.numbers)[1].full(),
+            ]
+        )
 
     def turned(function):
         return (function(x + 1e-6 * direction) - function(x - 1e-6 * direction)) / 2e-6
 
-    upper = functions["hess_lag"](x, [], 0.7, multipliers).full()
+    upper = functions["hess_lag"](x, form.graph.numbers, 0.7, multipliers).full()
     np.testing.assert_allclose(slopes(x) @ direction, turned(values), rtol=1e-6, atol=1e-7)
     np.testing.assert_allclose(
         (upper + np.triu(upper, 1).T) @ direction, np.append(0.7, multipliers) @ turned(slopes), atol=1e-6

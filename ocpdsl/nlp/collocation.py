@@ -9,10 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from ocpdsl.kernels.smooth import Smooth
+from ocpdsl.kernels.triplets import Triplets
 from ocpdsl.nlp import elements
+from ocpdsl.nlp.affine import Affine, affine_outputs, tangent
 from ocpdsl.nlp.curves import Knots, collocated
 from ocpdsl.nlp.elements import Limits
-from ocpdsl.nlp.network import Affine, Network
+from ocpdsl.nlp.network import Network
 from ocpdsl.nlp.tracks import Tracks, tracks_to
 from ocpdsl.shooting.shot import Leg, Reading, Sites
 from ocpdsl.transcription.program import Point
@@ -33,31 +36,47 @@ class Collocation:
     def __init__(self, network: Network, point: Point, fidelity: Fidelity) -> None:
         self._network, self._point, self._fidelity = network, point, fidelity
         program, mesh = point.program, point.program.mesh
-        step = network.variables(len(mesh.free))
-        scales = np.append(program.decision_scales, 0.0)[program.columns]
-        self._decisions = Affine.of(np.append(step, -1)[program.columns], scales, point.decisions)
+        step = Triplets(mesh.free, network.variables(len(mesh.free)), program.decision_scales)
+        self._decisions = Affine(step, point.decisions)
         self.defects: list[Affine] = []  # one row for each variable after the step, in their order
 
         rows = np.append(np.arange(program.rows), program.terms.rows[program.terms.owners])  # of each entry
-        self.tangents = fidelity.loose & (np.bincount(rows, abs(program.matrix) @ _on_drifts(point)) > 0)
+        matrix = _triplets(program.matrix)
+        on_drifts = np.bincount(rows[matrix.rows], _on_drifts(point)[matrix.columns], program.rows) > 0
+        self.tangents = fidelity.loose & on_drifts
         tangents = self.tangents[rows]
-        matrix = sparse.diags_array(1.0 * ~tangents, format="csr") @ program.matrix
-        needed = np.bincount(matrix.indices, minlength=matrix.shape[1]) > 0
-        ends = point.shot.ends
-        raw = [self._decisions, Affine.of(network.apply(mesh.boundary, self._decisions[mesh.ends], ends))]
+        matrix = matrix.where(~tangents[matrix.rows])
+        needed = np.bincount(matrix.columns, minlength=program.matrix.shape[1]) > 0
+        is_needed = needed[mesh.size : mesh.size + mesh.boundary.values.outputs]
+        raw = [
+            self._decisions,
+            self._outputs(mesh.boundary, self._decisions[mesh.ends], point.shot.ends, is_needed),
+        ]
         for leg, sites, reading in zip(point.shot.legs, program.sites, point.readings, strict=True):
             first = sum(map(len, raw)) + len(leg.grid.starts) * leg.grid.frame.size
-            is_read = needed[first : first + reading.values.size].reshape(reading.values.shape).any(1)
-            raw += self._phase(leg, sites, reading, np.flatnonzero(is_read))
-        self.entries = Affine.stack(raw).mapped(matrix, program.offset * ~tangents)
+            raw += self._phase(
+                leg, sites, reading, needed[first : first + reading.values.size].reshape(reading.values.shape)
+            )
+        offset = np.where(tangents, point.entries, program.offset)
+        self.entries = Affine.stack(raw).mapped(matrix, len(rows)).shifted(offset)
         if tangents.any():
-            chosen = sparse.diags_array(1.0 * tangents, format="csr")
-            self.entries += Affine(point.jacobian, point.entries).mapped(chosen)
-        self.is_constant = abs(self.entries.matrix) @ network.varies()[: self.entries.matrix.shape[1]] == 0
+            slopes = _triplets(point.jacobian)
+            self.entries += Affine(slopes.where(tangents[slopes.rows]), np.zeros(len(rows)))
 
-    def _phase(self, leg: Leg, sites: Sites, reading: Reading, read: np.ndarray) -> list[Affine]:
+    def _outputs(self, smooth: Smooth, inputs: Affine, rows: np.ndarray, needed: np.ndarray) -> Affine:
+        """Those that are needed. The affine ones stay out of the graph."""
+        is_affine = affine_outputs(self._point.program.mesh.compiled, smooth)
+        outputs = Affine.constant(np.zeros(len(rows) * len(needed)))
+        if (needed & is_affine).any():
+            outputs = tangent(smooth, inputs, rows, needed & is_affine)
+        if (needed & ~is_affine).any():
+            outputs += self._network.apply(smooth, inputs, rows) * np.tile(~is_affine, len(rows))
+        return outputs
+
+    def _phase(self, leg: Leg, sites: Sites, reading: Reading, needed: np.ndarray) -> list[Affine]:
         """The ends of the intervals, and the readout at every site."""
         grid, scales, compiled = leg.grid, self._point.program.scales, leg.compiled
+        read = np.flatnonzero(needed.any(1))
         rows = reading.rows[read]
         tracks, on = tracks_to(leg, sites[read], rows)
         totals = scales.rows[compiled.boundary.sources[compiled.boundary.integrating]]
@@ -67,12 +86,12 @@ class Collocation:
             self._network, Knots(tracks, found, sizes), self._decisions[grid.local]
         )
         self.defects += defects
-        outputs = np.full(reading.values.shape, -1)
-        if len(read):
-            outputs[read] = self._network.apply(
-                grid.readout.function, curves.inputs_at(on, rows[:, -1]), rows
-            )
-        return [ends, Affine.of(outputs)]
+        if not len(read):
+            return [ends, Affine.constant(reading.values)]
+        outputs = self._outputs(
+            grid.readout.function, curves.inputs_at(on, rows[:, -1]), rows, needed.sum(0) > 0
+        )
+        return [ends, outputs.placed(np.arange(needed.size).reshape(needed.shape)[read], needed.size)]
 
     def _limits(self, tracks: Tracks, sizes: np.ndarray, on: np.ndarray, positions: np.ndarray) -> Limits:
         """A drift need only be as exact as its condition, and an element's inside as those read there."""
@@ -90,6 +109,10 @@ class Collocation:
             np.where(is_read, fidelity.tightening * own, np.inf),
             noise,
         )
+
+
+def _triplets(matrix: sparse.csr_array) -> Triplets:
+    return Triplets(np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr)), matrix.indices, matrix.data)
 
 
 def _on_drifts(point: Point) -> np.ndarray:

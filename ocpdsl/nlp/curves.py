@@ -1,13 +1,15 @@
 """The collocation polynomials of one phase, and their equations."""
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from ocpdsl.kernels.triplets import Triplets
 from ocpdsl.nlp import radau
+from ocpdsl.nlp.affine import Affine, tangent
 from ocpdsl.nlp.elements import Elements
-from ocpdsl.nlp.network import Affine, Network
+from ocpdsl.nlp.network import Network
 from ocpdsl.nlp.tracks import Tracks
+from ocpdsl.shooting.saltation import Switches
 
 _SHORT = 2e-3  # of a track: across a longer element, a switch such as a table's next piece is no jump
 _JUMP = 1e-4  # the least saltation, in scaled terms, that tells a jump in the rate from a kink
@@ -83,17 +85,22 @@ class Curves:
         return self._values[np.hstack([own, self._others[self.knots.intervals[tracks]]])]
 
     def defects(self, rates: Affine) -> Affine:
-        """The collocation equations, given the rates at the Radau points times `-factors * widths`."""
+        """The collocation equations, given the rates at the Radau points."""
         knots = self.knots
-        return self._blend(knots.index[knots.element], knots.slopes, knots.factors) + rates
+        return self._blend(knots.index[knots.element], knots.slopes, knots.factors) + rates * (
+            -knots.factors * knots.widths
+        )
 
     def _blend(self, knots: np.ndarray, weights: np.ndarray, factors: np.ndarray) -> Affine:
         """For each row of knots and each state, their weighted sum times a factor."""
         values = weights[:, None] * factors[:, :, None]
-        columns = self._firsts[knots][:, None] + np.arange(self.knots.states)[:, None]
-        used = values != 0
-        parts = values[used], columns[used], np.append(0, np.cumsum(used.sum(2)))
-        return self._values.mapped(sparse.csr_array(parts, shape=(factors.size, len(self._values))))
+        place, state, knot = np.nonzero(values)
+        matrix = Triplets(
+            place * self.knots.states + state,
+            self._firsts[knots[place, knot]] + state,
+            values[place, state, knot],
+        )
+        return self._values.mapped(matrix, factors.size)
 
 
 def collocated(network: Network, knots: Knots, local: Affine) -> tuple[Curves, list[Affine], Affine]:
@@ -104,38 +111,29 @@ def collocated(network: Network, knots: Knots, local: Affine) -> tuple[Curves, l
     tracks, states, size = knots.tracks, knots.states, len(knots.sizes)
     is_linear = tracks.are_linear()
     points = _solved(knots, local) if is_linear else knots.departing(network.variables(knots.factors.size))
-    curves, rates = Curves(knots, local, points), np.full((len(knots.rows), size), -1)
-    saltations = np.zeros((len(knots.elements), size, knots.grid.frame.varying))
+    curves, nodes = Curves(knots, local, points), len(knots.grid.starts)
+    places = np.arange(len(knots.rows) * size).reshape(-1, size)
+    rates = Affine.constant(np.zeros(places.size))
     for kind, stepper in enumerate(tracks.steppers if size > states or not is_linear else ()):
         own = np.flatnonzero(tracks.kinds[knots.owners] == kind)
         rate, rows = stepper.rate, knots.rows[own]
-        if stepper.switches is not None and _add_saltations(saltations, knots, kind):
+        if stepper.switches and (saltations := _saltations(knots, kind, stepper.switches)) is not None:
             # Each point keeps its side of a switch. The saltation says what moving the switch does.
             rate, rows = stepper.switches.frozen, np.hstack([rows, stepper.switches.modes(rows)])
-        rates[own] = network.apply(rate, curves.inputs(len(knots.grid.starts) + own, knots.owners[own]), rows)
+            crossing = np.flatnonzero(np.abs(saltations).sum((1, 2))[knots.element])
+            rates += _jumps(curves, crossing, saltations).placed(places[crossing], places.size)
+        outputs = network.apply(rate, curves.inputs(nodes + own, knots.owners[own]), rows)
+        rates += outputs.placed(places[own], places.size)
 
-    # What each point adds to the defects, and to the integrals.
-    factors = np.hstack([-knots.factors, np.repeat(knots.weights, size - states, axis=1)])
-    shares = Affine.of(rates, factors * knots.widths)
-    if len(crossing := np.flatnonzero(np.abs(saltations).sum((1, 2))[knots.element])):
-        shares += _jumps(curves, crossing, factors[crossing, :, None] * saltations[knots.element[crossing]])
-    places = np.arange(rates.size).reshape(rates.shape)
-    defects = [] if is_linear else [curves.defects(shares[places[:, :states]])]
-    return curves, defects, _ends(curves, shares, places[:, states:])
-
-
-def _ends(curves: Curves, shares: Affine, places: np.ndarray) -> Affine:
-    knots, grid, count = curves.knots, curves.knots.grid, places.shape[1]
-    last = np.flatnonzero(np.diff(grid.intervals, append=len(grid.starts)))
-    states = curves.at(last, np.ones(len(last)))
-    if not count:
-        return states
-    on_path = knots.owners < len(grid.slots)
-    totals = (knots.intervals[knots.owners[on_path], None] * count + np.arange(count)).ravel()
-    entries = np.ones(len(totals)), (totals, places[on_path].ravel())
-    integrals = shares.mapped(sparse.csr_array(entries, shape=(len(last) * count, len(shares))))
-    order = np.split(np.arange(len(states) + len(integrals)), [len(states)])
-    return Affine.stack([states, integrals])[np.hstack([part.reshape(len(last), -1) for part in order])]
+    last = np.flatnonzero(np.diff(knots.grid.intervals, append=nodes))
+    slots = np.arange(nodes * size).reshape(nodes, size)
+    ends = curves.at(last, np.ones(nodes)).placed(slots[:, :states], slots.size)
+    if size > states:
+        on_path = np.flatnonzero(knots.owners < len(knots.grid.slots))
+        weights = (knots.weights * knots.widths)[on_path].repeat(size - states)
+        totals = slots[knots.intervals[knots.owners[on_path]], states:]
+        ends += rates.mapped(Triplets(totals.ravel(), places[on_path, states:].ravel(), weights), slots.size)
+    return curves, [] if is_linear else [curves.defects(rates[places[:, :states]])], ends
 
 
 def _solved(knots: Knots, local: Affine) -> Affine:
@@ -143,54 +141,43 @@ def _solved(knots: Knots, local: Affine) -> Affine:
     tracks, states, varying, count = knots.tracks, knots.states, knots.grid.frame.varying, len(knots.rows)
     shared = Affine.of(np.arange(len(local)) % varying, 1.0, local.offset)
     curves = Curves(knots, shared, knots.departing(varying + np.arange(count * states)))
-    values, slopes = np.empty((count, states)), np.empty((count, states, varying))
+    places = np.arange(count * len(knots.sizes)).reshape(count, -1)
+    rates, is_state = Affine.constant(np.zeros(places.size)), places[0] < states
     for kind, stepper in enumerate(tracks.steppers):
-        own = tracks.kinds[knots.owners] == kind
-        values[own] = stepper.rate.values(knots.rows[own])[:, :states]
-        slopes[own] = stepper.rate.jacobians(knots.rows[own])[:, :states]
-    factors = -knots.factors * knots.widths
-    inputs = curves.inputs(len(knots.grid.starts) + np.arange(count), knots.owners)
-    rates = _blocks(factors[:, :, None] * slopes, np.arange(count), count) @ inputs.matrix
-    defects = curves.defects(Affine(rates, (factors * values).ravel()))
-    matrix = defects.widened(varying + count * states).tocsc()
-    sides = np.column_stack([matrix[:, :varying].toarray(), defects.offset])
-    steps = -splu(matrix[:, varying:], permc_spec="NATURAL").solve(sides).reshape(count, states, -1)
-    steps *= knots.sizes[:states, None]
-    moves = _blocks(steps[..., :-1], knots.intervals[knots.owners], len(knots.grid.starts))
-    return Affine(moves @ local.matrix, (knots.rows[:, :states] + steps[..., -1]).ravel())
+        own = np.flatnonzero(tracks.kinds[knots.owners] == kind)
+        inputs = curves.inputs(len(knots.grid.starts) + own, knots.owners[own])
+        rates += tangent(stepper.rate, inputs, knots.rows[own], is_state).placed(places[own], places.size)
+    defects = curves.defects(rates[places[:, :states]])
+    rows, columns, values = defects.terms.where(is_given := defects.terms.columns < varying)
+    sides = np.bincount(columns * len(defects) + rows, values, varying * len(defects))
+    rows, columns, values = defects.terms.where(~is_given)
+    factors = splu(Triplets(rows, columns - varying, values).csc(len(defects), len(defects)), "NATURAL")
+    steps = factors.solve(np.append(sides, defects.offset).reshape(varying + 1, -1).T)
+    steps = -steps.reshape(count, states, -1) * knots.sizes[:states, None]
+    moves = Affine(local.terms, np.zeros(len(local))).mapped_by_blocks(
+        steps[..., :-1], knots.intervals[knots.owners]
+    )
+    return moves.shifted(knots.rows[:, :states] + steps[..., -1])
 
 
-def _add_saltations(saltations: np.ndarray, knots: Knots, kind: int) -> bool:
-    """For the elements of one rate, if it jumps in any. Error control has made those very short."""
-    elements, switches, size = knots.elements, knots.tracks.steppers[kind].switches, len(knots.sizes)
-    assert switches is not None
+def _saltations(knots: Knots, kind: int, switches: Switches) -> np.ndarray | None:
+    """Of each element, less the identity, if this rate jumps in any. Error control has made those short."""
+    elements, size = knots.elements, len(knots.sizes)
     own = np.flatnonzero((knots.tracks.kinds[elements.tracks] == kind) & (elements.widths < _SHORT))
-    identity = np.eye(*saltations.shape[1:])
-    jacobians = np.tile(identity, (len(own), 1, 1))
     if not len(own):
-        return False
+        return None
+    identity = np.eye(size, knots.grid.frame.varying)
+    jacobians = np.tile(identity, (len(own), 1, 1))
     switches.add_saltations(elements.rows[own, 0], elements.rows[own, elements.degrees[own]], jacobians)
-    scales = np.append(knots.sizes, np.ones(saltations.shape[2] - size))
-    if jumps := bool((np.abs(jacobians - identity) * scales / knots.sizes[:, None] > _JUMP).any()):
-        saltations[own] = jacobians - identity
-    return jumps
+    saltations = np.zeros((len(elements), *identity.shape))
+    saltations[own] = jacobians - identity
+    scales = np.append(knots.sizes, np.ones(identity.shape[1] - size))
+    return saltations if (np.abs(saltations[own]) * scales / knots.sizes[:, None] > _JUMP).any() else None
 
 
 def _jumps(curves: Curves, points: np.ndarray, saltations: np.ndarray) -> Affine:
     """A jump is spread over its element, as a rate at each of these points."""
     knots = curves.knots
     starts = curves.inputs(knots.index[knots.element[points], 0], knots.owners[points])
-    moves = _blocks(saltations, np.arange(len(points)), len(points)) @ starts.matrix
-    places = np.full(len(knots.rows), -1)
-    places[points] = np.arange(len(points))
-    size = saltations.shape[1]
-    spread = Affine.of(np.where(places[:, None] < 0, -1, places[:, None] * size + np.arange(size)))
-    return Affine(moves, np.zeros(moves.shape[0])).mapped(spread.widened(moves.shape[0]))
-
-
-def _blocks(matrices: np.ndarray, columns: np.ndarray, count: int) -> sparse.csr_array:
-    """The matrices one below another, each in its own of so many columns of blocks."""
-    used, width = matrices != 0, matrices.shape[2]
-    indices = np.broadcast_to(columns[:, None, None] * width + np.arange(width), matrices.shape)
-    parts = matrices[used], indices[used], np.append(0, np.cumsum(used.sum(2)))
-    return sparse.csr_array(parts, shape=(len(matrices) * matrices.shape[1], count * width))
+    rates = saltations[knots.element[points]] / knots.widths[points, :, None]
+    return Affine(starts.terms, np.zeros(len(starts))).mapped_by_blocks(rates, np.arange(len(points)))

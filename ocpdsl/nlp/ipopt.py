@@ -124,12 +124,12 @@ def _tolerances(form: SmoothForm, tolerance: float) -> dict[str, Any]:
 def _solve(
     form: SmoothForm, start: dict[str, np.ndarray], options: dict[str, Any], observer: Observer
 ) -> Answer:
-    watcher, derivatives = _Watcher(form, observer), dict(form.functions)
+    watcher, derivatives = _Watcher(form, observer), dict(form.graph.functions)
     settings = _QUIET | {"iteration_callback": watcher, "ipopt": _OPTIONS | options}
     solver = ca.nlpsol("nlp", "ipopt", derivatives.pop("nlp"), derivatives | settings)
     buffer, run = solver.buffer()
     found = {name: np.zeros(solver.nnz_out(name)) for name in ("x", "lam_g", "lam_x")}
-    for name, values in (start | form.bounds).items():
+    for name, values in (start | form.bounds | {"p": form.graph.numbers}).items():
         buffer.set_arg(solver.index_in(name), values.data)
     for name, values in found.items():
         buffer.set_res(solver.index_out(name), values.data)

@@ -9,55 +9,59 @@ from functools import cache
 
 import casadi as ca
 import numpy as np
-from scipy import sparse
 
 from ocpdsl.kernels.kernel import MatrixKernel
 from ocpdsl.kernels.smooth import Smooth
-from ocpdsl.nlp.network import Affine, Network
+from ocpdsl.nlp.affine import Affine
+from ocpdsl.nlp.network import OUTPUTS, Network
 from ocpdsl.transcription.lifting import Lifting
 
 
 class Norms:
-    """The lifting has a bound t in place of each norm. This adds (|w|^2 / t - t) / 2 to that."""
+    """The lifting has a bound t in place of each norm. This adds (|w|^2 / t - t) / 2 to that.
+
+    `bounds` are the columns of the t, in `units`. Where t is a constant radius, an affine w needs no p.
+    """
 
     def __init__(
         self,
         network: Network,
         lifting: Lifting,
         rows: Affine,
-        bounds: Affine,
+        bounds: np.ndarray,
         units: np.ndarray,
         radii: np.ndarray,
     ) -> None:
         terms, sizes = lifting.program.terms, lifting.cone_sizes
         owners = np.repeat(np.flatnonzero(lifting.conic), sizes)  # the term of each argument
-        self.is_polar = np.isnan(radii)[owners]
-        self.owners = owners[self.is_polar]
+        # The lifting has its arguments negated.
+        arguments = lifting.linear + np.arange(len(owners)) + np.repeat(np.arange(len(sizes)), sizes) + 1
+        polar = self.is_polar = np.isnan(radii)[owners] | rows.uses(OUTPUTS)[arguments]
+        self.owners = owners[polar]
         self.directions = slice(network.size, network.size + len(self.owners))
         self.rows, self.ties = rows, list[Affine]()  # the ties are w - t p
         if not len(owners):
             return
-        arguments = lifting.linear + np.arange(len(owners)) + np.repeat(np.arange(len(sizes)), sizes) + 1
-        squares, polar = np.zeros(len(owners), dtype=int), self.is_polar
-        if polar.any():
-            directions = Affine.of(network.variables(len(self.owners)))
-            products, squares[polar] = _applied(network, _polar(), directions, bounds[self.owners]).T
-            ties = rows[arguments[polar]] + Affine.of(products)  # the lifting has its arguments negated
-            self.ties.append(ties.mapped(sparse.diags_array(1 / units[self.owners], format="csr")))
-        if not polar.all():
-            squares[~polar] = _applied(network, _quotient(), rows[arguments[~polar]], bounds[owners[~polar]])[
-                :, 0
-            ]
-        places = np.append(len(rows) - 1, np.argsort(lifting.order))  # of the program's rows, the cost first
-        weights = np.append(np.full(len(owners), 0.5), -0.5 / sizes.repeat(sizes))
-        entries = weights, (np.tile(places[terms.rows[owners]], 2), np.arange(len(weights)))
-        gather = sparse.csr_array(entries, shape=(len(rows), len(weights)))
-        self.rows += Affine.stack([Affine.of(squares), bounds[owners]]).mapped(gather)
+        # The place of each term's row. The cost is the program's first, and the lifting's last.
+        places = np.append(len(rows) - 1, np.argsort(lifting.order))[terms.rows]
+        halves = -0.5 * units[: len(places)]
+        self.rows += Affine.of(bounds[: len(places)], halves * lifting.conic).placed(places, len(rows))
+        if count := len(self.owners):
+            pairs = np.column_stack([network.variables(count), bounds[self.owners]])
+            inputs = Affine.of(pairs, np.column_stack([np.ones(count), units[self.owners]]))
+            outputs = network.apply(_polar(), inputs, np.zeros((count, 2)))
+            self.ties.append(
+                (rows[arguments[polar]] + outputs[np.arange(0, 2 * count, 2)]) * (1 / units[self.owners])
+            )
+            self.rows += (outputs * np.tile([0, 0.5], count)).placed(places[self.owners].repeat(2), len(rows))
+        if len(fixed := owners[~polar]):
+            self.rows += (squares(network, rows[arguments[~polar]]) * (0.5 / radii[fixed])).placed(
+                places[fixed], len(rows)
+            )
 
 
-def _applied(network: Network, smooth: Smooth, first: Affine, second: Affine) -> np.ndarray:
-    pairs = np.arange(2 * len(first)).reshape(2, -1).T
-    return network.apply(smooth, Affine.stack([first, second])[pairs], np.zeros(pairs.shape))
+def squares(network: Network, values: Affine) -> Affine:
+    return network.apply(_square(), values, np.zeros((len(values), 1)))
 
 
 @cache
@@ -72,6 +76,6 @@ def _polar() -> Smooth:
 
 
 @cache
-def _quotient() -> Smooth:
-    pair = ca.SX.sym("pair", 2)
-    return Smooth("quotient", pair, pair[0] ** 2 / pair[1], 2)
+def _square() -> Smooth:
+    value = ca.SX.sym("value")
+    return Smooth("square", value, value**2, 1)

@@ -1,17 +1,16 @@
 """A program as a smooth NLP: its dynamics, norms, maxima and penalties become variables and constraints."""
 
 from dataclasses import dataclass
-from functools import cache
 
-import casadi as ca
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ocpdsl.kernels.smooth import Smooth
+from ocpdsl.kernels.triplets import Triplets
+from ocpdsl.nlp.affine import Affine
 from ocpdsl.nlp.collocation import Collocation, Fidelity
-from ocpdsl.nlp.network import Affine, Network
-from ocpdsl.nlp.norms import Norms
+from ocpdsl.nlp.network import Network
+from ocpdsl.nlp.norms import Norms, squares
 from ocpdsl.transcription.lifting import Lifting
 from ocpdsl.transcription.program import Point
 
@@ -47,21 +46,27 @@ class SmoothForm:
         units = 1 / np.bincount(terms.rows)[terms.rows]
         self._units = np.append(units, units[terms.owners[lifting.excess]])
         self._lifted = slice(network.size, network.size + len(self._units))
-        lifted = Affine.of(network.variables(len(self._units)), self._units)
-        rows = collocation.entries.mapped(lifting.of_entries)
-        if len(lifted):
-            rows += lifted.mapped(lifting.of_variables[:, lifting.size :])
-        margins = restraint.margin * (self.program.provisional & restraint.elastic)[lifting.order]
-        rows = Affine(rows.matrix, rows.offset + np.pad(margins, (0, len(rows) - len(margins))))
+        lifted, (at, which, signs) = network.variables(len(self._units)), lifting.by_variables
+        margins = np.zeros(lifting.height)
+        margins[: len(lifting.order)] = (
+            restraint.margin * (self.program.provisional & restraint.elastic)[lifting.order]
+        )
+        rows = collocation.entries.mapped(lifting.by_entries, lifting.height)
+        rows += Affine(
+            Triplets(at, lifted[which - lifting.size], signs * self._units[which - lifting.size]), margins
+        )
         rows = self._with_slacks(rows, restraint.penalty, restraint.elastic)
         self._radii = self._constant_radii()
         norms = self._norms = Norms(network, lifting, rows, lifted, self._units, self._radii)
 
-        constraints = Affine.stack([norms.rows[: lifting.linear], *collocation.defects, *norms.ties])
+        constraints = Affine.stack([norms.rows[np.arange(lifting.linear)], *collocation.defects, *norms.ties])
         self.size, self.count = network.size, len(constraints)
         self.decisions = self.size - sum(map(len, collocation.defects))  # the variables that may have a bound
-        self.functions = network.functions(self._damped(norms.rows[-1:], restraint.damping), constraints)
-        self._pattern = self.functions["jac_g"].sparsity_out(1).get_ccs()[::-1]
+        self.graph = network.graph(
+            self._damped(norms.rows[np.array([lifting.height - 1])], restraint.damping), constraints
+        )
+        starts, places = self.graph.functions["jac_g"].sparsity_out(1).get_ccs()
+        self._pattern = np.array(places, dtype=np.int32), np.array(starts, dtype=np.int32)
         self.bounds = self._bounds()
 
     def _with_slacks(self, rows: Affine, penalty: float, elastic: np.ndarray) -> Affine:
@@ -84,24 +89,24 @@ class SmoothForm:
             return rows
         columns = network.variables(len(first))
         places = np.append(self._relieved, np.full(len(first), len(rows) - 1))
-        entries = np.append(-self._signs, self._prices), (places, np.append(columns[self._shared], columns))
-        return rows + Affine(
-            sparse.csr_array(entries, shape=(len(rows), columns[-1] + 1)), np.zeros(len(rows))
+        terms = Triplets(
+            places, np.append(columns[self._shared], columns), np.append(-self._signs, self._prices)
         )
+        return rows + Affine(terms, np.zeros(len(rows)))
 
     def _damped(self, objective: Affine, damping: float) -> Affine:
         count, self._damping = self.lifting.size, damping
         if not damping:
             return objective
-        squares = Affine.of(self.network.apply(_square(), Affine.of(np.arange(count)), np.zeros((count, 1))))
-        return objective + squares.mapped(sparse.csr_array(np.full((1, count), damping)))
+        prices = squares(self.network, Affine.of(np.arange(count))) * np.full(count, damping)
+        return objective + prices.placed(np.zeros(count, dtype=int), 1)
 
     def _constant_radii(self) -> np.ndarray:
         """For each term: r where its row is |w| <= r, and otherwise NaN. There t = r leaves the same set."""
         rows = self.program.terms.rows
         is_alone = self.lifting.conic & (np.bincount(rows)[rows] == 1) & (rows > 0)
         radii = -self.base.entries[rows]
-        return np.where(is_alone & self.collocation.is_constant[rows] & (radii > 0), radii, np.nan)
+        return np.where(is_alone & ~self.collocation.entries.uses()[rows] & (radii > 0), radii, np.nan)
 
     def _bounds(self) -> dict[str, np.ndarray]:
         lifting, low, high = self.lifting, np.full(self.size, -np.inf), np.full(self.size, np.inf)
@@ -162,14 +167,14 @@ class SmoothForm:
         multipliers[:rows] = of_rows[lifting.order]
         weights = of_rows[self.program.terms.rows[self._norms.owners]] * self._units[self._norms.owners]
         multipliers[self._defects.stop :] = -weights * variables[self._norms.directions]
-        gradient = _evaluated(self.functions["grad_f"], variables)
-        entries = _evaluated(self.functions["jac_g"], variables)
+        gradient = self.graph.evaluated("grad_f", variables)
+        entries = self.graph.evaluated("jac_g", variables)
         jacobian = sparse.csc_array((entries, *self._pattern), shape=(self.count, self.size))
         if rows < lifting.linear:  # the sides of a maximum that attain it share its weight
             sides = -jacobian[:, self._lifted][rows : lifting.linear]
-            attained = _evaluated(self.functions["nlp"], variables)[
-                rows : lifting.linear
-            ] > -rounding * sides.sum(1)
+            attained = self.graph.evaluated("nlp", variables)[rows : lifting.linear] > -rounding * sides.sum(
+                1
+            )
             pulls = np.maximum(gradient + multipliers @ jacobian, 0)[self._lifted]
             multipliers[rows : lifting.linear] = attained * (
                 sides.sign() @ (pulls / np.maximum(attained @ sides, 1e-12))
@@ -194,19 +199,3 @@ class SmoothForm:
         return objective - self._prices @ slacks - self._damping * np.sum(variables[self.step] ** 2), max(
             beyond.max(initial=0), slacks.max(initial=0)
         )
-
-
-@cache
-def _square() -> Smooth:
-    value = ca.SX.sym("value")
-    return Smooth("square", value, value**2, 1)
-
-
-def _evaluated(function: ca.Function, variables: np.ndarray) -> np.ndarray:
-    """The nonzeros of a function's second output."""
-    buffer, run = function.buffer()
-    values = np.zeros(function.nnz_out(1))
-    buffer.set_arg(0, variables.data)
-    buffer.set_res(1, values.data)
-    run()
-    return values

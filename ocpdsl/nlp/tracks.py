@@ -1,11 +1,10 @@
 """The curves of one phase that the collocation must follow: its pieces, and what branches from them."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from ocpdsl.kernels import graph
+from ocpdsl.nlp.affine import affine_outputs
 from ocpdsl.shooting.shot import Leg, Sites
 from ocpdsl.shooting.stepper import Stepper, stepper_of
 
@@ -32,12 +31,9 @@ class Tracks:
     def are_linear(self) -> bool:
         """Whether the rates of the states are linear in the decisions."""
         compiled = self.leg.compiled
-
-        def is_linear(stepper: Stepper) -> bool:
-            rate = stepper.rate
-            return graph.is_affine(rate.result[: compiled.layout.states], rate.argument[: rate.varying])
-
-        return all(compiled.derived(("linear", one), partial(is_linear, one)) for one in self.steppers)
+        return all(
+            affine_outputs(compiled, one.rate)[: compiled.layout.states].all() for one in self.steppers
+        )
 
     def rows(self, tracks: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """The frame's row at these places, as the shot has it."""
