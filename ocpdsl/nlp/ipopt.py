@@ -94,11 +94,21 @@ def cold(form: SmoothForm, tolerance: float, is_near: bool, observer: Observer) 
 def warm(form: SmoothForm, tolerance: float, multipliers: np.ndarray, observer: Observer) -> Answer:
     """A brief try from the rows' multipliers, as far inside the bounds as the start is wrong."""
     push = float(np.clip(0.3 * form.base.violations.max(), min(_NEAREST, 100 * tolerance), _FARTHEST))
-    pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
-    options: dict[str, Any] = {f"warm_start_{name}": push for name in pushes}
-    options |= {"warm_start_init_point": "yes", "max_iter": _ITERATIONS // 6, "theta_max_fact": 1.5}
-    options["mu_init"] = 3 * push / form.decisions
-    return _solve(form, form.warm_start(push, multipliers), _tolerances(form, tolerance) | options, observer)
+    barrier = 4 * push / form.decisions
+    options = {
+        "warm_start_init_point": "yes",
+        "max_iter": _ITERATIONS // 6,
+        "mu_init": barrier,
+        "theta_max_fact": 1.5,
+        "accept_after_max_steps": 3,  # the filter would only crawl along a curved constraint
+        "warm_start_bound_push": 1e-12,  # the start is centred already
+        "warm_start_bound_frac": 1e-12,
+    }
+    options |= {
+        f"warm_start_{name}": push for name in ("slack_bound_push", "slack_bound_frac", "mult_bound_push")
+    }
+    start = form.warm_start(push, barrier, multipliers)
+    return _solve(form, start, _tolerances(form, tolerance) | options, observer)
 
 
 def _tolerances(form: SmoothForm, tolerance: float) -> dict[str, Any]:

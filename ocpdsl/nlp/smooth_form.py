@@ -160,8 +160,11 @@ class SmoothForm:
         np.maximum.at(variables[self._slacks], self._shared, beyond)
         return variables
 
-    def warm_start(self, rounding: float, of_rows: np.ndarray) -> dict[str, np.ndarray]:
-        """With the multipliers that make the start stationary, given those of the program's rows."""
+    def warm_start(self, rounding: float, barrier: float, of_rows: np.ndarray) -> dict[str, np.ndarray]:
+        """With the multipliers that make the start stationary, given those of the program's rows.
+
+        It is then centred: each gap to a bound, times its multiplier, is about the barrier.
+        """
         lifting, variables, multipliers = self.lifting, self.start(rounding), np.zeros(self.count)
         rows = len(lifting.order)
         multipliers[:rows] = of_rows[lifting.order]
@@ -184,8 +187,14 @@ class SmoothForm:
             costates = splu(stages[self._defects], permc_spec="NATURAL")
             multipliers[self._defects] = -costates.solve(gradient[self._stages] + multipliers @ stages, "T")
         pressure = -gradient - multipliers @ jacobian
-        gaps = np.abs(np.where(pressure > 0, self.bounds["ubx"], self.bounds["lbx"]) - variables)
-        return {"x0": variables, "lam_g0": multipliers, "lam_x0": pressure * (gaps < max(3 * rounding, 1e-3))}
+        low, high = self.bounds["lbx"], self.bounds["ubx"]
+        pressure *= np.abs(np.where(pressure > 0, high, low) - variables) < max(3 * rounding, 1e-3)
+        gaps = np.minimum(barrier / np.maximum(np.abs(pressure), barrier / rounding / 30), (high - low) / 4)
+        variables = np.clip(variables, low + gaps, high - gaps)
+        own = slice(lifting.equalities, lifting.linear)
+        gaps = np.maximum(-self.graph.evaluated("nlp", variables)[own], rounding)
+        multipliers[own] = np.maximum(multipliers[own], barrier / gaps)
+        return {"x0": variables, "lam_g0": multipliers, "lam_x0": pressure}
 
     def slack(self, variables: np.ndarray) -> float:
         return float(variables[self._slacks].max(initial=0))
