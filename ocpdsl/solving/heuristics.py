@@ -43,9 +43,10 @@ class Heuristics:
     mesh_tolerance: float = 5e-5  # the relative change of cost that ends it: half of the fourth digit
     most_intervals: int = 2000  # that are still split
     most_drift_intervals: int = 300  # under passive safety, where each has drifts to search and verify
-    halving_below: float = 8  # tolerances of error, from which one more halving is likely to be the last
-    rough_above: float = 0.03  # an error from which the next mesh is never the last, so a rough solve will do
-    misfit_trust: float = 0.5  # splitting by misfit may show only this share of what halving would
+    mesh_caution: float = 1.25  # on the estimated error, which falls erratically with the mesh at a switch
+    mesh_aim: float = 0.6  # of the tolerance, so that one round is usually enough
+    interim_share: float = 0.1  # of the error that a mesh will keep: the optimality that will do on it
+    interim_optimality: float = 1e-3  # the loosest, for a mesh that is far from the last
 
     # Repair.
     repairs: int = 6

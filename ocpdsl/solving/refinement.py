@@ -1,50 +1,64 @@
-"""Split where the controls ask for it, until a finer mesh leaves the cost as it is."""
+"""Halve the mesh, and then split where the cost has most to gain, until little is left."""
 
+from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+
+from ocpdsl.records import Plan
 from ocpdsl.shooting.stepping import OutOfTime
+from ocpdsl.shooting.tape import IntegrationFailure
 from ocpdsl.solving import structure
 from ocpdsl.solving.attempts import Attempt, Solver
 from ocpdsl.solving.heuristics import HEURISTICS
-from ocpdsl.transcription import refine
+from ocpdsl.transcription import mesh_error, refine
 from ocpdsl.transcription.backend import Status
+from ocpdsl.transcription.mesh_error import Estimate
 
 
 def refined(solver: Solver, attempt: Attempt) -> tuple[Attempt, float | None]:
     """The last converged attempt, and the estimated relative error of its cost."""
-    compiled, tolerance = solver.compiled, HEURISTICS.mesh_tolerance
-    if not (attempt.converged and structure.is_refinable(compiled)):
+    if not (attempt.converged and structure.is_refinable(solver.compiled)):
         return attempt, None
+    attempt, error = _split_until_settled(solver, attempt)
+    if attempt.converged and attempt.demands.optimality > solver.demands.optimality:
+        # It was not meant to be the last mesh.
+        full = solver.demanding(cost_size=attempt.cost_size).attempt(attempt.plan, attempt)
+        attempt = full.noting(attempt.message) if full.converged else attempt
+    return attempt, error
+
+
+def _split_until_settled(solver: Solver, attempt: Attempt) -> tuple[Attempt, float | None]:
+    compiled, tolerance = solver.compiled, HEURISTICS.mesh_tolerance
     most = HEURISTICS.most_drift_intervals if structure.has_drifts(compiled) else HEURISTICS.most_intervals
     has_quadrature = any(stage.convex_integrands for stage in compiled.stages)
     mesh_matters = bool(compiled.sign and (compiled.layout.controls or has_quadrature))
-    error = None if mesh_matters else 0.0
-    exact = attempt, error  # the last that was not solved roughly
+    error, estimate = None if mesh_matters else 0.0, None
     while attempt.transcription.mesh.intervals < most:
         try:
             splits = refine.allowed(compiled, attempt.plan, refine.by_equalities(attempt.point))
         except OutOfTime:
-            return replace(exact[0], status=Status.LIMIT, message=solver.monitor.farewell), exact[1]
-        straying, reach = max(own.max() for own in splits) > 1, 1.0
+            return replace(attempt, status=Status.LIMIT, message=solver.monitor.farewell), error
+        straying, optimality = max(own.max() for own in splits) > 1, 0.0
         if not straying:
             if error is not None and error <= tolerance:
                 break
-            splits, reach = _splits(solver, attempt, error)
-        if max(own.max() for own in splits) == 1 and attempt is exact[0]:  # pulses fill their intervals
+            splits, optimality = _next_mesh(solver, attempt, estimate)
+        if max(own.max() for own in splits) == 1:  # pulses fill their intervals
             return attempt, 0.0
-        size, plan = attempt.cost_size, solver.split(attempt.plan, splits, attempt.point)
-        rough = not straying and (error or 0.0) > HEURISTICS.rough_above and sum(map(len, plan.times)) < most
-        finer = solver.demanding(cost_size=size, rough=rough).attempt(plan, attempt)
+        plan = solver.split(attempt.plan, splits, attempt.point)
+        optimality = max(optimality, solver.demands.optimality)
+        finer = solver.demanding(cost_size=attempt.cost_size, optimality=optimality).attempt(plan, attempt)
         if finer.status is Status.LIMIT:
-            return exact[0].stopped_by(finer), exact[1]
-        if not finer.converged or (not straying and attempt is exact[0] and _is_lost(attempt, finer)):
+            return attempt.stopped_by(finer), error
+        if not finer.converged or (not straying and _is_lost(attempt, finer)):
             note = "The solve failed on a finer mesh, so the cost may be above the optimum."
-            return exact[0].noting(note), exact[1]
-        change = abs(finer.point.cost - attempt.point.cost) / max(size, finer.cost_size)
-        if mesh_matters:  # a split for an equality says nothing about the cost, and a rough solve little
-            error = None if straying else max(change / reach, HEURISTICS.distinct * rough)
+            return attempt.noting(note), error
+        if mesh_matters:  # a split for an equality says nothing about the cost
+            error, estimate = (
+                (None, None) if straying else _error(solver, attempt, splits, plan, finer, estimate)
+            )
         attempt = finer
-        exact = exact if rough else (attempt, error)
     if error is None or error > tolerance:
         known = "" if error is None else f", with the cost known to about {error:.0e}"
         count = attempt.transcription.mesh.intervals
@@ -52,18 +66,48 @@ def refined(solver: Solver, attempt: Attempt) -> tuple[Attempt, float | None]:
     return attempt, error
 
 
-def _splits(solver: Solver, attempt: Attempt, error: float | None) -> tuple[refine.Splits, float]:
-    """The next mesh, and the share that it can be trusted to show of the change that halving would make.
-
-    Halving every interval misses nothing, so it comes first, and again when it is likely to be the last.
-    """
+def _next_mesh(solver: Solver, attempt: Attempt, estimate: Estimate | None) -> tuple[refine.Splits, float]:
+    """Its splits, and the optimality that will do on it. Halving misses nothing, so it comes first."""
     compiled, plan = solver.compiled, attempt.plan
-    if error is not None and error > HEURISTICS.halving_below * HEURISTICS.mesh_tolerance:
-        misfits = refine.misfits(compiled, plan, attempt.scales.overall)
-        splits = refine.allowed(compiled, plan, refine.by_misfits(misfits))
-        if max(own.max() for own in splits) > 1:
-            return splits, HEURISTICS.misfit_trust * min(refine.reach(misfits, splits), 1.0)
-    return refine.allowed(compiled, plan, refine.uniform(plan, 2)), 1.0
+    if estimate is None:
+        return refine.allowed(compiled, plan, refine.uniform(plan, 2)), attempt.demands.optimality
+    most = refine.allowed(compiled, plan, refine.uniform(plan, refine.MOST_SPLITS))
+    tolerance = HEURISTICS.mesh_tolerance / HEURISTICS.mesh_caution
+    counts = estimate.splits(HEURISTICS.mesh_aim * tolerance, np.concatenate(most))
+    left = float(estimate.errors @ counts**-2.0)
+    splits = np.split(counts, np.cumsum([len(own) for own in most])[:-1])
+    return splits, min(HEURISTICS.interim_share * left, HEURISTICS.interim_optimality) * (left > tolerance)
+
+
+def _error(
+    solver: Solver,
+    coarse: Attempt,
+    splits: refine.Splits,
+    start: Plan,
+    finer: Attempt,
+    known: Estimate | None,
+) -> tuple[float | None, Estimate | None]:
+    """What the finer attempt keeps, and where. Nothing is known if the backend split its mesh again."""
+    transcription, counts = finer.transcription, np.concatenate(splits)
+    compiled, scales = transcription.compiled, finer.scales.overall
+    size = max(coarse.cost_size, finer.cost_size)
+    change = abs(finer.point.cost - coarse.point.cost) / size
+    # A solve that may stop short hides as much of the change.
+    hidden = finer.demands.optimality * (finer.demands.optimality > solver.demands.optimality)
+    if known is None and change + hidden <= HEURISTICS.mesh_tolerance:
+        return change + hidden, None
+    if transcription.mesh.intervals != counts.sum():
+        return None, None
+    gains = np.zeros(counts.sum())
+    with suppress(IntegrationFailure, OutOfTime):
+        gains = mesh_error.gains(
+            transcription.mesh.pack(start), finer.point, transcription.multipliers(finer.point)
+        )
+    known = known or Estimate(mesh_error.misfits(compiled, coarse.plan, scales), np.zeros(len(counts)))
+    estimate = known.after(
+        counts, mesh_error.misfits(compiled, finer.plan, scales), gains / size, change + hidden
+    )
+    return HEURISTICS.mesh_caution * float(estimate.errors.sum()) + hidden, estimate
 
 
 def _is_lost(coarse: Attempt, finer: Attempt) -> bool:

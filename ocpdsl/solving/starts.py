@@ -36,8 +36,9 @@ def longer_flight(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attemp
 
 def finer_mesh(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:
     """The mesh may have too few controls for the conditions, or too long a step for unstable dynamics."""
-    if structure.is_refinable(solver.compiled) or not structure.is_convex(solver.compiled):
-        yield solver.attempt(solver.split(guess, refine.uniform(guess, 4)))
+    if structure.is_refinable(solver.compiled):  # a mesh this near to one that fails is far from the last
+        interim = solver.demanding(optimality=HEURISTICS.interim_optimality)
+        yield interim.attempt(solver.split(guess, refine.uniform(guess, 8)))
 
 
 def other_guesses(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:

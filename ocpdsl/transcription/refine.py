@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocpdsl.compile.compiled import Compiled, HoldKind, Stage
+from ocpdsl.compile.compiled import Compiled, HoldKind
 from ocpdsl.records import Plan
 from ocpdsl.safety.spans import spans_of
 from ocpdsl.shooting.shot import Shot, Sites
@@ -12,7 +12,7 @@ from ocpdsl.transcription.program import Point
 
 Splits = list[np.ndarray]  # for each phase, how many intervals each one becomes
 
-_MOST = 8  # intervals out of one, in one round
+MOST_SPLITS = 8  # intervals out of one, in one round
 
 
 def uniform(plan: Plan, count: int) -> Splits:
@@ -22,33 +22,7 @@ def uniform(plan: Plan, count: int) -> Splits:
 def by_steps(shot: Shot) -> Splits:
     """Split where the integrator works hardest."""
     steps = [np.bincount(leg.grid.intervals, leg.steps)[: leg.grid.count] for leg in shot.legs]
-    return [np.clip(own // 50, 1, _MOST).astype(int) for own in steps]
-
-
-def misfits(compiled: Compiled, plan: Plan, scales: np.ndarray) -> list[np.ndarray]:
-    """How badly each interval's hold fits the control around it. That falls with the square of a split."""
-    return [
-        _misfit(stage, times, controls / scales[compiled.layout.u]) * stage.refinable
-        for stage, times, controls in zip(compiled.stages, plan.times, plan.controls, strict=True)
-    ]
-
-
-def by_misfits(errors: list[np.ndarray]) -> Splits:
-    """Even out the misfits, with at most about twice the intervals."""
-    roots = np.sqrt(np.concatenate(errors))
-    if not roots.any():
-        return [np.full(len(own), 2) for own in errors]
-    # Below this level, splits would be wasted beside the misfit that the worst interval keeps.
-    levels = roots.max() * np.geomspace(1, 0.5 / _MOST, 100)
-    totals = np.clip(np.ceil(roots / levels[:, None]), 1, _MOST).sum(1)
-    level = levels[min(np.searchsorted(totals, 2 * len(roots)), len(levels) - 1)]
-    return [np.clip(np.ceil(np.sqrt(own) / level), 1, _MOST).astype(int) for own in errors]
-
-
-def reach(errors: list[np.ndarray], splits: Splits) -> float:
-    """How much of the misfit these splits remove, in multiples of what halving every interval would."""
-    error, counts = np.concatenate(errors), np.concatenate(splits)
-    return float(error @ (1 - 1 / counts**2) / (0.75 * error.sum())) if error.any() else 1.0
+    return [np.clip(own // 50, 1, MOST_SPLITS).astype(int) for own in steps]
 
 
 def by_equalities(point: Point) -> Splits:
@@ -64,7 +38,7 @@ def by_equalities(point: Point) -> Splits:
                 residuals = np.abs(reading.values[:, columns.start]) / point.program.scales.tolerances[index]
                 np.maximum.at(ratios, reading.intervals, np.nan_to_num(residuals))
         splits.append(
-            np.where(ratios > 0.7, np.clip(np.ceil(np.sqrt(2 * ratios)), 2, _MOST), 1)[
+            np.where(ratios > 0.7, np.clip(np.ceil(np.sqrt(2 * ratios)), 2, MOST_SPLITS), 1)[
                 : leg.grid.count
             ].astype(int)
         )
@@ -77,7 +51,7 @@ def allowed(compiled: Compiled, plan: Plan, splits: Splits) -> Splits:
     for stage, times, wanted in zip(compiled.stages, plan.times, splits, strict=True):
         widths = np.diff(times)
         most = (
-            np.where(widths > 1e-9 * np.abs(times).max(), _MOST, 1)
+            np.where(widths > 1e-9 * np.abs(times).max(), MOST_SPLITS, 1)
             if stage.refinable
             else np.ones(len(widths))
         )
@@ -117,16 +91,3 @@ def split(compiled: Compiled, plan: Plan, splits: Splits, shot: Shot | None) -> 
         states.append(np.vstack([nodes, old_states[len(counts) :]]))
         controls.append(np.vstack([held, old_controls[-1:]]))
     return replace(plan, times=tuple(times), states=tuple(states), controls=tuple(controls), gains=None)
-
-
-def _misfit(stage: Stage, times: np.ndarray, controls: np.ndarray) -> np.ndarray:
-    """Each interval's length times how far the control at its ends departs from what the hold can follow."""
-    widths, changes = np.diff(times)[:, None], np.diff(controls, axis=0)
-    bends = np.abs(np.diff(changes / widths, axis=0)) * widths[1:] * widths[:-1] / (widths[1:] + widths[:-1])
-    at_nodes = np.select(
-        [stage.holds == HoldKind.FIRST_ORDER, stage.holds == HoldKind.ZERO_ORDER],
-        [bends, np.abs(changes[:-1])],
-        np.abs(controls[1:-1]),
-    ).sum(1)
-    padded = np.pad(at_nodes, 1)
-    return widths[:, 0] * np.maximum(padded[1:], padded[:-1])

@@ -1,0 +1,102 @@
+"""Estimate how much of the cost each interval's hold wastes, and choose the splits that save it.
+
+The misfit of a hold shows where a control is followed badly, but not what that costs: a switch where the
+Hamiltonian is flat costs little, and a slight sag below a thrust limit much. The multipliers of a finer
+solve tell where its gain came from, which puts a price on the misfit in each interval.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocpdsl.compile.compiled import Compiled, HoldKind, Stage
+from ocpdsl.records import Plan
+from ocpdsl.transcription.program import Point, Rank
+from ocpdsl.transcription.refine import MOST_SPLITS
+
+_POOLED = 0.03  # of the mean price, in every interval: a switch may yet move to where nothing was gained
+_MOST_NOISE = 3  # times the change of cost, that the sizes of the gains may add up to
+_MOST_GROWTH = 4  # of the mesh in one round, since estimates from far away are too high
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """For each interval of the whole flight, in order."""
+
+    misfits: np.ndarray
+    prices: np.ndarray  # the relative error of the cost for each unit of misfit
+
+    @property
+    def errors(self) -> np.ndarray:
+        return self.misfits * self.prices
+
+    def splits(self, aim: float, most: np.ndarray) -> np.ndarray:
+        """The fewest that leave this error, which falls with their square."""
+        counts = np.arange(1, MOST_SPLITS)
+        savings = np.outer(self.errors, counts**-2.0 - (counts + 1) ** -2.0) * (counts < most[:, None])
+        order = np.argsort(-savings, axis=None, kind="stable")[: np.count_nonzero(savings)]
+        left = self.errors.sum() - np.cumsum(savings.flat[order])
+        # Splits elsewhere are wasted beside what the intervals that are at their limit keep.
+        needed = np.count_nonzero(left > max(aim, 1.5 * left.min(initial=np.inf))) + 1
+        taken = order[: min(needed, (_MOST_GROWTH - 1) * len(most))]
+        return 1 + np.bincount(taken // len(counts), minlength=len(most))
+
+    def after(self, splits: np.ndarray, misfits: np.ndarray, gains: np.ndarray, change: float) -> "Estimate":
+        """For the split mesh, from its own misfits and relative gains, and the relative change of cost."""
+        first, is_split = np.cumsum(splits) - splits, splits > 1
+        # True gains are positive and add up to the change. Multipliers that are not unique can spoil both.
+        gained = np.minimum(np.abs(np.add.reduceat(gains, first)), change) * is_split
+        gained += max(change - gained.sum(), 0) * self.misfits * is_split / (self.misfits @ is_split)
+        gained *= min(1.0, _MOST_NOISE * change / (gained.sum() or 1.0))
+        kept = np.add.reduceat(misfits, first)
+        # The error is of first order in the width while a layer is unresolved, and then at least of second.
+        ratios = np.clip(kept / self.misfits, 1 / splits**2, 1 / splits)
+        left = gained * ratios / np.where(is_split, 1 - ratios, 1)
+        pooled = _POOLED * left.sum() / kept[is_split].sum()
+        prices = np.where(is_split, left / kept + pooled, self.prices)
+        return Estimate(misfits, np.repeat(prices, splits))
+
+
+def misfits(compiled: Compiled, plan: Plan, scales: np.ndarray) -> np.ndarray:
+    """How badly each interval's hold fits the control around it. Never zero, since quadrature errs too."""
+    duration = plan.times[-1][-1] - plan.times[0][0]
+    return np.concatenate(
+        [
+            _misfit(stage, times, controls / scales[compiled.layout.u]) / duration
+            + 1e-3 * (np.diff(times) / duration + 1e-9) ** 3
+            for stage, times, controls in zip(compiled.stages, plan.times, plan.controls, strict=True)
+        ]
+    )
+
+
+def gains(start: np.ndarray, optimum: Point, multipliers: np.ndarray) -> np.ndarray:
+    """Each interval's part in the fall of the cost from these decisions, which can be flown too.
+
+    At both ends the cost equals the Lagrangian without the path conditions. So the fall is that function's
+    slope half way times the move, which is a sum over the decisions.
+    """
+    program, mesh = optimum.program, optimum.program.mesh
+    middle = program.evaluate((start + optimum.decisions) / 2)
+    weights = np.where(program.ranks == Rank.PATH, 0, multipliers)
+    slopes = program.chain(middle.entries).transposed().dot(weights, len(middle.entries)) @ middle.jacobian
+    parts, by_phase = np.zeros(mesh.size), []
+    parts[mesh.free] = slopes * (start - optimum.decisions)[mesh.free] / program.decision_scales
+    for grid in mesh.grids:
+        controls, ramps = parts[grid.controls] * grid.decided, grid.stage.holds == HoldKind.FIRST_ORDER
+        shared = parts[grid.states[: grid.count + 1]].sum(1) + controls @ ramps
+        shared[1:-1] /= 2
+        by_phase.append(shared[:-1] + shared[1:] + controls[:-1] @ ~ramps)
+    return np.concatenate(by_phase) * program.row_scales[0]
+
+
+def _misfit(stage: Stage, times: np.ndarray, controls: np.ndarray) -> np.ndarray:
+    """Each interval's length times how far the control at its ends departs from what the hold can follow."""
+    widths, changes = np.diff(times)[:, None], np.diff(controls, axis=0)
+    bends = np.abs(np.diff(changes / widths, axis=0)) * widths[1:] * widths[:-1] / (widths[1:] + widths[:-1])
+    at_nodes = np.select(
+        [stage.holds == HoldKind.FIRST_ORDER, stage.holds == HoldKind.ZERO_ORDER],
+        [bends, np.abs(changes[:-1])],
+        np.abs(controls[1:-1]),
+    ).sum(1)
+    padded = np.pad(at_nodes, 1)
+    return widths[:, 0] * np.maximum(padded[1:], padded[:-1])

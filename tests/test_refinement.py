@@ -1,0 +1,68 @@
+"""The mesh is split where the cost gains, and the error that a solve states is about the true one."""
+
+import math
+
+import casadi as ca
+import numpy as np
+import pytest
+
+import ocpdsl as ocp
+from ocpdsl.transcription.mesh_error import Estimate
+
+
+def cart(speed=0.0, limit=None, **phase):
+    problem = ocp.Problem()
+    x, v = problem.state("x", initial=1, final=0), problem.state("v", initial=speed, final=0)
+    u = problem.control("u", bounds=limit and (-limit, limit))
+    problem.dynamics({x: v, v: u})
+    problem.phase("move", **phase)
+    return problem, u
+
+
+def assert_within_its_estimate(solution, optimum):
+    assert solution.ok
+    assert abs(solution.cost / optimum - 1) <= max(solution.mesh_error, 1e-5) <= 5e-5
+
+
+@pytest.mark.parametrize("hold", [ocp.ZeroOrderHold(), ocp.FirstOrderHold()], ids=["zero", "first"])
+@pytest.mark.parametrize("speed", np.random.default_rng(0).uniform(0, 2, 3).round(3))
+def test_a_switch_takes_few_intervals(speed, hold):
+    problem, _ = cart(speed, 1, duration=ocp.Free(0.1, 10), hold=hold)
+    problem.minimize(problem.end(problem.time))
+    solution = problem.solve()
+    assert_within_its_estimate(solution, speed + 2 * math.sqrt(1 + speed**2 / 2))
+    assert len(solution.result.plan.times[0]) < 80
+
+
+def test_the_edges_of_a_coast_are_found():
+    problem, u = cart(limit=1, duration=2.7)
+    problem.minimize(ocp.integral(ca.fabs(u)))
+    assert_within_its_estimate(problem.solve(), 2.7 - math.sqrt(2.7**2 - 4))
+
+
+def test_an_error_that_is_everywhere_is_estimated_closely():
+    problem, u = cart(duration=1, hold=ocp.ZeroOrderHold())
+    problem.minimize(ocp.integral(u**2))
+    solution = problem.solve()
+    assert_within_its_estimate(solution, 12)
+    assert solution.mesh_error < 10 * (solution.cost / 12 - 1)
+
+
+def test_boundary_layers_get_the_intervals():
+    problem = ocp.Problem()
+    x, u = problem.state("x", initial=1, final=1), problem.control("u")
+    problem.dynamics({x: u})
+    problem.phase("rest", duration=300)
+    problem.minimize(ocp.integral(u**2 + x**2))
+    solution = problem.solve()
+    assert_within_its_estimate(solution, 2)
+    assert np.mean(np.abs(solution.result.plan.times[0] - 150) > 120) > 0.7
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_no_fewer_splits_reach_the_aim(seed):
+    errors = np.random.default_rng(seed).uniform(0.1, 1, 4)
+    aim, every = errors.sum() / 6, np.indices([8] * 4).reshape(4, -1).T + 1
+    counts = Estimate(errors, np.ones(4)).splits(aim, np.full(4, 8))
+    assert counts**-2.0 @ errors <= aim
+    assert counts.sum() == every[every**-2.0 @ errors <= aim].sum(1).min()
