@@ -156,7 +156,7 @@ def test_a_chance_condition_with_no_slope_on_the_path_is_judged_by_its_true_risk
     assert verification.ok == (share > 1)
     if share < 1:
         assert named(verification).margin == pytest.approx(
-            math.cos(needed) - math.cos(share * needed), rel=0.03
+            math.cos(needed) - math.cos(share * needed), rel=0.02
         )
 
 

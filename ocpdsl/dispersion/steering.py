@@ -32,11 +32,22 @@ _CHI = 0.2  # the variance of the norm of a centred normal vector, about, as a s
 
 
 @dataclass(frozen=True)
+class _Memory:
+    """What one iteration hands to the next, by the number of a limit or a total."""
+
+    patience: dict[int, np.ndarray]  # left to each place
+    planes: dict[int, tuple[np.ndarray, np.ndarray]]  # places, and normals round a norm
+    shifts: dict[int, float]  # from a total's model to its measured value
+    premiums: dict[int, float]  # of each total at the start
+
+
+@dataclass(frozen=True)
 class Steered:
     gains: np.ndarray
     means: np.ndarray
     misses: np.ndarray  # of each limit, in standard deviations
     premiums: np.ndarray  # how much the smooth part of each total's statistic has changed
+    memory: _Memory
 
 
 def seed(problem: LinearProblem) -> np.ndarray:
@@ -50,9 +61,12 @@ def seed(problem: LinearProblem) -> np.ndarray:
     return np.array(feedback.riccati_gains(problem.transitions, error, effort, error))
 
 
-def steer(problem: LinearProblem, gains: np.ndarray, stopped: Callable[[], object]) -> Steered:
-    means, memory = np.zeros_like(problem.sizes), _Memory({}, {}, {})
-    step = first = _Step(problem, gains, means, _PENALTIES[0], memory)
+def steer(problem: LinearProblem, start: np.ndarray | Steered, stopped: Callable[[], object]) -> Steered:
+    """From some gains, or from what was found for the same problem with other margins."""
+    if isinstance(start, Steered):
+        step = _Step(problem, start.gains, start.means, _PENALTIES[1], start.memory)
+    else:
+        step = _Step(problem, start, np.zeros_like(problem.sizes), _PENALTIES[0], _Memory({}, {}, {}, {}))
     passed = [number for number, one in enumerate(problem.limits) if isinstance(one.shape, Obstacle)]
     for _ in range(_ITERATIONS):
         if stopped() or (solution := step.program.solve()) is None:
@@ -60,7 +74,7 @@ def steer(problem: LinearProblem, gains: np.ndarray, stopped: Callable[[], objec
         last, penalty = step, min(_PENALTIES[1] * step.penalty, _PENALTIES[-1])
         # Places that have no row yet may be passed far into a set, from where there is no good way back.
         for share in _SHARES:
-            step = _Step(problem, *last.lifted.read(share * solution), penalty, memory)
+            step = _Step(problem, *last.lifted.read(share * solution), penalty, last.memory)
             if step.misses[passed].max(initial=0) < max(last.misses[passed].max(initial=0), _OVERSHOOT):
                 break
         is_stuck = (
@@ -68,16 +82,7 @@ def steer(problem: LinearProblem, gains: np.ndarray, stopped: Callable[[], objec
         )
         if abs(step.cost - last.cost) < _SETTLED * share and (is_stuck or step.misses.max(initial=0) <= MET):
             break
-    return Steered(step.lifted.gains, step.means, step.misses, step.premiums - first.premiums)
-
-
-@dataclass(frozen=True)
-class _Memory:
-    """What one iteration hands to the next, by the number of a limit or a total."""
-
-    patience: dict[int, np.ndarray]  # left to each place
-    planes: dict[int, tuple[np.ndarray, np.ndarray]]  # places, and normals round a norm
-    shifts: dict[int, float]  # from a total's model to its measured value
+    return Steered(step.lifted.gains, step.means, step.misses, step.premiums, step.memory)
 
 
 class _Step:
@@ -215,7 +220,7 @@ class _Step:
         return self.lifted.variance(response.interval[at], slopes.T @ slopes) + added
 
     def _total(self, number: int, total: Total) -> tuple[float, float]:
-        """Write its row. Returns its value as a share of its size, and the smooth part of its premium."""
+        """Write its row. Returns its value as a share of its size, and its premium's smooth change."""
         program, lifted, scale, width = self.program, self.lifted, 1 / total.size, self.joints.shape[1]
         bent = (total.curvature @ self.means[..., None])[..., 0]
         gradient = total.gradient + (bent[:, None] @ total.curvature)[:, 0]
@@ -261,7 +266,9 @@ class _Step:
             program.not_negative((slack := self._slack(100 * _PENALTIES[-1])) - row)
             if total.equality:
                 program.not_negative(slack + row)
-        return value + shift, premium.constant[0]
+        return value + shift, premium.constant[0] - self.memory.premiums.setdefault(
+            number, premium.constant[0]
+        )
 
 
 def _root(variance: Affine, least: float) -> Affine:

@@ -16,12 +16,14 @@ from ocpdsl.solving.repair import Checked
 from ocpdsl.transcription.backend import Status
 from ocpdsl.transcription.program import PENALTY
 from ocpdsl.verification import risk
+from ocpdsl.verification.confidence import SIGMAS
 from ocpdsl.verification.deadline import OutOfTime
 from ocpdsl.verification.flight import Flight
 from ocpdsl.verification.risk import Measures, Survey
 
 _ROUNDS = 14
-_SAMPLES, _CLOSE = (384, 1280), (0.4, 1.4)  # the second, good to 6%, where so much of a budget is spent
+_SAMPLES = (256, 1280)  # the first look, and the most that bring it to `_PRECISION`
+_PRECISION, _CLOSE = 0.065, (0.4, 1.4)  # relative standard error, wanted where so much of a budget is spent
 _PATIENCE = (1536, 32768)  # samples for a verdict: on a margin that is cheaper to raise, and on a tuned one
 _EFFORT = 2  # in the sampling of totals
 _SETTLED = 0.02  # relative change of the cost, below which another choice of gains is not worth a round
@@ -105,7 +107,7 @@ class _Tuning:
             return attempt.converged and self.checked.inspection.verification.ok
         if self.chooses_gains and self.checked.inspection.flight is not None:
             solver = replace(self.solver, demands=attempt.demands)
-            choice = gains.chosen(solver, self.checked, None)
+            choice = self._chosen(solver)
             if self._solved(choice.plan, solver := gains.following(solver, choice)):
                 margins.amounts[0, : len(choice.reached)] = solver.demands.policy.quantiles
                 return True
@@ -134,10 +136,14 @@ class _Tuning:
         survey = self.survey = self._survey(self.checked, risk.VERIFICATION + 1)
         estimates = {}
         for event, course in self.margins.courses.items():
-            for samples in () if course.is_mild else _SAMPLES:
-                estimates[event] = survey.estimator(event, course.is_curved).extend(samples)
-                if not _CLOSE[0] < estimates[event].risk.share / event.budget < _CLOSE[1]:
-                    break
+            if course.is_mild:
+                continue
+            estimator = survey.estimator(event, course.is_curved)
+            found = (estimate := estimator.extend(_SAMPLES[0])).risk
+            if _CLOSE[0] < found.share / event.budget < _CLOSE[1]:
+                error = (found.high - found.low) / (2 * SIGMAS * found.share)
+                estimate = estimator.extend(int(min(found.samples * (error / _PRECISION) ** 2, _SAMPLES[1])))
+            estimates[event] = estimate
         totals = survey.totals(_EFFORT) if self.has_limits else None
         spent = max((one.risk.share / one.risk.budget for one in estimates.values()), default=0.0)
         if self.safest is None or spent < self.safest[0]:
@@ -150,11 +156,10 @@ class _Tuning:
         return Measures(estimates, (), totals)
 
     def _wanted(self, found: Measures, final: bool) -> np.ndarray:
-        margins, verification = self.margins, self.checked.inspection.verification
-        wanted = margins.amounts.copy()
+        margins, wanted = self.margins, self.margins.amounts.copy()
         for event, estimate in found.estimates.items():
             if not (final and estimate.risk.ok):
-                margins.for_event(wanted, self.survey.estimator(event), estimate, verification, final)
+                margins.for_event(wanted, self.survey.estimator(event), estimate, self.checked, final)
         if found.totals is not None:
             margins.for_rows(
                 wanted, found.totals, self.checked.attempt, self.survey.scales.row_tolerances, final
@@ -176,7 +181,7 @@ class _Tuning:
             is_stale, self.gains_are_stale = self.gains_are_stale, False
             solver = replace(self.solver, demands=margins.demanded(before.demands, amounts, margins.amounts))
             if self.chooses_gains:
-                choice = gains.chosen(solver, self.checked, measures.totals)
+                choice = self._chosen(solver, measures)
                 if choice.falls_short:
                     self.is_held_back = True
                     amounts = margins.within(amounts, choice.reached)
@@ -186,7 +191,7 @@ class _Tuning:
                     solver = replace(
                         solver, demands=margins.demanded(before.demands, amounts, margins.amounts)
                     )
-                    choice = gains.chosen(solver, self.checked, measures.totals)
+                    choice = self._chosen(solver, measures, choice)
                 amounts[1, -len(choice.premiums) :] += choice.premiums
                 demands = margins.demanded(before.demands, amounts, margins.amounts)
                 solver = replace(
@@ -203,6 +208,13 @@ class _Tuning:
             self.is_held_back = True
             margins.refused(amounts, self._reached(self.refusal), self.refusal.attempt)
         return margins.reconsider()
+
+    def _chosen(
+        self, solver: Solver, measures: Measures | None = None, earlier: gains.Choice | None = None
+    ) -> gains.Choice:
+        attempt, flight = self.checked.attempt, self.checked.inspection.flight
+        assert flight is not None
+        return gains.chosen(solver, attempt, flight, measures.totals if measures else None, earlier)
 
     def _solved(self, plan: Plan, solver: Solver) -> bool:
         attempt = solver.demanding(penalty=PENALTY).attempt(plan, self.checked.attempt)

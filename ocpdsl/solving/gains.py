@@ -6,11 +6,12 @@ import numpy as np
 
 from ocpdsl.dispersion import steering
 from ocpdsl.records import Plan
-from ocpdsl.solving import exploration, repair, structure
-from ocpdsl.solving.attempts import Solver
+from ocpdsl.solving import exploration, structure
+from ocpdsl.solving.attempts import Attempt, Solver
 from ocpdsl.solving.heuristics import HEURISTICS
 from ocpdsl.solving.linearisation import Linearisation
-from ocpdsl.solving.repair import Checked
+from ocpdsl.verification import verify
+from ocpdsl.verification.flight import Flight
 from ocpdsl.verification.totals import Totals
 
 _PADDING = 0.04  # standard deviations, since the backend cannot mend a margin that only gains can give
@@ -23,6 +24,8 @@ class Choice:
     plan: Plan  # a start for the backend
     reached: np.ndarray  # the quantile that each condition keeps; infinite where it is all that was asked
     premiums: np.ndarray  # the change of each boundary row that the backend will not see
+    linear: Linearisation
+    steered: steering.Steered
 
     @property
     def falls_short(self) -> bool:
@@ -36,18 +39,18 @@ def first(solver: Solver, plan: Plan, is_solution: bool) -> tuple[Solver, Plan, 
     easy = solver.demanding(
         policy=replace(policy, quantiles=0 * policy.quantiles), horizon=float(is_solution)
     )
-    checked = repair.verified(easy, exploration.search(easy, plan, is_solution, 0).best)
-    if not checked.attempt.converged or checked.inspection.flight is None:
+    attempt = exploration.search(easy, plan, is_solution, 0).best
+    if not attempt.converged or (flight := _flown(solver, attempt)) is None:
         return solver, plan, is_solution
-    choice = chosen(solver.demanding(horizon=easy.demands.horizon), checked, None)
+    choice = chosen(solver.demanding(horizon=easy.demands.horizon), attempt, flight)
     if structure.has_drifts(compiled) and not is_solution:
         # The side on which drifts pass a set is the backend's to find, under gains that ignore them.
         guided = following(solver, choice).demanding(penalty=HEURISTICS.low_penalty, rough=True)
-        checked = repair.verified(guided, guided.attempt(choice.plan, checked.attempt))
-        if checked.attempt.converged:
-            choice = replace(choice, plan=checked.attempt.plan)
-        elif checked.attempt.outcome is not None and checked.inspection.flight is not None:
-            choice = chosen(solver.demanding(policy=guided.demands.policy), checked, None)
+        attempt = guided.attempt(choice.plan, attempt)
+        if attempt.converged:
+            choice = replace(choice, plan=attempt.plan)
+        elif attempt.outcome is not None and (flight := _flown(solver, attempt)) is not None:
+            choice = chosen(solver.demanding(policy=guided.demands.policy), attempt, flight)
     return following(solver, choice), choice.plan, True
 
 
@@ -60,11 +63,20 @@ def following(solver: Solver, choice: Choice) -> Solver:
     return solver.demanding(policy=policy, optimality=_OPTIMALITY)
 
 
-def chosen(solver: Solver, checked: Checked, totals: Totals | None) -> Choice:
-    """About a checked plan, for the solver's demands. `totals` are that plan's sampled statistics."""
-    attempt, flight, policy = checked.attempt, checked.inspection.flight, solver.demands.policy
-    assert flight is not None and policy.quantiles is not None
-    linear = Linearisation(flight, attempt.scales, with_drifts=solver.demands.horizon > 0)
+def chosen(
+    solver: Solver,
+    attempt: Attempt,
+    flight: Flight,
+    totals: Totals | None = None,
+    earlier: Choice | None = None,
+) -> Choice:
+    """About an attempt's flight, for the solver's demands. `totals` are that flight's sampled statistics.
+
+    An `earlier` choice about the same flight lends its linearisation, and is the start.
+    """
+    policy = solver.demands.policy
+    assert policy.quantiles is not None
+    linear = earlier.linear if earlier else Linearisation(flight, attempt.scales, solver.demands.horizon > 0)
     quantiles, measured = (
         policy.quantiles + _PADDING * (policy.quantiles > 0),
         totals.high if totals else None,
@@ -72,14 +84,20 @@ def chosen(solver: Solver, checked: Checked, totals: Totals | None) -> Choice:
     problem = linear.problem(quantiles, solver.demands.backoffs, measured, attempt.cost_size)
     problem = replace(problem, caution=policy.caution)
     gains = steering.seed(problem) if policy.gains is None else policy.gains
-    found = steering.steer(problem, gains, lambda: solver.monitor.reason_to_stop)
+    found = steering.steer(
+        problem, earlier.steered if earlier else gains, lambda: solver.monitor.reason_to_stop
+    )
     reached, premiums = np.full(len(quantiles), np.inf), np.zeros(len(solver.compiled.boundary.rows))
     for limit, miss in zip(problem.limits, found.misses, strict=False):
         if limit.quantile and miss > _PADDING:
             reached[limit.condition] = min(reached[limit.condition], limit.quantile - miss - _PADDING)
     for total, premium in zip(problem.totals[1:], found.premiums[1:], strict=True):
         premiums[total.source] = premium
-    return Choice(found.gains, _stepped(attempt.plan, found.means, linear), reached, premiums)
+    return Choice(found.gains, _stepped(attempt.plan, found.means, linear), reached, premiums, linear, found)
+
+
+def _flown(solver: Solver, attempt: Attempt) -> Flight | None:
+    return verify.flown(solver.compiled, attempt.plan, attempt.scales, solver.monitor.overtime(1))
 
 
 def _stepped(plan: Plan, means: np.ndarray, linear: Linearisation) -> Plan:

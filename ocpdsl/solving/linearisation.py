@@ -89,10 +89,11 @@ class Linearisation:
 
     def _response(self, interval: np.ndarray, values: np.ndarray) -> Response:
         """From (flights, places, entries)."""
-        half = (len(values) - 1) // 2
-        changes = np.nan_to_num(values[1 : 1 + half] - values[1 + half :]).transpose(1, 2, 0) / 2
+        return self._changed(interval, values[0], places.differences(values))
+
+    def _changed(self, interval: np.ndarray, value: np.ndarray, changes: np.ndarray) -> Response:
         slopes, noise = np.split(changes, [len(self._nudges)], axis=2)
-        return Response(interval, values[0], slopes / self._nudges, noise @ noise.swapaxes(1, 2))
+        return Response(interval, value, slopes / self._nudges, noise @ noise.swapaxes(1, 2))
 
     def _transitions(self) -> list[Transition]:
         identity, found = np.eye(self.flight.layout.states), []
@@ -123,10 +124,10 @@ class Linearisation:
         for index, condition in enumerate(self.compiled.conditions):
             if condition.drift and not self.with_drifts:
                 continue
-            found = places.of(self.flights, condition, density=3 if condition.drift else 1)
+            found = places.of(self.flights, condition, 3 if condition.drift else 1, is_stencil=True)
             for form in condition.parts if found else ():
                 assert found is not None
-                response = self._response(self.intervals[found.piece], found.inner(form))
+                response = self._changed(self.intervals[found.piece], *found.response(form))
                 margins = quantiles[index], backoffs[index], self.scales.sizes[index]
                 limits.append(
                     Limit(

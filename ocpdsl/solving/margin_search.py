@@ -8,6 +8,7 @@ import numpy as np
 from ocpdsl.compile.compiled import Compiled
 from ocpdsl.records import Verification
 from ocpdsl.solving.attempts import Attempt
+from ocpdsl.solving.repair import Checked
 from ocpdsl.transcription.rows import Demands
 from ocpdsl.verification.estimation import Estimate, Estimator
 from ocpdsl.verification.events import Event, events_of
@@ -24,7 +25,6 @@ _GRID, _MILD = 0.25, 2  # the logarithm of the ratio of risks in one step; and s
 _CAUTIONS = (0.05, 0.5)  # the first price of spread, and one beyond which it is raised no more
 _LONGEST = 0.3  # standard deviations, beyond which the secant may not lengthen a step
 _LEAST_STEP = 0.01  # standard deviations
-_SHARP_SAMPLES = 2048
 _ROW_BAND = (-1.7, -0.5)  # of a limit on a statistic, in half-widths of its interval
 
 
@@ -51,9 +51,11 @@ class Margins:
         self.least[1, self._count :] = -np.inf
         self.amounts = np.maximum(self.least, 0)
         self.courses = {event: _Course() for event in events_of(compiled) if event.whole_flight}
-        for event in self.courses:  # as if all the risk arose at one instant
-            self.amounts[0, list(event.indices)] = max(deviations(AIM * event.budget), 0)
         chooses_gains = compiled.stochastics is not None and compiled.stochastics.optimal_gains
+        # As if all the risk arose at one instant. Chosen gains let every condition of a budget bind.
+        for event in self.courses:
+            ways = len(event.indices) if chooses_gains else 1
+            self.amounts[0, list(event.indices)] = max(deviations(AIM * event.budget / ways), 0)
         self.caution, self._most_caution, self.is_wary = 0.0, _CAUTIONS[1] * chooses_gains, False
         # What has proved too much, and how far towards that a step may go.
         self._ceilings, self._strides = np.full_like(self.least, np.inf), np.ones_like(self.least)
@@ -64,7 +66,7 @@ class Margins:
         return replace(demands, policy=policy, backoffs=demands.backoffs + amounts[1] - met[1])
 
     def for_event(
-        self, wanted: np.ndarray, estimator: Estimator, found: Estimate, checked: Verification, final: bool
+        self, wanted: np.ndarray, estimator: Estimator, found: Estimate, checked: Checked, final: bool
     ) -> None:
         """Change `wanted` so that the event's risk comes to its aim. A `final` estimate has failed."""
         event, risk = estimator.event, found.risk
@@ -87,25 +89,30 @@ class Margins:
             return
         if spent > 1 and course.may_add and not course.additive and found.explained < _EXPLAINED:
             course.additive, course.last = True, None
-            wanted[1, own] = self._clearances(event, found, checked)
+            wanted[1, own] = self._clearances(event, found, checked.inspection.verification)
         if course.additive:
             shares = np.where(found.anywhere > 0, found.anywhere / max(risk.share, 1e-300), 1 / len(own))
-            change = estimator.excesses(course.aim * event.budget * np.minimum(shares, 4), _SHARP_SAMPLES)
+            change = estimator.excesses(course.aim * event.budget * np.minimum(shares, 4))
             change = np.nan_to_num(change, posinf=0, neginf=0)
             wanted[1, own] = np.where((change > 0) | (self.amounts[1, own] > 0), wanted[1, own], 0)
         else:
-            slack = (found.nearest - self.amounts[0, own]).min()
+            # First order misses the spread that multiplied noises add, and would take it for slack.
+            slack = 0 if _is_active(event, checked.attempt) else (found.nearest - self.amounts[0, own]).min()
             if slack > _BINDING and spent < low:  # the budget does not bind
                 return
             change = np.full(len(own), deviations(course.aim * event.budget) - measured)
             if measured > 0.5 and slack <= _BINDING:  # the risk of a union is about in proportion to one tail
-                tail = NormalDist().cdf(-self.amounts[0, own].max())
-                change[:] = deviations(min(tail / max(spent, 1e-2) * AIM, 0.5)) - deviations(tail)
+                tails = [NormalDist().cdf(-one) for one in self.amounts[0, own]]
+                change[:] = [
+                    deviations(min(one / max(spent, 1e-2) * AIM, 0.5)) - deviations(one) for one in tails
+                ]
             wanted[0, own] += slack if _BINDING < slack < np.inf else 0
         now, gain = wanted[int(course.additive), own], np.ones(len(own))
         if course.last is not None:
             moved, gained = now - course.last[0], course.last[1] - change
             gain = np.where(moved * gained > 0, moved / np.where(gained == 0, 1, gained), 1.5).clip(*_GAINS)
+            if event.whole_flight and not course.additive:  # other margins moved too, so only an overshoot
+                gain = np.where(course.last[1] * change > 0, np.maximum(gain, 1), gain)  # is a reason to damp
         course.last = now, change
         gain = (
             gain if course.additive else np.minimum(gain, np.maximum(_LONGEST / (np.abs(change) + 1e-9), 1))
@@ -197,3 +204,10 @@ class Margins:
             0, list(event.indices)
         ]  # the check knows only the least margin
         return np.maximum(room * (1 - unchecked / np.maximum(found.nearest, 1e-9)), 0)
+
+
+def _is_active(event: Event, attempt: Attempt) -> bool:
+    """Whether a row of the event holds the solver's plan."""
+    program = attempt.point.program
+    is_active = attempt.point.rows > -10 * program.allowances
+    return any(is_active[group.rows].any() for group in program.groups if group.name == event.name)

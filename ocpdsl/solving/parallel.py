@@ -82,6 +82,7 @@ def _start(
     return solve_start(compiled, parameters, plan, replace(options, time_limit=left), index)
 
 
+@threads.single_blas()
 def monte_carlo(
     nominal: Flight, scales: Scales, samples: int, seed: int, executor: Executor | None
 ) -> MonteCarlo:
@@ -99,6 +100,7 @@ def monte_carlo(
     return replace(tally(outcomes, nominal, seed, samples), seconds=time.perf_counter() - began)
 
 
+@threads.single_blas()
 def _batch(sampler: Sampler, scales: Scales, seed: int, item: tuple[int, int]) -> Batch:
     return fly_batch(sampler, scales, seed, *item)
 

@@ -16,9 +16,10 @@ from ocpdsl.records import Iteration, Plan, Result
 from ocpdsl.solving import coordinates, surrogate
 from ocpdsl.solving.options import Options
 from ocpdsl.transcription.monitor import Monitor
-from ocpdsl.verification import readings
+from ocpdsl.verification import readings, threads
 
 
+@threads.single_blas()
 def solve_start(
     compiled: Compiled,
     parameters: np.ndarray,

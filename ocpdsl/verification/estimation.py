@@ -5,13 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocpdsl.records import Risk
-from ocpdsl.verification import confidence, importance
+from ocpdsl.verification import confidence, importance, threads
 from ocpdsl.verification.events import Event, Outcomes
 from ocpdsl.verification.importance import Linearised, Proposal
 from ocpdsl.verification.sampling import Flights
 
 _GENEROUS = 0.7  # standard deviations
 _DOMINANT = 0.1  # one flight with this share of the estimate shows a way that the proposal misses
+_CANDIDATES = 8  # draws for each flight that has drifts, which cost a hundred times as much as a draw
+_SHARP_SAMPLES = 2048
+_LEAST_BATCH = 96  # flights that repay a thread
 
 
 @dataclass(frozen=True)
@@ -20,7 +23,7 @@ class Estimate:
     anywhere: np.ndarray  # for each condition, the share of flights that violate it at any instant
     nearest: np.ndarray  # and its distance in standard deviations, to first order
     explained: float  # the share of the risk that first order foresees
-    excess: float  # roughly, the violation that is passed with just the budget's risk
+    overall: float  # the share of flights that violate any of them at any instant
 
 
 class Estimator:
@@ -43,6 +46,7 @@ class Estimator:
     ) -> None:
         self.event, self.sampler, self.tolerances, self.random = event, stencil.sampler, tolerances, random
         self.linear, self._hidden = Linearised(event, stencil), np.zeros((0, self.sampler.dimension))
+        self._has_drifts, self._edge = any(one.drift for one in event.conditions), 0.0
         self._adaptations = 2 if is_wary and not event.is_gaussian(self.sampler.compiled) else 0
         # The risk anywhere in a piece bounds that at an instant, and will do if the margin is generous.
         is_tight = self.linear.nearest.min() < importance.deviations(event.budget) + _GENEROUS
@@ -52,12 +56,10 @@ class Estimator:
 
     def extend(self, samples: int) -> Estimate:
         """Sample until there are this many."""
-        while (count := min(samples - self._count, self._batch)) > 0:
-            draws = self.proposal.draw(self.random, count)
-            outcomes, weights = self._outcomes(draws), self.proposal.weights(draws)
+        for draws, weights, outcomes in self._flown(samples - self._count):
             hit = outcomes.failed.any(1)
             self._hits.append((draws[hit], weights[hit], outcomes.worst[hit], outcomes.failed[hit]))
-            self._count, self._latest = self._count + count, outcomes
+            self._count, self._latest = self._count + len(draws), outcomes
             # A flight that just failed would weigh about as much as the likeliest that were drawn.
             self._typical = float(np.median(weights))
         draws, weights, worst, failed = map(np.concatenate, zip(*self._hits, strict=True))
@@ -66,6 +68,8 @@ class Estimator:
             self._adaptations -= 1
             if self._propose(draws[heavy]):
                 return self.extend(samples)
+        if self._candidates > 1 and len(draws):  # follow the failures if they begin before first order's
+            self._edge = min(-_passed(-self.linear.scores(draws), weights, 0.1 * weights.sum()), 0)
         some = slice(None, None, 1 + len(draws) // 100)
         explained = weights[some] @ self.linear.explains(draws[some]) / (weights[some].sum() or 1)
         found = self._estimate(weights / self._count, worst, failed, explained)
@@ -74,19 +78,55 @@ class Estimator:
         self._is_fine, self._count, self._hits = True, 0, []
         return self.extend(samples)
 
-    def excesses(self, levels: np.ndarray, samples: int) -> np.ndarray:
+    def excesses(self, levels: np.ndarray) -> np.ndarray:
         """For each condition, the value that its worst violation passes in this share of flights."""
-        draws = self.proposal.draw(self.random, samples)
-        worst = np.vstack([self._outcomes(part, sharp=True).worst for part in self._batches(draws)])
-        weights = self.proposal.weights(draws) / samples
+        weights, worst = self._worst(_SHARP_SAMPLES)
         return np.array([_passed(own, weights, level) for own, level in zip(worst.T, levels, strict=True)])
 
-    @property
-    def _batch(self) -> int:
-        return self.sampler.batch // (4 if any(one.drift for one in self.event.conditions) else 1)
+    def excess(self, found: Estimate) -> float:
+        """The violation that is passed with just the budget's risk, if more than that is spent."""
+        if found.risk.share <= self.event.budget:
+            return 0.0
+        weights, worst = self._worst(_SHARP_SAMPLES // self._candidates)
+        return max(_passed(worst.max(1), weights, self.event.budget * found.overall / found.risk.share), 0.0)
 
-    def _batches(self, draws: np.ndarray) -> list[np.ndarray]:
-        return np.array_split(draws, -(-len(draws) // self._batch))
+    def _worst(self, samples: int) -> tuple[np.ndarray, np.ndarray]:
+        """The weights of fresh flights, and their worst violations of each condition."""
+        flown = [(weights / samples, one.worst) for _, weights, one in self._flown(samples, sharp=True)]
+        weights, worst = map(np.concatenate, zip(*flown, strict=True))
+        return weights, worst
+
+    @property
+    def _candidates(self) -> int:
+        """How many draws each flight is picked from."""
+        return _CANDIDATES if self._has_drifts and len(self.linear.normals) and not len(self._hidden) else 1
+
+    def _batches(self, count: int) -> list[np.ndarray]:
+        """The numbers of the flights in each. There are two or more unless that is not worth a thread."""
+        most = self.sampler.batch // (4 if self._has_drifts else 1)
+        return np.array_split(np.arange(count), max(-(-count // most), 1 + (count >= 2 * _LEAST_BATCH)))
+
+    def _flown(self, count: int, sharp: bool = False) -> list[tuple[np.ndarray, np.ndarray, Outcomes]]:
+        """Batches of draws, with their weights and what became of them."""
+
+        def fly(job: tuple[int, np.random.Generator]) -> tuple[np.ndarray, np.ndarray, Outcomes]:
+            size, random = job
+            draws = self.proposal.draw(random, size * self._candidates, even=sharp)
+            weights = self.proposal.weights(draws)
+            if len(draws) > size:
+                kept, chances = importance.thinned(
+                    weights, self.linear.scores(draws) - self._edge, size, random
+                )
+                draws, weights = draws[kept], weights[kept] / (chances * self._candidates)
+            flights = self.sampler.fly(draws, bridges=random if self.event.whole_flight else None)
+            return (
+                draws,
+                weights,
+                self.event.outcomes(flights, self.tolerances, fine=self._is_fine, sharp=sharp),
+            )
+
+        sizes = [len(one) for one in self._batches(count)] if count > 0 else []
+        return threads.each(fly, list(zip(sizes, self.random.spawn(len(sizes)), strict=True)))
 
     def _propose(self, failing: np.ndarray) -> bool:
         """Begin again, if these flights lead to new ways of failing. Those sampled before are dropped."""
@@ -98,13 +138,13 @@ class Estimator:
         self.proposal = Proposal.of(self.linear, self._hidden, self.event.budget)
         return True
 
-    def _outcomes(self, draws: np.ndarray, sharp: bool = False) -> Outcomes:
-        flights = self.sampler.fly(draws, bridges=self.random if self.event.whole_flight else None)
-        return self.event.outcomes(flights, self.tolerances, fine=self._is_fine, sharp=sharp)
-
     def _fails(self, draws: np.ndarray) -> np.ndarray:
-        flights = (self.sampler.fly(part) for part in self._batches(draws))
-        return np.concatenate([self.event.outcomes(one, self.tolerances).failed.any(1) for one in flights])
+        def fails(own: np.ndarray) -> np.ndarray:
+            return np.asarray(
+                self.event.outcomes(self.sampler.fly(draws[own]), self.tolerances).failed.any(1)
+            )
+
+        return np.concatenate(threads.each(fails, self._batches(len(draws))))
 
     def _estimate(
         self, weights: np.ndarray, worst: np.ndarray, failed: np.ndarray, explained: float
@@ -114,7 +154,9 @@ class Estimator:
         share = counted.sum(0)
         unseen = min(self._typical, 10 * event.budget) / count
         heaviest = np.where(share > 0, counted.max(0, initial=0), unseen)
-        low, high = confidence.of_weights(share, np.sum(counted**2, 0) - share**2 / count, heaviest)
+        low, high = confidence.of_weights(
+            share, np.sum(counted**2, 0) - share**2 / (count * self._candidates), heaviest
+        )
         phase, time = None, None
         if share.any():
             phase, time = self._place(int(by_bin.argmax()))
@@ -132,9 +174,7 @@ class Estimator:
             ok,
         )
         anywhere = weights @ (worst > self.tolerances[list(event.indices)])
-        level = event.budget * weights.sum() / (share.max() or 1)
-        excess = _passed(worst.max(1), weights, level) if weights.sum() > level else 0.0
-        return Estimate(risk, anywhere, self.linear.nearest, explained, excess)
+        return Estimate(risk, anywhere, self.linear.nearest, explained, float(weights.sum()))
 
     def _place(self, at: int) -> tuple[str, float]:
         """The phase and time of a bin. First order knows the time more finely than a long piece does."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from ocpdsl.compile.compiled import Form
 from ocpdsl.compile.noise import quick_factor
-from ocpdsl.geometry.shapes import Obstacle, Sum
+from ocpdsl.geometry.shapes import Obstacle, Sum, violation
 from ocpdsl.verification import excursions, places
 from ocpdsl.verification.events import Event
 from ocpdsl.verification.sampling import Flights, Sampler
@@ -22,7 +22,11 @@ _PLAIN = 0.2  # share of draws with no shift, which bounds every weight by 5
 _MOST_CENTRES = 600
 _ALIKE = 0.96  # the cosine at which one centre serves two half-spaces
 _RELEVANT = 2.0  # standard deviations beyond the nearest half-space; further ones hold under 1% as much
+_FILLING = (10, 16)  # parts between two places of a path, and of a drift
+_MOST_PASSES = 800  # places near one set
 _ROUND = 48  # planes tried round a norm, which has no single nearest one
+_BLIND = 0.35  # share of thinned flights that are picked whatever first order says of them
+_SURE, _STEEPNESS = 0.15, 8.0  # the score from which a failure is likely, and how fast that falls off below
 _SCOUTS = 128  # flights with exaggerated noise
 _SEEDS, _DESCENTS = 5, 3  # failures followed to their likeliest neighbours, and the steps of each
 
@@ -45,13 +49,15 @@ class Linearised:
         self._responses: list[tuple[Form, np.ndarray, np.ndarray]] = []
         rows = [(np.zeros((0, len(centre))), np.zeros(0), np.zeros(0), np.zeros(0))]
         for column, condition in enumerate(event.conditions):
-            found = places.of(flights, condition)
+            found = places.of(flights, condition, is_stencil=True)
             for form in condition.parts if found else ():
                 assert found is not None
-                y = np.nan_to_num(found.inner(form), posinf=0, neginf=0)
-                slopes = (y[1 : 1 + len(centre)] - y[1 + len(centre) :]).transpose(1, 2, 0) / (2 * _STEP)
-                table = y[0] - slopes @ centre, slopes, found.time
-                y, slopes, times = map(found.filled, table) if isinstance(form.shape, Obstacle) else table
+                y, changes = found.response(form)
+                slopes, times = changes / _STEP, found.time
+                y = y - slopes @ centre
+                if isinstance(form.shape, Obstacle):
+                    between = self._passes(form.shape, found, y, slopes @ slopes.swapaxes(1, 2))
+                    y, slopes, times = (_blended(one, *between) for one in (y, slopes, times))
                 normals, distances, where = self._half_spaces(form, y, slopes)
                 rows.append((normals, distances, np.full(len(where), column), times[where]))
         normals, distances, columns, times = map(np.concatenate, zip(*rows, strict=True))
@@ -68,6 +74,53 @@ class Linearised:
         for form, y, slopes in self._responses:
             near |= (excursions.plain(form.shape, y + np.einsum("pij,fj->fpi", slopes, draws)) > 0).any(1)
         return near
+
+    def scores(self, draws: np.ndarray) -> np.ndarray:
+        """By how many standard deviations each draw lies within one of the nearer half-spaces."""
+        count = np.searchsorted(self.distances, self.distances[0] + _RELEVANT, "right")
+        rows = np.column_stack([self.normals[:count], -self.distances[:count]]).T.astype(np.float32)
+        return (np.column_stack([draws, np.ones(len(draws))]).astype(np.float32) @ rows).max(1)
+
+    def _passes(
+        self, shape: Obstacle, found: places.Places, y: np.ndarray, covariances: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A set may be passed quickly, so look between the places. Returns those near it, for `_blended`."""
+
+        def distances(corners: np.ndarray, weights: np.ndarray) -> np.ndarray:
+            middle, spread = (
+                _blended(y, corners, weights),
+                quick_factor(_blended(covariances, corners, weights)),
+            )
+            normal, constant = shape.plane(middle, self._radius * spread)
+            sigma = np.linalg.norm(np.einsum("pi,pij->pj", normal, spread), axis=1)
+            return np.fmin(-violation((normal, constant), middle, None) / (sigma + 1e-300), np.inf)
+
+        # The first places of two neighbours on the path, and how far from one to the other.
+        pieces, along = found.piece[:: found.along], found.along
+        pairs, inner = np.flatnonzero(np.diff(pieces) == 0), np.arange(1, _FILLING[0]) / _FILLING[0]
+        first = np.append(np.arange(len(pieces)), pairs.repeat(len(inner)))
+        share = np.append(np.zeros(len(pieces)), np.tile(inner, len(pairs)))
+        corners = (
+            np.column_stack([first, first + (share > 0)])[:, None] * along + np.arange(along)[:, None]
+        ).reshape(-1, 2)
+        weights = np.column_stack([1 - share, share]).repeat(along, axis=0)
+        known = distances(corners, weights)
+        if along > 1:  # each drift is nearest next to a place that is nearer than its neighbours
+            grid = np.pad(known.reshape(-1, along), ((0, 0), (1, 1)), constant_values=np.inf)
+            is_near = (grid[:, 1:-1] <= np.minimum(grid[:, :-2], grid[:, 2:])) | (
+                grid[:, 1:-1] < known.min() + _RELEVANT
+            )
+            line, step = np.nonzero(is_near[:, :-1] | is_near[:, 1:])
+            before = (line * along + step).repeat(_FILLING[1] - 1)
+            share = np.tile(np.arange(1, _FILLING[1]) / _FILLING[1], len(line))[:, None]
+            added = np.hstack([corners[before], corners[before + 1]])
+            blend = np.hstack([(1 - share) * weights[before], share * weights[before]])
+            known = np.append(known, distances(added, blend))
+            corners = np.vstack([np.tile(corners, 2), added])
+            weights = np.vstack([np.hstack([weights, 0 * weights]), blend])
+        order = np.argsort(known)[: max(np.sum(known < min(known.min(), 10) + 1.5 * _RELEVANT), 1)]
+        order = order[:: -(-len(order) // _MOST_PASSES)]
+        return corners[order], weights[order]
 
     def _half_spaces(self, form: Form, y: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, ...]:
         spread = self._radius * quick_factor(slopes @ slopes.swapaxes(1, 2))
@@ -95,6 +148,11 @@ class Linearised:
         )
         where = others.repeat(_ROUND)
         return tuple(map(np.concatenate, zip(best, (*measured(), where), strict=True)))
+
+
+def _blended(values: np.ndarray, corners: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For each row of `corners`, the weighted sum of the values at those places."""
+    return np.einsum("pc,pc...->p...", weights, values[corners])
 
 
 @dataclass(frozen=True)
@@ -126,9 +184,16 @@ class Proposal:
         shares = np.array([_PLAIN, *((1 - _PLAIN - widened) * likely / (likely.sum() or 1)), widened])
         return Proposal(np.vstack([np.zeros(centres.shape[1]), centres]), shares / shares.sum(), axes, width)
 
-    def draw(self, random: np.random.Generator, count: int) -> np.ndarray:
+    def draw(self, random: np.random.Generator, count: int, even: bool = False) -> np.ndarray:
+        """`even` makes the draws about each centre a Latin hypercube, which sharpens a quantile."""
         which = np.searchsorted(np.cumsum(self.shares)[:-1], (np.arange(count) + random.random()) / count)
         draws, wide = random.standard_normal((count, self.centres.shape[1])), which == len(self.centres)
+        if even:
+            from scipy.special import ndtri
+
+            ranks = np.argsort(which[:, None] + random.random(draws.shape), axis=0)
+            ranks -= np.searchsorted(which, which)[:, None]
+            draws = ndtri((ranks + random.random(draws.shape)) / np.bincount(which)[which, None])
         draws[~wide] += self.centres[which[~wide]]
         draws[wide] += (self.width - 1) * draws[wide] @ self.axes.T @ self.axes
         return draws
@@ -139,6 +204,22 @@ class Proposal:
         wide = (1 - self.width**-2) * np.sum((draws @ self.axes.T) ** 2, axis=1) / 2
         logs = np.column_stack([shifted, wide - len(self.axes) * np.log(self.width)])
         return 1 / (np.exp(np.minimum(logs, 600)) @ self.shares)
+
+
+def thinned(
+    weights: np.ndarray, scores: np.ndarray, count: int, random: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which `count` of many draws to fly, and the chance that each had.
+
+    It is in proportion to the weight where first order foresees a failure, so failures weigh about alike.
+    """
+    interest = weights * np.exp(_STEEPNESS * np.clip(scores - _SURE, -30, 0))
+    chances = count * (_BLIND / len(weights) + (1 - _BLIND) * interest / (interest.sum() or 1))
+    while chances.max() > 1 or abs(chances.sum() - count) > 1e-9:
+        is_sure = chances >= 1
+        chances = np.where(is_sure, 1, chances * (count - is_sure.sum()) / chances[~is_sure].sum())
+    kept = np.searchsorted(np.cumsum(chances)[:-1], np.arange(count) + random.random(), "right")
+    return kept, chances[kept]
 
 
 Fails = Callable[[np.ndarray], np.ndarray]  # from draws to whether each flight violates

@@ -1,7 +1,7 @@
 """The sampled part of the verdict: risks, probabilities and statistics, on the nonlinear closed loop."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -30,6 +30,7 @@ class Measures:
     estimates: dict[Event, Estimate]
     risks: tuple[Risk, ...]
     totals: Totals | None
+    excesses: dict[Event, float] = field(default_factory=dict)  # of those that fail
 
 
 class Survey:
@@ -59,7 +60,7 @@ class Survey:
 
     def decide(self, stopped: Callable[[], object] = bool, patience: int = _LOOKS[-1]) -> Measures:
         """Sample each event until its interval lies on one side of its budget, or `patience` runs out."""
-        estimates, risks, found = {}, [], None
+        estimates, risks, excesses, found = {}, [], {}, None
         for event in events_of(self.compiled):
             if not event.whole_flight:
                 if event.is_gaussian(self.compiled):
@@ -74,11 +75,13 @@ class Survey:
                 if (risk := estimates[event].risk).ok or _is_hopeless(risk, patience) or stopped():
                     break
             risks.append(estimates[event].risk)
+            if not risks[-1].ok:
+                excesses[event] = self.estimator(event).excess(estimates[event])
         for effort in _EFFORTS if self.compiled.boundary.statistics else ():
             found, allowed = self.totals(effort), self.scales.row_tolerances
             if not ((found.rows <= allowed) & (found.high > allowed))[1:].any() or stopped():
                 break
-        return Measures(estimates, tuple(risks), found)
+        return Measures(estimates, tuple(risks), found, excesses)
 
     @cached_property
     def _stencil(self) -> Flights:
@@ -130,11 +133,11 @@ def with_measures(
         for one in verification.checks
     ]
     faults, cost, interval = [], verification.cost, None
-    for estimate in found.estimates.values():
+    for event, estimate in found.estimates.items():
         if not (risk := estimate.risk).ok:
             own = [one for one in checks if one.name == risk.name and risk.phase in (None, one.phase)][:1]
             for one in own:
-                margin = min(one.margin, -estimate.excess) if estimate.excess else one.margin
+                margin = min(one.margin, -excess) if (excess := found.excesses[event]) else one.margin
                 time = one.time if risk.time is None else risk.time
                 checks[checks.index(one)] = replace(one, ok=False, margin=margin, time=time, drift_time=None)
             faults.append(described(compiled, risk))

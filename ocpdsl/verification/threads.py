@@ -3,14 +3,19 @@
 import contextvars
 import multiprocessing
 import os
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
 
 _Item = TypeVar("_Item")
 _Outcome = TypeVar("_Outcome")
 
 _MOST = 4  # about a quarter of a batch's time is spent under the lock
+_limits: list[Any] = []  # one for each caller within `single_blas`
+_LIMITING = threading.Lock()
 
 
 def cores() -> int:
@@ -28,3 +33,25 @@ def each(job: Callable[[_Item], _Outcome], items: Sequence[_Item]) -> list[_Outc
         return [future.result() for future in futures]
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def single_blas() -> Iterator[None]:
+    """These matrices are too small for BLAS's own threads, which spin between calls and take the cores."""
+    with _LIMITING:
+        _limits.append(_limits[0] if _limits else _blas() and _blas().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _LIMITING:
+            if (limit := _limits.pop()) and not _limits:
+                limit.restore_original_limits()
+
+
+@cache
+def _blas() -> Any:
+    if os.environ.get("OPENBLAS_NUM_THREADS") == "1":  # as in the command, which then need not look
+        return None
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")

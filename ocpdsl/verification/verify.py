@@ -10,7 +10,7 @@ from ocpdsl.compile import guess
 from ocpdsl.compile.compiled import Compiled
 from ocpdsl.compile.sizes import RELATIVE_TOLERANCE, Scales
 from ocpdsl.records import Check, Plan, Verification
-from ocpdsl.verification import risk, wording
+from ocpdsl.verification import risk, threads, wording
 from ocpdsl.verification.brief import Event
 from ocpdsl.verification.deadline import OutOfTime
 from ocpdsl.verification.ends import end_checks, largest_miss
@@ -18,7 +18,7 @@ from ocpdsl.verification.flight import Flight, FlightError
 from ocpdsl.verification.path_checks import Shortfall, Survey
 from ocpdsl.verification.wording import describe
 
-__all__ = ["Inspection", "Shortfall", "describe", "inspect"]
+__all__ = ["Inspection", "Shortfall", "describe", "flown", "inspect"]
 
 _UNSTABLE = 1e3  # growth of an error over the flight, beyond which flying it in one go proves nothing
 _BLUR = 0.03  # of its tolerance: how much what acts unseen in one step may change a condition
@@ -34,6 +34,7 @@ class Inspection:
     timed_out: bool = False
 
 
+@threads.single_blas()
 def inspect(
     compiled: Compiled, plan: Plan, scales: Scales, sampled: bool = True, deadline: float | None = None
 ) -> Inspection:
@@ -67,6 +68,15 @@ def inspect(
             flight.deadline = None
 
 
+def flown(compiled: Compiled, plan: Plan, scales: Scales, deadline: float | None) -> Flight | None:
+    """The flight that `inspect` would judge, if it can be had."""
+    with np.errstate(all="ignore"), contextlib.suppress(FlightError, OutOfTime):
+        flight = _flight(compiled, plan, scales, deadline)
+        flight.deadline = None
+        return flight
+    return None
+
+
 def _inspection(flight: Flight, scales: Scales) -> Inspection:
     compiled, survey = flight.compiled, Survey(flight, scales.tolerances)
     checks, shortfalls = end_checks(flight, scales)
@@ -91,7 +101,7 @@ def _flight(compiled: Compiled, plan: Plan, scales: Scales, deadline: float | No
 
     finest = np.min(scales.tolerances / scales.conditions, initial=np.inf, where=scales.conditions > 0)
     totals = _integral_limits(compiled, plan, scales)
-    flown = partial(
+    fly = partial(
         Flight,
         compiled,
         plan,
@@ -103,13 +113,13 @@ def _flight(compiled: Compiled, plan: Plan, scales: Scales, deadline: float | No
     )
     flight: Flight | None
     try:
-        flight = flown(restart=False)
+        flight = fly(restart=False)
         miss = largest_miss(flight, scales).gap
     except FlightError as error:
         flight, miss, failure = None, np.inf, error
     if flight is None or miss > 0.1 * RELATIVE_TOLERANCE:
         with contextlib.suppress(FlightError):
-            restarted = flown(restart=True)
+            restarted = fly(restart=True)
             gap = largest_miss(restarted, scales).gap
             if gap <= _RESTART_GAP and miss > _UNSTABLE * gap * sum(map(len, plan.times)) ** 0.5:
                 return restarted
