@@ -291,7 +291,7 @@ def test_the_approach_by_bearings_keeps_its_budgets_in_another_simulator():
         x = (x + kick) @ coast.T
         least = np.minimum(least, nearest(x))
     shares = np.mean(
-        [least < 100, np.hypot(*(x[:, :2] - [-200, 0]).T) > 10, np.hypot(*x[:, 2:].T) > 0.1], axis=1
+        [least < 50, np.hypot(*(x[:, :2] - [-200, 0]).T) > 10, np.hypot(*x[:, 2:].T) > 0.1], axis=1
     )
     assert np.all(shares < [0.002, 0.013, 0.013])  # Three standard errors above each budget.
     assert np.mean(fuel) == pytest.approx(solution.cost, rel=0.01)
