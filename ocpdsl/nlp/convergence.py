@@ -13,17 +13,13 @@ _SLIGHT = 1e-5  # of the cost, which is well below what the mesh leaves
 _MOST_EXCESS = 2.5  # allowances at a cut, which is half of what verification lets a condition be violated by
 
 
-def is_feasible(transcription: Transcription, point: Point, is_finest: bool = False) -> bool:
-    """Two discretisations differ, so a few intervals may have larger gaps as long as their sum is small.
-
-    A tight tolerance asks for smaller gaps, until the elements are at their finest. What is left then is
-    the shot's own error, and is for verification to judge.
-    """
+def is_feasible(transcription: Transcription, point: Point) -> bool:
+    """Two discretisations differ, so a few intervals may have larger gaps as long as their sum is small."""
     if transcription.is_feasible(point):
         return True
     program, scales = point.program, transcription.scales
     excess, dynamics = point.violations / program.allowances, program.ranks == Rank.DYNAMICS
-    finest = 1.0 if is_finest else (scales.tolerances / scales.conditions).min(initial=1) / RELATIVE_TOLERANCE
+    finest = (scales.tolerances / scales.conditions).min(initial=1) / RELATIVE_TOLERANCE
     excess[(program.ranks == Rank.PATH) & ~program.equalities] /= _MOST_EXCESS
     gaps = excess[dynamics].reshape(-1, transcription.compiled.layout.states)
     return bool(

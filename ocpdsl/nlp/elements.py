@@ -14,6 +14,7 @@ from ocpdsl.nlp.tracks import Tracks
 _USUAL = 3  # the least degree at which a cart under a first-order hold is exact
 _AFTER_SPLIT = 4
 _NARROWEST = 1e-10  # of a track: an element across a jump in the rate need be no shorter
+_RESOLVED = 1e-4  # an error below which a smooth solution's falls with a high power of the width
 _MOST_KNOTS = 40_000  # of a phase; a larger program would take minutes
 
 
@@ -56,6 +57,7 @@ def fitted(tracks: Tracks, limits: Limits) -> Elements:
     owners, starts, widths = np.arange(len(tracks)), np.zeros(len(tracks)), tracks.lengths
     is_kick = tracks.leg.grid.kicks[tracks.sites.piece] & (tracks.sites.drift < 0)
     degrees, done, knots = np.where(is_kick, 1, _USUAL), list[Elements](), 0
+    parents, densities = owners, np.full(len(owners), np.inf)
     while len(owners):
         trial, errors = _tried(tracks, owners, starts, widths, degrees, limits.sizes)
         errors = np.stack([errors[np.arange(len(owners)), degrees], errors.max(1)])
@@ -64,6 +66,11 @@ def fitted(tracks: Tracks, limits: Limits) -> Elements:
             np.stack([limits.at_end[owners], limits.inside[owners]]) + magnitudes * limits.noise[owners]
         )
         met = (errors <= tolerances).all(0) | (widths < _NARROWEST) | (knots + degrees.sum() > _MOST_KNOTS)
+        # An error that is spread evenly over all the parts of a split is the shot's own.
+        is_part, worst = np.bincount(parents)[parents] > 1, errors[0] / widths
+        is_cured = (worst < 0.3 * densities) | (errors[0] > _RESOLVED)
+        met |= is_part & (np.bincount(parents, is_cured)[parents] == 0)
+        densities = np.where(is_part, worst, densities)
         done.append(trial[met])
         knots += degrees[met].sum()
         degrees, counts = _improved(degrees[~met], errors[:, ~met], tolerances[:, ~met])
@@ -74,7 +81,7 @@ def fitted(tracks: Tracks, limits: Limits) -> Elements:
             degrees.repeat(counts),
             widths[parents] / counts.repeat(counts),
         )
-        starts = starts[parents] + ranks * widths
+        starts, densities = starts[parents] + ranks * widths, densities[parents]
     joined = Elements(
         *(np.concatenate([getattr(one, field.name) for one in done]) for field in fields(Elements))
     )

@@ -20,12 +20,14 @@ _ROUNDS = 80
 _DRIFT_RADIUS = 0.2  # a drift magnifies a step, so its planes hold only this near
 _FIRST_FENCE = 3.0  # on the scaled step, after a solve has run away
 _NEAR = 3e-3  # a change in the last round below which the next may be the last, and so is solved in full
+_SETTLING = 1e-4  # and one below which the drifts are collocated too, which costs several times as much
 _ROUGH = 1e-3  # IPOPT's tolerance while planes still move
 _SAMPLED = 2e-6  # and at the finest under a condition that is not convex, along which plans slide
 _ROUGH_ELEMENTS = 1e-6  # and the error of an element, which is also that about a mere guess
 _SHORT = 1e-3  # a scaled step that leaves the program as good as unchanged
 _TANGENTS = 0.5  # the share of the force on a path that may come from cuts which were idle
-_FINE = 0.05  # a tightening of the elements beyond which they are more exact than the shot
+_FINE = 0.04  # a tightening of the elements that makes them more exact than the shot
+_MOST_MISMATCH = 1e-4  # scaled, that may be put down to the shot
 _MOST_DAMPING = 1e3
 _PATIENCE = 8  # rounds in which the violation must fall
 _GRACE = 0.3  # seconds
@@ -131,7 +133,7 @@ class _Rounds:
         gain = abs(self.point.cost - before.cost) / before.program.row_scales[0]
         self.change = gain + self.point.violations.max()
         is_optimal = share == 1 and self._is_optimal(last, active)
-        if is_optimal and convergence.is_feasible(transcription, self.point, self.tightening < _FINE):
+        if is_optimal and (convergence.is_feasible(transcription, self.point) or self._blames_the_shot(last)):
             return Outcome(Status.CONVERGED, "", self.point)
         if is_optimal and self.point.excess > 2 * last.point.excess:
             self._tie_down(last)
@@ -153,7 +155,8 @@ class _Rounds:
         strongest = forces[program.ranks == Rank.PATH].max(initial=0)
         is_idle = ((forces < 1e-3 * strongest) & (point.rows < 0)) | (strongest == 0)
         accuracy = max(transcription.demands.accuracy.tolerance, _ROUGH_ELEMENTS * is_rough)
-        fidelity = Fidelity(accuracy, self.tightening, is_idle | is_rough | (self.damping > 0))
+        is_moving = self.step.any() and self.change > _SETTLING
+        fidelity = Fidelity(accuracy, self.tightening, is_idle | (is_rough or is_moving or self.damping > 0))
         if transcription.penetration > 0.1:
             self.radius = min(self.radius, _DRIFT_RADIUS)
         room = 2 * point.violations[program.equalities].sum()  # to close the gaps between intervals
@@ -226,6 +229,17 @@ class _Rounds:
         self.radius *= 3
         return self.widenings > _TRIES
 
+    def _blames_the_shot(self, last: _Solve) -> bool:
+        """Whether all that is left is the shot's own error, which is for verification to judge."""
+        is_small = self.point.violations.max() < _MOST_MISMATCH and self.point.excess < 2 * last.point.excess
+        return self.tightening < 1 and is_small and self._is_at_odds(last)
+
+    def _is_at_odds(self, last: _Solve) -> bool:
+        """Whether the shot denies what the collocation has met, although the elements were made nearby."""
+        is_near = last.moved < _SHORT or 0.5 < last.point.excess / max(last.form.base.excess, 1) < 2
+        is_met = last.is_exact and last.form.slack(last.answer.variables) < 1e-6
+        return is_near and is_met and not convergence.is_feasible(self.transcription, last.point)
+
     def _tie_down(self, last: _Solve) -> None:
         """Once the cost has settled, the plan still slides in directions that cost nothing, and each slide
         moves the worst instants. So price the step, and clear the planes by as much as is still violated."""
@@ -239,22 +253,17 @@ class _Rounds:
     def _adapt(self, last: _Solve, share: float) -> None:
         """Planes and margins only hold near where they were made, so a step in vain was too long."""
         is_undone = share < 1 or self._was_misled(last)
-        self.radius = 0.4 * share**0.5 * last.moved if is_undone else 1.2 * self.radius
-        is_met = last.form.slack(last.answer.variables) < 1e-6
-        if (
-            last.is_exact
-            and is_met
-            and last.moved < _SHORT
-            and not convergence.is_feasible(self.transcription, last.point)
-        ):
-            self.tightening = max(self.tightening / 5, 1e-3)
+        self.step = last.answer.variables[last.form.step]
+        growth = 2 if last.moved > 0.9 * self.radius and not self.progress.idle else 1.2
+        self.radius = 0.4 * share**0.5 * last.moved if is_undone else growth * self.radius
+        if self._is_at_odds(last):
+            self.tightening = _FINE
 
     def _was_misled(self, last: _Solve) -> bool:
         """Whether new cuts took back what a solve gained."""
         points = last.form.base, last.point, self.point
         before, solved, refreshed = (point.program.total(point.violations) for point in points)
         step, earlier = last.answer.variables[last.form.step], self.step
-        self.step = step
         if solved > 0.9 * before > 1e-3 or (
             solved > 0.3 * before > 0 and before < 1e-3
         ):  # it gained nothing, for want of penalty or of room
