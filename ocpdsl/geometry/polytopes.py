@@ -77,7 +77,7 @@ def by_enumeration(H: np.ndarray, h: np.ndarray, cloud: np.ndarray) -> np.ndarra
     count, width, columns = cloud.shape
     rows = np.empty((count, width * columns + len(h)))
     rows[:, : -len(h)], rows[:, -len(h) :] = cloud.reshape(count, width * columns), h
-    return _projector(H.tobytes(), width - 1, columns)(rows)
+    return projector(H.tobytes(), width - 1, columns)(rows)
 
 
 def metric_of(spread: ca.SX) -> ca.SX:
@@ -91,7 +91,7 @@ def metric_of(spread: ca.SX) -> ca.SX:
 
 
 @functools.lru_cache(maxsize=64)
-def _projector(normals: bytes, dimension: int, columns: int) -> Kernel:
+def projector(normals: bytes, dimension: int, columns: int) -> Kernel:
     """The offsets are inputs, so that boxes of all sizes share one graph."""
     H = np.frombuffer(normals).reshape(-1, dimension)
     h, cloud = ca.SX.sym("h", len(H)), ca.SX.sym("cloud", columns, 1 + dimension)

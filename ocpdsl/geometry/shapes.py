@@ -22,6 +22,10 @@ from ocpdsl.kernels import graph
 from ocpdsl.kernels.kernel import Kernel
 
 Plane = tuple[np.ndarray, np.ndarray]
+# A function of a flat cloud and these parameters, whose last output is about the violation; if there is one.
+Formula = tuple[ca.Function | None, np.ndarray]
+NO_FORMULA: Formula = None, np.zeros(0)
+_SECULAR_STEPS = 7  # in a formula; the plane that they leave is off to second order
 
 
 class Kind(enum.Enum):
@@ -74,6 +78,9 @@ class Sum:
 
     def violations(self, cloud: np.ndarray) -> np.ndarray:
         return _violations(self, cloud)
+
+    def formula(self, columns: int) -> Formula:
+        return NO_FORMULA
 
     def ceilings(self, cloud: np.ndarray) -> np.ndarray:
         """Cheap upper bounds on the violations: every term at its own worst."""
@@ -153,6 +160,9 @@ class Obstacle:
     def violations(self, cloud: np.ndarray) -> np.ndarray:
         return _violations(self, cloud)
 
+    def formula(self, columns: int) -> Formula:
+        return NO_FORMULA
+
     def widest_plane(self, y: np.ndarray, spread: np.ndarray) -> Plane:
         """About the plane that leaves the most room between the ellipsoid and the set.
 
@@ -226,6 +236,11 @@ class Polytope(Obstacle):
             return super().violations(cloud)
         return polytopes.by_enumeration(self.H, self.h, cloud)[:, -1]
 
+    def formula(self, columns: int) -> Formula:
+        if not self._is_small:
+            return NO_FORMULA
+        return polytopes.projector(self.H.tobytes(), self.H.shape[1], columns).function, self.h
+
     @cached_property
     def _is_small(self) -> bool:
         return polytopes.is_small(self.H)
@@ -271,6 +286,15 @@ class Ellipsoid(Obstacle):
         mapped = _secular_step(dimension, columns).settle(rows, 1, 60)[:, 1:-1]
         return self._supporting(_unit(mapped, anywhere))
 
+    def violations(self, cloud: np.ndarray) -> np.ndarray:
+        if cloud.shape[-1] > 1 or not self._is_ball:
+            return super().violations(cloud)
+        return cloud[..., 0, 0] + self.radius - _length(cloud[..., 1:, 0])
+
+    def formula(self, columns: int) -> Formula:
+        steps = 0 if columns == 1 and self._is_ball else _SECULAR_STEPS
+        return _ellipsoid_violation(len(self.matrix), columns - 1, steps), np.append(self.radius, self.matrix)
+
     @cached_property
     def _is_ball(self) -> bool:
         return np.array_equal(self.matrix, np.eye(len(self.matrix)))
@@ -304,6 +328,23 @@ def _secular_step(dimension: int, columns: int) -> Kernel:
     result = ca.vertcat(multiplier + (length / target - 1) / slope, projected, length > target * (1 + 1e-10))
     argument = ca.vertcat(multiplier, radius, ca.vec(matrix), point, ca.vec(spread))
     return Kernel(graph.function("secular_step", argument, result))
+
+
+@lru_cache(maxsize=64)
+def _ellipsoid_violation(dimension: int, columns: int, steps: int) -> ca.Function:
+    cloud, radius = ca.SX.sym("cloud", 1 + columns, 1 + dimension), ca.SX.sym("radius")
+    matrix, step = ca.SX.sym("matrix", dimension, dimension), _secular_step(dimension, columns).function
+    point, spread = cloud[0, 1:].T, cloud[1:, :] if columns else ca.SX(0, 1 + dimension)
+    multiplier, mapped = ca.SX(0), matrix.T @ point
+    for _ in range(steps):
+        found = step(ca.vertcat(multiplier, radius, ca.vec(matrix), point, ca.vec(spread[:, 1:])))
+        multiplier, mapped = ca.if_else(found[-1], found[0], multiplier), found[1:-1]
+    mapped[-1] += 1e-150  # any plane will do for the very centre
+    outward = matrix @ mapped
+    normal = ca.vertcat(1, -outward / ca.norm_2(outward))
+    constant = radius * ca.norm_2(mapped) / ca.norm_2(outward)
+    value = cloud[0, :] @ normal + constant + ca.norm_2(spread @ normal)
+    return graph.function("ellipsoid", ca.vertcat(ca.vec(cloud), radius, ca.vec(matrix)), value)
 
 
 @dataclass(frozen=True, eq=False)

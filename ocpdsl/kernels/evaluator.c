@@ -123,29 +123,31 @@ static void by_library(int operation, double* out, Operand a, Operand b, int wid
 RUN(run_few, FEW)
 RUN(run_many, MANY)
 
-/* One round on `count` rows: those in `which`, or else the first. Results follow each other in `out`. */
-static int map(const Program* p, double* slots, const double* rows, const integer* which, integer count,
-               double* out) {
-  for (integer first = 0, live; first < count; first += live) {
-    int width = count - first > FEW ? MANY : FEW;
-    live = count - first < width ? count - first : width;
-    for (int lane = 0; lane < width; lane++) {
-      integer place = first + (lane < live ? lane : 0);
-      const double* row = rows + (which ? which[place] : place) * p->inputs;
-      for (integer i = 0; i < p->inputs; i++) slots[i * width + lane] = row[i];
-    }
-    if ((width == FEW ? run_few : run_many)(p, slots, live)) return 1;
-    for (int lane = 0; lane < live; lane++)
-      for (integer i = 0; i < p->outputs; i++) *out++ = slots[(p->inputs + i) * width + lane];
-  }
-  return 0;
+static int run(const Program* p, double* slots, int width, int live) {
+  return (width == FEW ? run_few : run_many)(p, slots, live);
+}
+
+static void load(double* slots, int width, int lane, const double* row, integer count) {
+  for (integer i = 0; i < count; i++) slots[i * width + lane] = row[i];
+}
+
+static void store(const Program* p, const double* slots, int width, int lane, double* out) {
+  for (integer i = 0; i < p->outputs; i++) out[i] = slots[(p->inputs + i) * width + lane];
 }
 
 static double* slots_for(const Program* p) { return aligned_alloc(64, (p->slots + 1) * MANY * sizeof(double)); }
 
+/* A lane that has no row of its own repeats another, since stray bits can be slow to compute with. */
 int once(const Program* p, const double* rows, double* out, integer count) {
   double* slots = slots_for(p);
-  int failed = !slots || map(p, slots, rows, NULL, count, out);
+  int failed = !slots;
+  for (integer first = 0; first < count && !failed; first += MANY) {
+    int width = count - first > FEW ? MANY : FEW, live = count - first < width ? count - first : width;
+    for (int lane = 0; lane < width; lane++)
+      load(slots, width, lane, rows + (first + (lane < live ? lane : 0)) * p->inputs, p->inputs);
+    failed = run(p, slots, width, live);
+    for (int lane = 0; lane < live; lane++) store(p, slots, width, lane, out + (first + lane) * p->outputs);
+  }
   free(slots);
   return failed;
 }
@@ -155,22 +157,31 @@ int once(const Program* p, const double* rows, double* out, integer count) {
  * rows. Returns how many it got, or -1. */
 integer repeat(const Program* p, double* rows, double* out, integer* owners, integer count, integer carried,
                integer rounds) {
-  double *slots = slots_for(p), *latest = malloc((count * p->outputs + 1) * sizeof(double));
-  integer *active = malloc((count + 1) * sizeof(integer)), kept = owners ? 0 : count;
-  int failed = !slots || !latest || !active;
-  for (integer i = 0; i < count && !failed; i++) active[i] = i;
-  while (count && rounds-- && !failed && !(failed = map(p, slots, rows, active, count, latest))) {
-    integer going = 0;
-    for (integer i = 0; i < count; i++) {
-      const double* result = latest + i * p->outputs;
-      memcpy(rows + active[i] * p->inputs, result, carried * sizeof(double));
-      memcpy(out + (owners ? kept : active[i]) * p->outputs, result, p->outputs * sizeof(double));
-      if (owners) owners[kept++] = active[i];
-      if (result[p->outputs - 1] > 0) active[going++] = active[i];
+  double* slots = slots_for(p);
+  integer row[MANY], done[MANY], next = 0, kept = owners ? 0 : count;
+  int failed = !slots, live = 0, width = 0;
+  while (!failed && (live || next < count)) {
+    /* A row stays in its lane until it ends, and then the next takes its place. */
+    int before = live;
+    for (; live < MANY && next < count; live++) row[live] = next++, done[live] = 0;
+    int wanted = live > FEW ? MANY : FEW;
+    for (int lane = wanted == width ? before : 0; lane < (wanted == width ? live : wanted); lane++)
+      load(slots, wanted, lane, rows + row[lane < live ? lane : 0] * p->inputs, p->inputs);
+    failed = run(p, slots, width = wanted, live);
+    for (int lane = live - 1; lane >= 0; lane--) {
+      double* result = out + (owners ? kept : row[lane]) * p->outputs;
+      store(p, slots, width, lane, result);
+      if (owners) owners[kept++] = row[lane];
+      memcpy(rows + row[lane] * p->inputs, result, carried * sizeof(double));
+      if (++done[lane] < rounds && result[p->outputs - 1] > 0) {
+        load(slots, width, lane, result, carried);
+      } else if (lane < --live) {
+        row[lane] = row[live], done[lane] = done[live];
+        load(slots, width, lane, rows + row[lane] * p->inputs, p->inputs);
+      }
     }
-    count = going;
   }
-  free(slots), free(latest), free(active);
+  free(slots);
   return failed ? -1 : kept;
 }
 

@@ -8,7 +8,8 @@ from ocpdsl.compile.compiled import Condition
 from ocpdsl.compile.sizes import Scales
 from ocpdsl.dispersion.covariance import Covariance
 from ocpdsl.geometry.shapes import Obstacle, Plane, Shape, violation
-from ocpdsl.safety.drift_survey import search_drifts
+from ocpdsl.safety.drift_survey import DriftSurvey
+from ocpdsl.safety.drift_table import DriftTable
 from ocpdsl.safety.path_survey import PathSurvey
 from ocpdsl.safety.search import Found, Target
 from ocpdsl.safety.spans import Spans, edges_of, spans_of
@@ -101,6 +102,7 @@ class CutPool:
         self.cuts = known  # by condition and part
         self.suggested = suggested  # by condition: places that verification found wanting
         self._places: dict[int, tuple[Spans, Sites]] = {}  # by condition, where they never move
+        self._tables: dict[tuple, DriftTable] = {}  # the latest of each kind
 
     def refresh(
         self, shot: Shot, covariance: Covariance | None, scales: Scales, drifts: bool, blur: float
@@ -162,17 +164,32 @@ class CutPool:
         if target.condition.drift is not None:
             # A table over whole spans is too coarse for what only verification saw, so look closer there.
             closer = [spans.around(self.suggested[target.index])] if target.index in self.suggested else []
-            return Found.join(
-                [
-                    search_drifts(leg, own, target, integrate, self.samples)
-                    for own in (spans, *closer)
-                    if len(own)
-                ]
+            tables = (
+                self._table(leg, own, target, look) for look, own in enumerate([spans, *closer]) if len(own)
             )
+            return Found.join([DriftSurvey(one, target, self.samples).search(integrate) for one in tables])
         key = spans.piece.tobytes() + spans.progress.tobytes()
         if key not in surveys:
             surveys[key] = PathSurvey(leg, spans, self.samples)
         return surveys[key].search(target, integrate)
+
+    def _table(self, leg: Leg, spans: Spans, target: Target, look: int) -> DriftTable:
+        condition, drift = target.condition, target.condition.drift
+        assert drift is not None
+        key = (
+            condition.phase,
+            condition.window,
+            condition.tied,
+            condition.instant,
+            id(drift.rate),
+            drift.horizon,
+        )
+        known = self._tables.get(key := (*key, look and target.index + 1))
+        if known is None or known.leg is not leg or not np.array_equal(known.spans.progress, spans.progress):
+            known = self._tables[key] = DriftTable(
+                leg, spans, target, known and (known.steps, known.failures)
+            )
+        return known
 
     def _is_integral(self, target: Target, grid: Grid) -> bool:
         return self.path.by_integral and target.condition.instant is None and self._needs_search(target, grid)

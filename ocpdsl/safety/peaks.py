@@ -45,7 +45,7 @@ def find(lines: Lines, values: np.ndarray, aim: Aim, most: int) -> Peaks:
     brackets it however thin the set is.
     """
     values = np.fmax(values, -np.inf)
-    (line, index), last = _highest(values, most), max(values.shape[1] - 1, 1)
+    (line, index), last = highest(values, most), max(values.shape[1] - 1, 1)
     peaks = Peaks(line, index / last, values[line, index])
     if values.shape[1] < 5:
         return peaks
@@ -54,13 +54,6 @@ def find(lines: Lines, values: np.ndarray, aim: Aim, most: int) -> Peaks:
     rows[:, :5] = values[line[:, None], first[:, None] + np.arange(5)]
     rows[:, 5], rows[:, 6], rows[:, 7], rows[:, 8:] = index - first - 2, peaks.position, 1 / last, aim
     return _zoomed(lines, line, _first_look()(rows), aim)
-
-
-def follow(lines: Lines, seeds: np.ndarray, width: float, aim: Aim) -> Peaks:
-    """On each line, the peak that is nearest to its seed."""
-    windows = np.ones((len(seeds), 5))
-    windows[:, 2], windows[:, 3] = np.maximum(seeds - width, 0), np.minimum(seeds + width, 1)
-    return _zoomed(lines, np.arange(len(seeds)), windows, aim)
 
 
 def _zoomed(lines: Lines, line: np.ndarray, windows: np.ndarray, aim: Aim) -> Peaks:
@@ -77,8 +70,9 @@ def _zoomed(lines: Lines, line: np.ndarray, windows: np.ndarray, aim: Aim) -> Pe
     return Peaks(line, windows[:, 0], windows[:, 1])
 
 
-def _highest(values: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+def highest(values: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     """The row and column of each row's highest finite peaks, in falling order."""
+    values = np.fmax(values, -np.inf)
     is_peak = np.isfinite(values)
     is_peak[:, 1:] &= values[:, 1:] > values[:, :-1]
     is_peak[:, :-1] &= values[:, :-1] >= values[:, 1:]

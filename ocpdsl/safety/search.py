@@ -7,7 +7,7 @@ import numpy as np
 
 from ocpdsl.compile.compiled import Condition
 from ocpdsl.dispersion.covariance import Covariance
-from ocpdsl.geometry.shapes import Obstacle, Plane, Shape, violation
+from ocpdsl.geometry.shapes import NO_FORMULA, Formula, Obstacle, Plane, Shape, violation
 from ocpdsl.safety import peaks
 from ocpdsl.safety.peaks import Peaks
 from ocpdsl.safety.spans import Spans
@@ -75,6 +75,9 @@ class Target:
             return self.shape.widest_plane(y, spread)
         return self.shape.plane(y, metric)
 
+    def formula(self, columns: int) -> Formula:
+        return NO_FORMULA if self.in_state_space else self.shape.formula(columns)
+
     def violations(self, cloud: np.ndarray) -> np.ndarray:
         """Of clouds that are stacked in any shape."""
         flat = cloud.reshape(-1, *cloud.shape[-2:])
@@ -105,6 +108,8 @@ class Found:
 
     @staticmethod
     def join(parts: "list[Found]") -> "Found":
+        if len(parts) == 1:
+            return parts[0]
         arrays = (np.concatenate([getattr(part, one.name) for part in parts]) for one in fields(Found)[1:])
         return Found(Sites.join([part.sites for part in parts]), *arrays)
 

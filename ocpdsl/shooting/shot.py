@@ -10,8 +10,10 @@ from ocpdsl.compile.compiled import Compiled
 from ocpdsl.compile.sizes import Scales
 from ocpdsl.shooting.derivatives import lifted
 from ocpdsl.shooting.mesh import Grid, Mesh
-from ocpdsl.shooting.stepper import END, KICK, ON, START, Stepper, stepper_of
+from ocpdsl.shooting.stepper import END, KICK, ON, START, stepper_of
 from ocpdsl.shooting.tape import Accuracy, Chains, Tape
+
+_INSTANT = 1e-6  # of a drift: the least that is flown
 
 
 def tabled(kind: type, *arrays: Any) -> np.ndarray:
@@ -60,17 +62,11 @@ class Reading:
     """A phase's readout at some nodes of a tape."""
 
     def __init__(
-        self,
-        grid: Grid,
-        tape: Tape,
-        nodes: np.ndarray,
-        rows: np.ndarray,
-        origins: np.ndarray,
-        drift_steps: int,
+        self, grid: Grid, tape: Tape, nodes: np.ndarray, rows: np.ndarray, origins: np.ndarray
     ) -> None:
         self.grid, self.tape, self.nodes, self.rows = grid, tape, nodes, rows
         self.origins = origins  # the node on the path where each site's drift began
-        self.intervals, self.drift_steps = tape.intervals[nodes], drift_steps
+        self.intervals = tape.intervals[nodes]
         self.values = grid.readout.function.values(rows)
 
     @cached_property
@@ -118,30 +114,31 @@ class Leg:
 
     def read(self, sites: Sites, accuracy: Accuracy | None = None) -> Reading:
         """`accuracy` gives the drifts their own tolerance and least steps."""
-        tape, grid, wanted = self.tape.fork(), self.grid, accuracy or self.accuracy
-        # Sites that start from one place share its node, and one drift.
-        pinned = ~np.isnan(sites.time)
-        key = 4.0 * sites.piece + 2 * pinned + sites.progress
-        _, first, place = np.unique(key, return_index=True, return_inverse=True)
-        origins, data, progress = (array[place] for array in self._locate(tape, sites[first]))
-        nodes, steps = origins.copy(), 0
-        for condition in np.unique(sites.drift[sites.drift >= 0]).tolist():
+        tape = self.tape.fork()
+        origins, data, progress = self._locate(tape, sites)
+        nodes = origins.copy()
+        for condition in sorted(set(sites.drift.tolist()) - {-1}):
             own = np.flatnonzero(sites.drift == condition)
-            _, first, line = np.unique(
-                key[own] + 1j * sites.until[own], return_index=True, return_inverse=True
+            # Sites that start from one place share one drift, which is flown as far as they need it.
+            key = 4.0 * sites.piece + 2 * (sites.time == sites.time) + sites.progress + 1j * sites.until
+            _, first, line = np.unique(key[own], return_index=True, return_inverse=True)
+            starts, along, furthest = own[first], sites.along[own], np.full(len(first), _INSTANT)
+            np.maximum.at(furthest, line, along)
+            located = origins[starts], data[starts], progress[starts]
+            chains = self._drifts(
+                tape, replace(sites[starts], along=furthest), *located, accuracy or self.accuracy
             )
-            starts = own[first]
-            stepper, drifts = self._drifts(condition, sites[starts], data[starts], progress[starts])
-            tolerance = max(self._leeway[condition] * self.accuracy.tolerance, wanted.drift_tolerance)
-            own_accuracy = replace(self.accuracy, tolerance=tolerance, least_steps=wanted.least_steps)
-            chains = tape.integrate(stepper, origins[starts], drifts, own_accuracy)
-            steps = max(steps, int(chains.steps.max()))
-            nodes[own], data[own], progress[own] = (
-                tape.branch(chains, line, sites.along[own]),
-                drifts[line],
-                sites.along[own],
-            )
-        return Reading(grid, tape, nodes, tape.rows(nodes, data, progress), origins, steps)
+            nodes[own], data[own], progress[own] = tape.branch(chains, line, along), chains.data[line], along
+        return Reading(self.grid, tape, nodes, tape.rows(nodes, data, progress), origins)
+
+    def fans(self, starts: Sites, accuracy: Accuracy) -> Reading:
+        """The drifts of one condition from these sites, each read at the start and after every least step."""
+        tape, count = self.tape.fork(), accuracy.least_steps + 1
+        origins, data, progress = self._locate(tape, starts)
+        chains = self._drifts(tape, starts, origins, data, progress, accuracy)
+        line, entry = np.divmod(np.arange(len(starts) * count), count)
+        nodes = tape.branch(chains, line, along := entry / (count - 1))
+        return Reading(self.grid, tape, nodes, tape.rows(nodes, chains.data[line], along), origins[line])
 
     def _locate(self, tape: Tape, sites: Sites) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         grid, pinned = self.grid, ~np.isnan(sites.time)
@@ -158,8 +155,16 @@ class Leg:
         return nodes, data, progress
 
     def _drifts(
-        self, condition: int, sites: Sites, data: np.ndarray, progress: np.ndarray
-    ) -> tuple[Stepper, np.ndarray]:
+        self,
+        tape: Tape,
+        sites: Sites,
+        origins: np.ndarray,
+        data: np.ndarray,
+        progress: np.ndarray,
+        wanted: Accuracy,
+    ) -> Chains:
+        """From the places of these sites on the path, as far as their shares `along`."""
+        condition = int(sites.drift[0])
         drift, whole = self.compiled.conditions[condition].drift, self.grid.data[sites.piece]
         assert drift is not None
         drifts, later, shares = (
@@ -174,7 +179,10 @@ class Leg:
             drifts[:, start], drifts[:, end] = lost, np.where(later, latest, lost)
         drifts[:, END.stop - 1] += self.grid.horizon * drift.horizon
         drifts[:, KICK : ON + self.compiled.layout.controls] = 0
-        return stepper_of(self.compiled, self.grid.stage, "drift", drift.rate), drifts
+        tolerance = max(self._leeway[condition] * self.accuracy.tolerance, wanted.drift_tolerance)
+        accuracy = replace(self.accuracy, tolerance=tolerance, least_steps=wanted.least_steps)
+        stepper = stepper_of(self.compiled, self.grid.stage, "drift", drift.rate)
+        return tape.integrate(stepper, origins, drifts, accuracy, sites.along)
 
 
 class Shot:

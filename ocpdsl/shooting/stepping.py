@@ -1,4 +1,4 @@
-"""Take many paths from s = 0 to 1, each by its own steps, with the method that suits them."""
+"""Take many paths from s = 0 to at most 1, each by its own steps, with the method that suits them."""
 
 import math
 import time
@@ -60,26 +60,36 @@ class Pace:
         return Pace(stepper, int(np.clip(np.median(np.abs(modes).max(1)), 1, _STIFF)))
 
 
-def march(stepper: Stepper, rows: np.ndarray, scales: np.ndarray, accuracy: Accuracy, phase: int) -> Steps:
+def march(
+    stepper: Stepper,
+    rows: np.ndarray,
+    ends: np.ndarray | float,
+    scales: np.ndarray,
+    accuracy: Accuracy,
+    phase: int,
+) -> Steps:
     """Explicitly, unless that turns out to be stiff."""
     size, kernel = len(scales), stepper.method.attempt
     work = _attempts(rows, 1.0, scales, accuracy.tolerance, accuracy.least_steps)
+    work[:, -1] = ends
+    ends = work[:, -1].copy()
     active, tries, found, failure = np.arange(len(rows)), np.zeros(len(rows), int), [], None
     while len(active):
         if time.perf_counter() > accuracy.deadline:
             raise OutOfTime
         if accuracy.stops:
-            work[:, -1] = _next_stops(stepper, rows[active], work[:, size], np.array(accuracy.stops))
+            stops = _next_stops(stepper, rows[active], work[:, size], np.array(accuracy.stops))
+            work[:, -1] = np.minimum(stops, ends[active])
         results, owners = kernel.trace(work, size + 2, _ATTEMPTS)
         found.append((results, active[owners]))
-        going = work[:, size] < 1
+        going = work[:, size] < ends[active]
         if not going.any():
             break
         tries[active] += np.bincount(owners)
         stuck = np.bincount(owners, np.isnan(results[:, size + 2])) > 0
         latest = np.column_stack([work[:, :size], rows[active, size:-1], work[:, size]])
         if _is_stiff(stepper, latest[going], work[going, size + 1]):
-            return march(stepper.implicit, rows, scales, accuracy, phase)
+            return march(stepper.implicit, rows, ends, scales, accuracy, phase)
         if (failed := stuck | (going & (tries[active] >= accuracy.most_steps))).any():
             first = int(failed.argmax())
             failure = IntegrationFailure(stepper, latest[first], phase, not stuck[first])

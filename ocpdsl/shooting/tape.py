@@ -23,7 +23,7 @@ _NUDGE = 1e-6  # of the time between two anchors, in a central difference of ste
 
 @dataclass(frozen=True)
 class Chains:
-    """Paths from s = 0 to 1. The knots of each are in order, path after path."""
+    """Paths from s = 0. The knots of each are in order, path after path."""
 
     stepper: Stepper
     data: np.ndarray
@@ -76,15 +76,20 @@ class Tape:
         return np.concatenate(parts, axis=1)
 
     def integrate(
-        self, stepper: Stepper, parents: np.ndarray, data: np.ndarray, accuracy: Accuracy
+        self,
+        stepper: Stepper,
+        parents: np.ndarray,
+        data: np.ndarray,
+        accuracy: Accuracy,
+        ends: np.ndarray | float = 1.0,
     ) -> Chains:
-        """Each path takes its own steps, and lands on every multiple of 1 / least_steps."""
+        """Each path takes its own steps to its end, and lands on every multiple of 1 / least_steps."""
         count, rows = len(parents), self.rows(parents, data, np.zeros(len(parents)))
         if (pace := self._paces.get(stepper)) is None:
             pace = self._paces[stepper] = Pace.suited(stepper, rows)
         if (shortening := -(-pace.least_steps // accuracy.least_steps)) > 1:
             accuracy = replace(accuracy, least_steps=shortening * accuracy.least_steps)
-        steps = march(pace.stepper, rows, self._scales, accuracy, self.phase)
+        steps = march(pace.stepper, rows, ends, self._scales, accuracy, self.phase)
         if steps.stepper is not pace.stepper:
             self._paces[stepper] = Pace(steps.stepper, 1)
 
