@@ -8,9 +8,11 @@ from ocpdsl.safety.peaks import Peaks
 from ocpdsl.safety.search import NUDGE, Found, Target, headings, integrand, interval_shares, relevant
 from ocpdsl.safety.summits import climbed
 
+Seeds = tuple[np.ndarray, np.ndarray, np.ndarray]  # spans, shares of them, and shares of the drifts
+
 
 class DriftSurvey:
-    """Drifts from evenly spaced stations of each span. Their peaks form ridges, whose crests are the worst."""
+    """Drifts from evenly spaced stations of each span. Their peaks form ridges, with crests."""
 
     def __init__(self, table: DriftTable, target: Target, least: int) -> None:
         self.table, self.target, self.clouds = table, target, table.clouds(target)
@@ -20,8 +22,12 @@ class DriftSurvey:
     def search(self, integrate: bool) -> Found:
         table, target = self.table, self.target
         span, failure = table.evenly(self._stations)
-        tops = self._along(table.between(self.clouds, span, failure))
-        span, failure, tops = self._crests(span[tops.line], failure[tops.line], tops)
+        rows = table.between(self.clouds, span, failure)
+        tops = self._along(rows, samples := self._sampled(rows))
+        found = span[tops.line], failure[tops.line], tops
+        if not table.single.all():
+            found = self._crests(*found, self._swept(span, failure, samples[:, :, 1:, 0]))
+        span, failure, tops = found
         kept = relevant(Peaks(np.arange(len(span)), tops.position, tops.value), target)
         span, failure = span[kept.line], failure[kept.line]
         if integrate:
@@ -30,10 +36,13 @@ class DriftSurvey:
         sites = table.sites(span, failure, tops.position, target.index)
         return Found.at(sites, tops.value, self._headings(tops, span, failure))
 
-    def _along(self, rows: np.ndarray) -> Peaks:
-        """The peaks along these drifts."""
+    def _sampled(self, rows: np.ndarray) -> np.ndarray:
         samples = resampler(self.table.steps, self._gaps) @ rows.reshape(*rows.shape[:2], -1)
-        values = self.target.violations(samples.reshape(*samples.shape[:2], *rows.shape[2:]))
+        return samples.reshape(*samples.shape[:2], *rows.shape[2:])
+
+    def _along(self, rows: np.ndarray, samples: np.ndarray) -> Peaks:
+        """The peaks along these drifts."""
+        values = self.target.violations(samples)
         line, index = peaks.highest(values, 1 + rows.shape[1] // 4)
         times, place = self.table.times((index / self._gaps) ** 2)
         patches = rows[line[:, None], times][:, None]
@@ -44,8 +53,26 @@ class DriftSurvey:
         """From one sample to the next, in entries of the table."""
         return (2 * root + 1 / self._gaps) * (self.table.steps / self._gaps)
 
+    def _swept(self, span: np.ndarray, failure: np.ndarray, y: np.ndarray) -> Seeds:
+        """Where a burn sweeps the drifts past the set's centre between two stations, which both miss it."""
+        start, chord = y[:-1], y[1:] - y[:-1]
+        length, toward, far = (
+            np.einsum("...i,...i", *pair) for pair in ((chord, chord), (start, chord), (start, start))
+        )
+        share = -toward / (length + 1e-300)
+        nearest = far + share * toward
+        is_swept = (share > 0) & (share < 1) & (nearest < length) & (failure[1:] > 0)[:, None]
+        line, index = (
+            peaks.highest(np.where(is_swept, -nearest, -np.inf), 3) if is_swept.any() else (span[:0],) * 2
+        )
+        return (
+            span[line],
+            failure[line] + share[line, index] / (self._stations - 1),
+            (index / self._gaps) ** 2,
+        )
+
     def _crests(
-        self, span: np.ndarray, failure: np.ndarray, tops: Peaks
+        self, span: np.ndarray, failure: np.ndarray, tops: Peaks, swept: Seeds
     ) -> tuple[np.ndarray, np.ndarray, Peaks]:
         """From the peaks at the stations, the span, failure time and peak of each ridge's crests.
 
@@ -53,23 +80,29 @@ class DriftSurvey:
         ridge, so near zero any other may hide a crest too, among the failures that are nearest to it.
         """
         table, target, gap = self.table, self.target, 1 / (self._stations - 1)
-        if (single := table.single[span]).all():
-            return span, failure, tops
-        beside = self._neighbours(tops, failure) - tops.value
+        single, beside = table.single[span], self._neighbours(tops, failure) - tops.value
         is_highest, bend = ~(beside > 0).any(0), np.abs(np.where(beside == beside, beside, 0).sum(0))
         may_hide = (tops.value + bend > -3 * target.precision) & (tops.value < target.shallow)
-        own = np.flatnonzero((is_highest | may_hide) & ~single)
-        start, reach, scale = failure[own], np.where(is_highest[own], gap, gap / 2), table.failures - 1
-        (lines, across), (times, along) = table.lines(span[own], start), table.times(tops.position[own])
+        own, seeds = (is_highest | may_hide) & ~single, (span, failure, tops.position)
+        spans, start, position = (
+            np.concatenate([one[own], more]) for one, more in zip(seeds, swept, strict=True)
+        )
+        is_highest = np.concatenate([is_highest[own], swept[0] >= 0])
+
+        reach, scale = np.where(is_highest, gap, gap / 2), table.failures - 1
+        (lines, across), (times, along) = table.lines(spans, start), table.times(position)
         low, high = across - scale * np.minimum(reach, start), across + scale * np.minimum(reach, 1 - start)
-        patches = self.clouds[lines[:, :, None], times[:, None]]
-        step = self._step(np.sqrt(tops.position[own]))
-        place, along, tops.value[own] = climbed(target, patches, (along, step), (across, low, high))
-        tops.position[own] = (times[:, 0] + along) / table.steps
-        failure[own] = crest = (start + (place - across) / scale).round(12).clip(0, 1)
+        patches, step = self.clouds[lines[:, :, None], times[:, None]], self._step(np.sqrt(position))
+        place, along, value = climbed(target, patches, (along, step), (across, low, high))
+        crest = (start + (place - across) / scale).round(12).clip(0, 1)
+
         # A ridge that rises to the end of a peak's part goes on in the next.
-        single[own] = is_highest[own] | ((low < place) & (place < high)) | (crest == 0) | (crest == 1)
-        return span[single], failure[single], tops[single]
+        kept = is_highest | ((low < place) & (place < high)) | (crest == 0) | (crest == 1)
+        found = zip(
+            (*seeds, tops.value), (spans, crest, (times[:, 0] + along) / table.steps, value), strict=True
+        )
+        span, failure, position, value = (np.concatenate([one[single], more[kept]]) for one, more in found)
+        return span, failure, Peaks(span, position, value)
 
     def _neighbours(self, tops: Peaks, failure: np.ndarray) -> np.ndarray:
         """The value of each peak's ridge at the station before and the one after, or else NaN."""
@@ -88,7 +121,7 @@ class DriftSurvey:
         kept, weight = ~table.single[span] | (failure == 0), np.where(table.single[span], 1, weight)
         span, failure, weight = span[kept], failure[kept], weight[kept]
         rows = table.between(self.clouds, span, failure)
-        tops = relevant(self._along(rows), target)
+        tops = relevant(self._along(rows, self._sampled(rows)), target)
         roots = Peaks(tops.line, np.sqrt(tops.position), tops.value)
         line, root, share = peaks.quadrature(roots, len(span), (self._gaps + 1) // 2, 6)
         span, failure = span[line], failure[line]

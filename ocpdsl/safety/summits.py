@@ -201,7 +201,9 @@ def _looked(
     miss = ca.fabs(value - old.foreseen)
     move = ca.if_else((miss < np.inf) * (miss > ca.fabs(old.foreseen - old.value)), 0.382 * side * wide, move)
     gain = value - old.value
-    is_known = ca.logic_or(is_known, (gain > 0) * (gain < precision) * (value - old.foreseen > 10 * precision))
+    is_known = ca.logic_or(
+        is_known, (gain > 0) * (gain < precision) * (value - old.foreseen > 10 * precision)
+    )
     # At a limit, look just so far inward that a peak nearer than that would not matter.
     drop = new.value - ca.if_else(after > 0, new.right_value, new.left_value)
     move = ca.if_else(is_inside, move, side * wide * ca.fmin(ca.sqrt(precision / drop), 0.5))
