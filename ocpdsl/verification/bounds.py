@@ -7,6 +7,7 @@ point.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -47,9 +48,9 @@ class _Assessment:
 
 @dataclass(frozen=True)
 class Judge:
-    """Judges cells of any conditions that share a shape."""
+    """Judges cells of any conditions that share a shape, or whose shapes are all obstacles."""
 
-    shape: Shape
+    shapes: dict[int, Shape]  # by condition
     read: Callable[[Cells], Reading]
     tolerances: np.ndarray  # of all conditions
     worst: Worst
@@ -73,7 +74,7 @@ class Judge:
             np.maximum.at(self.worst.bound, (cells.owner, cells.segment), np.where(unsettled, enough, bound))
             if unsettled.any():
                 suspect = ~(found.nodal[unsettled] <= enough[unsettled, None, None])
-                pending.append(_around(cells[unsettled], suspect, found.across[unsettled]))
+                pending.append(_around(cells, np.flatnonzero(unsettled), suspect, found.across[unsettled]))
 
     def _record(self, cells: Cells, found: _Assessment) -> None:
         # In rising order, so that the worst cell of a group is written last.
@@ -92,12 +93,20 @@ class Judge:
         decisive = np.where(worst_seen > tolerance, np.inf, np.maximum(tolerance, attainable))
         return decisive if verdict_only else np.minimum(sharp, decisive)
 
+    def _planes(self, owner: np.ndarray, y: np.ndarray, spread: np.ndarray | None) -> Plane:
+        normal, constant = np.empty_like(y), np.empty(len(y))
+        edges = [0, *(np.flatnonzero(owner[1:] != owner[:-1]) + 1).tolist(), len(owner)]
+        for own in map(slice, edges, edges[1:]):
+            shape = self.shapes[owner[own.start]]
+            normal[own], constant[own] = shape.plane(y[own], None if spread is None else spread[own])
+        return normal, constant
+
     def _assess(self, cells: Cells) -> _Assessment:
-        reading, shape = self.read(cells), self.shape
+        reading, shape = self.read(cells), self.shapes[cells.owner[0]]
         nodes = reading.values.reshape(len(cells), -1, reading.values.shape[-1])
         spreads = None if reading.spread is None else reading.spread.reshape(*nodes.shape, -1)
         if isinstance(shape, Obstacle):
-            nodal, node, seen, plane = _against_one_plane(shape, nodes, spreads)
+            nodal, node, seen, plane = _against_one_plane(partial(self._planes, cells.owner), nodes, spreads)
             weights = np.abs(plane[0])
         else:
             nodal = _at_every_node(shape, nodes, spreads)
@@ -146,7 +155,7 @@ def _at_every_node(shape: Sum, nodes: np.ndarray, spreads: np.ndarray | None) ->
 
 
 def _against_one_plane(
-    shape: Obstacle, nodes: np.ndarray, spreads: np.ndarray | None
+    planes: Callable[[np.ndarray, np.ndarray | None], Plane], nodes: np.ndarray, spreads: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Plane]:
     """Judge each cell by the plane of its middle node.
 
@@ -156,30 +165,34 @@ def _against_one_plane(
 
     def exact(at: np.ndarray | int) -> tuple[np.ndarray, Plane]:
         y, spread = nodes[rows, at], None if spreads is None else spreads[rows, at]
-        plane = shape.plane(y, spread)
+        plane = planes(y, spread)
         return violation(plane, y, spread), plane
 
     at_middle, (normal, constant) = exact(middle)
-    nodal = violation((normal[:, None], constant[:, None]), nodes, spreads)
+    nodal = (nodes @ normal[:, :, None])[..., 0] + constant[:, None]
+    if spreads is not None:  # as one product, which is far quicker than a sum over so short an axis
+        through = normal[:, :, None, None] * np.eye(spreads.shape[3])
+        pulls = spreads.reshape(*nodal.shape, -1) @ through.reshape(len(nodes), -1, spreads.shape[3])
+        nodal += np.sqrt(np.einsum("cnj,cnj->cn", pulls, pulls))
     suspect = nodal.argmax(1)
     at_suspect, _ = exact(suspect)
     node = np.where(at_suspect > at_middle, suspect, middle)
     return nodal, node, np.maximum(at_suspect, at_middle), (normal, constant)
 
 
-def _around(cells: Cells, suspect: np.ndarray, across: np.ndarray) -> Cells:
-    """The parts of cells between suspect nodes and their neighbours, cut again along the axis at fault."""
-    shares = np.empty((len(cells), 2, 2))
+def _around(cells: Cells, which: np.ndarray, suspect: np.ndarray, across: np.ndarray) -> Cells:
+    """Of some cells, the parts between suspect nodes and their neighbours, cut along the axis at fault."""
+    shares = np.empty((len(which), 2, 2))
     for side, marked in enumerate(np.asarray(suspect.any(other)) for other in (2, 1)):
         last = marked.shape[1] - 1
         ends = np.column_stack([marked.argmax(1) - 1, last + 1 - marked[:, ::-1].argmax(1)])
         shares[:, side] = chebyshev.nodes(last + 1)[np.clip(ends, 0, last)] if last else (0, 1)
     axis = np.where(across, 0, 1)
-    low, high = shares[np.arange(len(cells)), axis].T
+    low, high = shares[np.arange(len(which)), axis].T
     counts = np.ceil((high - low) * (8 if suspect.size < _FEW_NODES else 4) - 0.2).clip(1).astype(int)
-    cell = np.repeat(np.arange(len(cells)), counts)
+    cell = np.repeat(np.arange(len(which)), counts)
     number, shares = np.arange(len(cell)) - (np.cumsum(counts) - counts)[cell], shares[cell]
     shares[np.arange(len(cell)), axis[cell]] = low[cell, None] + ((high - low) / counts)[cell, None] * (
         number[:, None] + (0, 1)
     )
-    return cells[cell].cropped(shares)
+    return cells[which[cell]].cropped(shares)

@@ -1,10 +1,15 @@
 """Polynomials on [0, 1], held as their values at Chebyshev points."""
 
 import math
+import operator
 from functools import cache
+from itertools import accumulate
 
+import casadi as ca
 import numpy as np
 from numpy.polynomial import chebyshev
+
+from ocpdsl.kernels.kernel import Kernel
 
 POINTS = 13
 
@@ -21,8 +26,18 @@ def _to_coefficients(count: int) -> np.ndarray:
 
 def weights(positions: np.ndarray, count: int = POINTS) -> np.ndarray:
     """Rows that turn nodal values into values at the positions, which lie from 0 to 1."""
-    angles = np.arccos(np.clip(2 * np.asarray(positions, dtype=float) - 1, -1, 1))
-    return np.cos(angles[..., None] * np.arange(count)) @ _to_coefficients(count)
+    return _lagrange(count)(np.reshape(positions, (-1, 1))).reshape(*np.shape(positions), count)
+
+
+@cache
+def _lagrange(count: int) -> Kernel:
+    position, at = ca.SX.sym("position"), nodes(count)
+    gaps = (ca.if_else(position < 0, 0, ca.if_else(position > 1, 1, position)) - at).nonzeros()
+    before, after = ([*accumulate(one[:-1], operator.mul, initial=1)] for one in (gaps, gaps[::-1]))
+    products = ca.vertcat(ca.SX(0, 1), *before) * ca.vertcat(*after[::-1])
+    return Kernel(
+        ca.Function("lagrange", [position], [products / (at[:, None] - at + np.eye(count)).prod(1)])
+    )
 
 
 @cache
@@ -116,7 +131,8 @@ def _to_sags(count: int) -> np.ndarray:
 
 def sag(values: np.ndarray, axis: int) -> np.ndarray:
     """A bound on the distance between a polynomial and the polygon through its nodes."""
-    return np.abs(along(_to_sags(values.shape[axis]), values, axis)).sum(axis)
+    terms = along(_to_sags(values.shape[axis]), values, axis)
+    return along(np.ones((1, terms.shape[axis])), np.abs(terms, out=terms), axis).squeeze(axis)
 
 
 def hull(values: np.ndarray) -> np.ndarray:

@@ -11,7 +11,6 @@ its values at the nodes of a patch, and whether to go on.
 import casadi as ca
 import numpy as np
 
-from ocpdsl.kernels import graph
 from ocpdsl.kernels.kernel import Kernel, called
 from ocpdsl.verification import chebyshev
 
@@ -36,12 +35,8 @@ _MIDDLE = 0.5 * np.divide(
 )
 
 
-def attempt(
-    rate: ca.Function, integrands: ca.Function | None, columns: int, members: int, is_forced: bool
-) -> Kernel:
-    """A patch keeps the first `columns` of a point. The integrals are those of the first member."""
-    line, count = _line(rate, integrands, columns, is_forced), rate.nnz_out(0)
-    totals = integrands.nnz_out(0) if integrands else 0
+def attempt(line: ca.Function, count: int, totals: int, columns: int, members: int) -> Kernel:
+    """From the `step` of one member, with `count` states. The `totals` are integrals of the first member."""
     low, width, widest = (ca.SX.sym(name) for name in ("low", "width", "widest"))
     gained, allowed = ca.SX.sym("gained", totals), ca.SX.sym("allowed", count)
     moving = ca.SX.sym("moving", 2 * count, members)
@@ -64,8 +59,9 @@ def attempt(
     return Kernel(ca.Function("dormand_prince", [row], [ca.densify(result)]))
 
 
-def _line(rate: ca.Function, integrands: ca.Function | None, columns: int, is_forced: bool) -> ca.Function:
-    """One member's misfit, what its integrals gain, its next states and rates, and its nodal values."""
+def step(rate: ca.Function, integrands: ca.Function | None, columns: int, is_forced: bool) -> ca.Function:
+    """One member's misfit, what its integrals gain, its next states and rates, and its nodal values,
+    which are the first `columns` of a point."""
     count, size = rate.nnz_out(0), rate.nnz_in(0)
     edges = _edges(1, 1, count, count, count, size, 1, columns, count * is_forced)
     row = ca.SX.sym("row", edges[-1])
@@ -92,7 +88,7 @@ def _line(rate: ca.Function, integrands: ca.Function | None, columns: int, is_fo
     shares = chebyshev.nodes(NODES)[1:-1]
     between = [point(share, states + moves @ _dense_weights(share)) for share in shares]
     values = (one[:columns] for one in (points[0], *between, points[-1]))
-    return graph.function("line", row, ca.vertcat(misfit, added, reached, slope, *values))
+    return ca.Function("line", [row], [ca.densify(ca.vertcat(misfit, added, reached, slope, *values))])
 
 
 def _dense_weights(share: float) -> np.ndarray:

@@ -3,13 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import casadi as ca
 import numpy as np
 
-from ocpdsl.compile.compiled import Condition, Drift, Layout
+from ocpdsl.compile.compiled import Condition
+from ocpdsl.kernels import graph
 from ocpdsl.verification import brief, chebyshev
 from ocpdsl.verification.cells import Cells
 from ocpdsl.verification.flight import Flight
-from ocpdsl.verification.flow import flow_of
+from ocpdsl.verification.flow import Flow, flow_of
 from ocpdsl.verification.legs import Effort, Legs, Steps
 from ocpdsl.verification.march import March
 
@@ -58,12 +60,13 @@ class Drifts:
     the time of the breakdown.
     """
 
-    def __init__(self, flight: Flight, drift: Drift, sources: list[Source]) -> None:
-        self.flight, self.unforced = flight, drift.unforced
+    def __init__(self, flight: Flight, condition: Condition, sources: list[Source]) -> None:
+        assert condition.drift is not None
+        self.flight, self.unforced = flight, condition.drift.unforced
         self.path = Cells.join(
             [replace(one.path, owner=np.full(len(one.path), n)) for n, one in enumerate(sources)]
         )
-        self.flow = flow_of(flight.compiled, drift.rate, spread=self.path.spread.size > 0)
+        self.flow = _flow(flight, condition, self.path.spread.size > 0)
         self.stuck: list[tuple[int, int, float, float]] = []
         self._horizons = np.array([one.horizon for one in sources])
         self._accuracy = min(one.accuracy for one in sources)
@@ -117,7 +120,7 @@ class Drifts:
         flight, points = self.flight, starts.points[:, :, 0]
         lengths = starts.loss - points[..., 0] + self._horizons[starts.owner, None]
         spread, diffusion = starts.spread[:, :, 0, : flight.layout.states], starts.diffusion[:, :, 0]
-        legs = _legs(flight.layout, points, lengths, self._sizes[starts.owner], spread, diffusion)
+        legs = _legs(self.flow, points, lengths, self._sizes[starts.owner], spread, diffusion)
         march = March(
             self.flow,
             legs,
@@ -165,12 +168,10 @@ def sampled(
     """
     assert condition.drift is not None
     horizon, count, states = condition.drift.horizon, len(starts), flight.layout.states
-    flow = flow_of(flight.compiled, condition.drift.rate, spread=spread.size > 0)
+    flow = _flow(flight, condition, spread.size > 0)
     diffusion = np.zeros((count, 1, states, states * flow.is_noisy))
     sizes = np.tile(flight.scales[condition.phase, : flight.layout.u.stop], (count, 1))
-    legs = _legs(
-        flight.layout, starts[:, None], np.full((count, 1), horizon), sizes, spread[:, None], diffusion
-    )
+    legs = _legs(flow, starts[:, None], np.full((count, 1), horizon), sizes, spread[:, None], diffusion)
     # The search between nodes is dear, and only needed where verification has met something brief.
     effort = Effort(1e-7, 1e-5 if any(map(len, flight.brief)) else None)
     found = np.full((count, len(shares), 1 + states + spread[0].size + diffusion[0].size), np.nan)
@@ -186,6 +187,23 @@ def sampled(
     return found
 
 
+def _flow(flight: Flight, condition: Condition, spread: bool) -> Flow:
+    """The path's own if that will do, since a flow's graphs take longer to build than to use."""
+    compiled, integrands = flight.compiled, flight.compiled.stages[condition.phase].integrands
+    assert condition.drift is not None
+
+    def rest_without_control() -> bool:
+        point = ca.SX.sym("point", compiled.layout.size)
+        reads_others = graph.depends(integrands(point), point[: compiled.layout.u.start]).any()
+        point[compiled.layout.u] = 0
+        return not reads_others and integrands(point).is_zero()
+
+    is_alike = condition.drift.unforced and spread == flight.has_spread
+    if is_alike and compiled.derived(("integrals rest", id(integrands)), rest_without_control):
+        return flight.flow(condition.phase, False)
+    return flow_of(compiled, condition.drift.rate, spread=spread)
+
+
 def _is_still(values: np.ndarray) -> np.ndarray:
     return (np.abs(values - values[:, :, :1]) <= 1e-15 * np.abs(values)).all(
         axis=tuple(range(1, values.ndim))
@@ -193,20 +211,20 @@ def _is_still(values: np.ndarray) -> np.ndarray:
 
 
 def _legs(
-    layout: Layout,
+    flow: Flow,
     points: np.ndarray,
     lengths: np.ndarray,
     sizes: np.ndarray,
     spread: np.ndarray,
     diffusion: np.ndarray,
 ) -> Legs:
-    count, points = len(points), points.copy()
+    count, points, layout = len(points), points.copy(), flow.layout
     points[..., layout.u], pace = 0, np.tile(np.eye(1, layout.u.stop), (count, 1))
     return Legs(
         points,
         lengths,
         pace,
-        sizes,
+        np.hstack([sizes, np.ones((count, flow.totals))]),
         spread,
         np.zeros((count, 2, layout.controls, spread.shape[3])),
         diffusion,

@@ -160,6 +160,6 @@ def _sags(values: np.ndarray, spread: np.ndarray | None) -> list[np.ndarray]:
     for axis in (1, 2)[lines == 1 :]:
         sag = chebyshev.sag(values, axis).max(1)
         if spread is not None:
-            sag = sag + np.sqrt(np.sum(chebyshev.sag(spread, axis) ** 2, axis=-1).max(1))
+            sag = sag + np.sqrt(np.einsum("...j,...j->...", *[chebyshev.sag(spread, axis)] * 2).max(1))
         found.append(sag * (chebyshev.lebesgue(lines) if axis == 2 else 1))
     return found if lines > 1 else [np.zeros_like(found[0]), found[0]]

@@ -69,7 +69,9 @@ class Equations:
     def __init__(
         self, rate: ca.Function, integrands: ca.Function | None, impulses: tuple[int, ...], columns: int
     ) -> None:
-        self.columns, self._attempts = columns, dict[tuple[int, bool], Kernel]()  # of a point in a patch
+        self.columns = columns  # of a point, that a patch keeps
+        self.totals = integrands.nnz_out(0) if integrands else 0
+        self._steps, self._attempts = dict[bool, ca.Function](), dict[tuple[int, bool], Kernel]()
         self.rates = Kernel(_kicked(rate, impulses))
         self.integrands = integrands and Kernel(_kicked(integrands, impulses))
 
@@ -89,13 +91,14 @@ class Equations:
         )
 
     def attempt(self, members: int, is_forced: bool) -> Kernel:
+        if is_forced not in self._steps:
+            integrands = self.integrands and self.integrands.function
+            self._steps[is_forced] = dormand_prince.step(
+                self.rates.function, integrands, self.columns, is_forced
+            )
         if (members, is_forced) not in self._attempts:
             self._attempts[members, is_forced] = dormand_prince.attempt(
-                self.rates.function,
-                self.integrands and self.integrands.function,
-                self.columns,
-                members,
-                is_forced,
+                self._steps[is_forced], self.rates.outputs, self.totals, self.columns, members
             )
         return self._attempts[members, is_forced]
 
@@ -159,7 +162,7 @@ class Field:
     def _rows(self, bundles: Bundles) -> tuple[np.ndarray, int, _Progress]:
         """For the explicit kernel: its rows, how many entries it carries, and views of those."""
         equations, first, count = self.equations, bundles.first, len(bundles.span)
-        states, totals = len(self.allowed), equations.integrands.outputs if equations.integrands else 0
+        states, totals = len(self.allowed), equations.totals
         rates = equations.rates(first.reshape(-1, first.shape[2])).reshape(count, -1, states)
         moving = np.concatenate([first[..., 1 : 1 + states], rates], axis=2)
         steady = [first, bundles.span[..., None], bundles.change[..., : equations.columns]]

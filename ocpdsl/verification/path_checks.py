@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ocpdsl.compile.compiled import HoldKind
+from ocpdsl.geometry.shapes import Obstacle, Shape
 from ocpdsl.records import Check
 from ocpdsl.verification import inner
 from ocpdsl.verification.bounds import Judge, Worst
@@ -35,7 +36,7 @@ class Survey:
         self.flight, self.tolerances, self.conditions = flight, tolerances, flight.compiled.conditions
         self.worst, self.binding = Worst(len(self.conditions), len(flight.pieces)), list[int]()
         self.opaque: list[tuple[str, str]] = []  # calls that cannot be bounded, and where they stand
-        self._is_nominal, self._waiting = nominal is not None, dict[tuple, list[Cells]]()
+        self._is_nominal, self._waiting = nominal is not None, dict[tuple, list[tuple[int, Shape, Cells]]]()
         # Conditions share what they can: their path, and by rate and then by source, their drifts.
         paths: dict[tuple, Cells] = {}
         drifting: dict[tuple, dict[tuple, list[int]]] = {}
@@ -84,9 +85,7 @@ class Survey:
             source(flight, path, [(self.conditions[n], self.tolerances[n]) for n in own])
             for path, own in shared
         ]
-        drift = self.conditions[owners[0][0]].drift
-        assert drift is not None
-        drifts = Drifts(flight, drift, sources)
+        drifts = Drifts(flight, self.conditions[owners[0][0]], sources)
         for batch, cells in enumerate(drifts, 1):
             for number in np.unique(cells.owner):
                 own = cells[cells.owner == number]
@@ -107,28 +106,28 @@ class Survey:
                     worst.latest_loss[index, segment], worst.time[index, segment] = loss, time
 
     def _judge(self, index: int, cells: Cells) -> None:
-        """Affine forms wait, so that all of one shape go together."""
+        """Affine forms wait, so that all of one shape, or all obstacles, go together."""
         flight, condition, quantile = self.flight, self.conditions[index], self._quantile(index)
         cells = replace(cells, owner=np.full(len(cells), index))
-        for form in condition.parts if quantile else (condition.stated,):
+        for part, form in enumerate(condition.parts if quantile else (condition.stated,)):
             if inner.is_affine(flight.compiled, form):
                 own = inner.projected(flight, form, cells, quantile)
-                self._waiting.setdefault((form.shape, own.points.shape[1:], own.spread.shape[1:]), []).append(
-                    own
-                )
+                kind = part if isinstance(form.shape, Obstacle) else form.shape
+                key = kind, own.points.shape[1:], own.spread.shape[1:]
+                self._waiting.setdefault(key, []).append((index, form.shape, own))
                 continue
             try:
                 read = inner.Curved(flight, form, condition.phase, quantile, self.tolerances[index])
             except Unboundable as error:
                 return self._refuse(index, str(error))
-            Judge(form.shape, read, self.tolerances, self.worst, flight.deadline).search(cells)
+            Judge({index: form.shape}, read, self.tolerances, self.worst, flight.deadline).search(cells)
         return None
 
     def _judge_waiting(self) -> None:
-        for (shape, *_), cells in self._waiting.items():
-            Judge(shape, inner.read_projected, self.tolerances, self.worst, self.flight.deadline).search(
-                Cells.join(cells)
-            )
+        for waiting in self._waiting.values():
+            shapes = {index: shape for index, shape, _ in waiting}
+            judge = Judge(shapes, inner.read_projected, self.tolerances, self.worst, self.flight.deadline)
+            judge.search(Cells.join([cells for *_, cells in waiting]))
         self._waiting.clear()
 
     def _refuse(self, index: int, call: str) -> None:

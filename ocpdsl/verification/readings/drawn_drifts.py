@@ -85,10 +85,9 @@ def thinned(rows: np.ndarray, count: int) -> np.ndarray:
 def fly(flight: Flight, condition: Condition, starts: Track) -> Bundle:
     layout, spread = flight.layout, np.zeros((len(starts.points), flight.layout.states, 0))
     if starts.spread is not None:
-        factor = starts.spread[:, : layout.states]
-        spread = square_root(
-            factor @ factor.swapaxes(1, 2) + (0 if starts.diffusion is None else starts.diffusion)
-        )
+        spread = starts.spread[:, : layout.states]
+        if starts.diffusion is not None:
+            spread = square_root(spread @ spread.swapaxes(1, 2) + starts.diffusion)
     with np.errstate(all="ignore"):
         values = sampled(
             flight, condition, starts.points[:, : layout.u.stop], spread, chebyshev.nodes(POINTS)

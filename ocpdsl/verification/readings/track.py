@@ -59,8 +59,12 @@ class Track:
         return covariances
 
     def form_margins(self, form: Form, quantile: float = 0.0) -> np.ndarray:
-        inner, covariances = self.values(form.inner), self.covariances(form.inner) if quantile else None
-        spread = None if covariances is None else quantile * quick_factor(covariances)
+        inner, spread = self.values(form.inner), None
+        if quantile and self.spread is not None:
+            spread = self.slopes(form.inner)[:, :, 1 : 1 + self.spread.shape[1]] @ self.spread
+            if self.diffusion is not None:
+                spread = quick_factor(np.asarray(self.covariances(form.inner)))
+            spread = quantile * spread
         return -violation(form.shape.plane(np.nan_to_num(inner), spread), inner, spread)
 
     def margins(self, condition: Condition) -> np.ndarray:
