@@ -57,12 +57,12 @@ class Problem(Statement):
             )
         compiled = self._compiled()[0]
         values = options.parameter_values(compiled, self._by_name(parameters or {}))
-        plan = None if guess is None else guesses.from_result(compiled, values, guess.result)
+        plan = None if guess is None else guesses.from_result(compiled, values, guess._record)
         setup = time.perf_counter() - began
-        result = parallel.solve(compiled, values, plan, replace(chosen, spent=setup), executor, progress)
-        if not result.ok:
+        draft = parallel.solve(compiled, values, plan, replace(chosen, spent=setup), executor, progress)
+        if not (result := draft.result).ok:
             warnings.warn(f"{self.name}: {result.message}", SolveWarning, stacklevel=2)
-        return self._solution(replace(result, setup_seconds=setup))
+        return self._solution(replace(result, setup_seconds=setup), draft.figures)
 
     def __repr__(self) -> str:
         rows = [f"  {kind:<11} {name}  {detail}".rstrip() for kind, name, detail in self._outline()]
@@ -83,10 +83,12 @@ class Problem(Statement):
             self._compilation = self._spec.revision, compiled, Translator(self._spec, hidden)
         return self._compilation[1:]
 
-    def _solution(self, result: Result) -> Solution:
+    def _solution(self, result: Result, figures: Callable[[], dict[str, Any]] | None = None) -> Solution:
         from ocpdsl.solving.context import Context
 
-        return Solution(result, Context(*self._compiled(), result.plan, result.verification.restarted))
+        return Solution(
+            result, Context(*self._compiled(), result.plan, result.verification.restarted), figures
+        )
 
     def _by_name(self, parameters: Mapping[Any, Any]) -> dict[str, Any]:
         if not isinstance(parameters, Mapping):

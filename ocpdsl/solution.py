@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
 from pathlib import Path
@@ -28,66 +29,83 @@ class SolveWarning(UserWarning):
 class Solution:
     """A plan, with the verdict on it. `result` holds the same as plain data."""
 
-    def __init__(self, result: Result, context: Context | None = None) -> None:
-        self.result, self._context = result, context
+    def __init__(
+        self,
+        result: Result,
+        context: Context | None = None,
+        figures: Callable[[], dict[str, Any]] | None = None,
+    ) -> None:
+        self._record, self._context, self._figures = result, context, figures
 
     def __reduce__(self) -> tuple[type, tuple[Result]]:
         return Solution, (self.result,)
 
     @property
+    def result(self) -> Result:
+        """What only figures need is read from the flight when this is first asked for."""
+        if (figures := self._figures) is not None:
+            found = figures()
+            self.result = replace(self._record, **found)
+        return self._record
+
+    @result.setter
+    def result(self, result: Result) -> None:
+        self._record, self._figures = result, None
+
+    @property
     def status(self) -> str:
         """One of "converged", "infeasible", "stalled" and "limit"."""
-        return self.result.status
+        return self._record.status
 
     @property
     def ok(self) -> bool:
         """Converged, and verified at every instant."""
-        return self.result.ok
+        return self._record.ok
 
     @property
     def message(self) -> str:
-        return self.result.message
+        return self._record.message
 
     @property
     def cost(self) -> float:
         """The objective as it was written, from the independent flight."""
-        return self.result.cost
+        return self._record.cost
 
     @property
     def times(self) -> np.ndarray:
-        return self.result.times.copy()
+        return self._record.times.copy()
 
     @property
     def iterations(self) -> int:
-        return len(self.result.history)
+        return len(self._record.history)
 
     @property
     def history(self) -> tuple[Iteration, ...]:
-        return self.result.history
+        return self._record.history
 
     @property
     def mesh_error(self) -> float | None:
         """The relative change of cost when every interval was last halved; None if the mesh is fixed."""
-        return self.result.mesh_error
+        return self._record.mesh_error
 
     @property
     def burns(self) -> tuple[Burn, ...]:
-        return self.result.burns
+        return self._record.burns
 
     @property
     def conflicts(self) -> tuple[Conflict, ...]:
-        return self.result.conflicts
+        return self._record.conflicts
 
     @property
     def starts(self) -> tuple[Start, ...]:
-        return self.result.starts
+        return self._record.starts
 
     def __getitem__(self, name: str | ca.MX) -> Any:
         """A state at the nodes, a control's decision values, or a constant. Size 1 has no last axis."""
         key = name.name() if isinstance(name, ca.MX) and name.is_symbolic() else name
-        if not isinstance(key, str) or key not in self.result.series:
-            raise KeyError(f"There is no {key!r} in this solution; it has {list(self.result.series)}.")
-        series = self.result.series[key]
+        if not isinstance(key, str) or key not in self._record.series:
+            raise KeyError(f"There is no {key!r} in this solution; it has {list(self._record.series)}.")
+        series = self._record.series[key]
         rows = series.values[:, 0] if series.values.shape[1] == 1 else series.values
         return (rows if series.role in ("state", "control") else rows[0]).copy()
 
@@ -99,7 +117,7 @@ class Solution:
 
     def verify(self) -> Verification:
         """Fly the plan again and check it. Without its problem, a loaded solution returns the saved check."""
-        return self.result.verification if self._context is None else self._context.verify()
+        return self._record.verification if self._context is None else self._context.verify()
 
     def monte_carlo(
         self, samples: int = 1000, seed: int = 0, *, executor: Executor | None = None
@@ -117,7 +135,7 @@ class Solution:
             context.flight, context.scales, int(samples), options.checked_seed(seed), executor
         )
         outcome = coordinates.restored(context.compiled, outcome)
-        self.result = replace(self.result, monte_carlo=outcome)
+        self._record = replace(self._record, monte_carlo=outcome)
         return outcome
 
     def plot(self) -> list[Figure]:
@@ -151,7 +169,7 @@ class Solution:
         return text.summary(self.result)
 
     def __repr__(self) -> str:
-        return f"<Solution of {self.result.name!r}: {self.status}, ok={self.ok}, cost={self.cost:.8g}>"
+        return f"<Solution of {self._record.name!r}: {self.status}, ok={self.ok}, cost={self.cost:.8g}>"
 
     def _repr_html_(self) -> str:
         from ocpdsl.report import html

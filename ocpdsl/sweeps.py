@@ -163,7 +163,7 @@ def _solve(
 
     compiled, parameters = _prepared(source, settings)
     plan = None if earlier is None else guesses.from_result(compiled, parameters, earlier)
-    result = parallel.solve(compiled, parameters, plan, options, None, None)
+    result = parallel.solve(compiled, parameters, plan, options, None, None).whole()
     return replace(result, settings=result.settings | {"problem": _fingerprint(compiled)})
 
 

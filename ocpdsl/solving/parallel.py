@@ -15,7 +15,7 @@ from ocpdsl.compile.sizes import Scales
 from ocpdsl.records import Iteration, MonteCarlo, Plan, Result, Start
 from ocpdsl.solving import workers
 from ocpdsl.solving.options import Options
-from ocpdsl.solving.result import interruptible, solve_start
+from ocpdsl.solving.result import Draft, interruptible, solve_start
 from ocpdsl.verification import threads
 from ocpdsl.verification.flight import Flight
 from ocpdsl.verification.monte_carlo import Batch, fly_batch
@@ -33,7 +33,7 @@ def solve(
     options: Options,
     executor: Executor | None,
     progress: Callable[[Iteration], object] | None,
-) -> Result:
+) -> Draft:
     """Of all the starts, the cheapest verified result, or else the one that is nearest to it."""
     if options.starts == 1:
         return solve_start(compiled, parameters, plan, options, progress=progress)
@@ -61,13 +61,14 @@ def solve(
     result, starts = best[1], tuple(start for _, start in sorted(ranked, key=lambda pair: pair[0]))
     note = f" Only {len(starts)} of {options.starts} starts were run." if len(starts) < options.starts else ""
     seconds = time.time() - began - result.verify_seconds
-    return replace(
+    result = replace(
         result,
         starts=starts,
         message=result.message + note,
         solve_seconds=seconds,
         settings=options.settings(),
     )
+    return Draft(result)
 
 
 def _start(
@@ -79,7 +80,7 @@ def _start(
     index: int,
 ) -> Result:
     left = None if options.time_limit is None else max(deadline - time.time(), 1e-3)
-    return solve_start(compiled, parameters, plan, replace(options, time_limit=left), index)
+    return solve_start(compiled, parameters, plan, replace(options, time_limit=left), index).whole()
 
 
 @threads.single_blas()

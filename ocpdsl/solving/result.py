@@ -6,8 +6,10 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib import metadata
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +21,17 @@ from ocpdsl.transcription.monitor import Monitor
 from ocpdsl.verification import readings, threads
 
 
+@dataclass(frozen=True)
+class Draft:
+    """A result without what only figures need (`zones`, `margins` and `limits`), and a way to read that."""
+
+    result: Result
+    figures: Callable[[], dict[str, Any]] = dict
+
+    def whole(self) -> Result:
+        return replace(self.result, **self.figures())
+
+
 @threads.single_blas()
 def solve_start(
     compiled: Compiled,
@@ -27,7 +40,7 @@ def solve_start(
     options: Options,
     start: int = 0,
     progress: Callable[[Iteration], object] | None = None,
-) -> Result:
+) -> Draft:
     monitor = Monitor(options.time_limit, options.max_iterations, progress, options.spent)
     with interruptible(lambda: setattr(monitor, "interrupted", True)), np.errstate(all="ignore"):
         compiled, finding = surrogate.solve(compiled, parameters, plan, options, monitor, start)
@@ -53,7 +66,7 @@ def solve_start(
             series=readings.series(compiled, plan, flown, sigmas),
             flown_times=np.zeros(0) if flown is None else flown[:, 0],
             burns=readings.burns(compiled, plan, flight),
-            **readings.of_conditions(flight, verification.checks),
+            zones=(),
             plan=plan,
             covariances=readings.at_nodes(compiled, flight.covariances, plan)
             if flight and flight.has_spread
@@ -70,7 +83,13 @@ def solve_start(
             optima=finding.optima,
             filter=flight.loop.filter() if flight else None,
         )
-    return coordinates.restored(compiled, result)
+
+    @threads.single_blas()
+    def figures() -> dict[str, Any]:
+        with np.errstate(all="ignore"):
+            return coordinates.restored(compiled, readings.of_conditions(flight, verification.checks))
+
+    return Draft(coordinates.restored(compiled, result), figures)
 
 
 @contextmanager

@@ -141,7 +141,7 @@ class Flight:
         ).astype(float)
         sizes, count = self._sizes[self._phase, self.layout.x], len(starts)
         kept, arrivals, done, reach = [], np.empty_like(starts), 0, count
-        is_final = self.restart or count == 1  # the first round only finds the starts
+        is_final = self.restart or count <= 2  # or else the first round only finds the starts
         while done < count:
             is_exact = is_final and self.has_spread
             effort = Effort(

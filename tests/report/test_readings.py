@@ -1,5 +1,7 @@
 """Margins, limits and tubes of a real solve, against closed forms: a puck slides past a post."""
 
+import pickle
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -102,3 +104,17 @@ def test_labels_reach_the_figures_but_not_the_csv(solution, tmp_path):
     assert solution.result.series["r"].labels == solution.result.zones[0].labels == ("east", "north")
     csv_file.write_csv(solution.result, tmp_path / "plan.csv")
     assert "r[0] (m),r[1] (m)" in (tmp_path / "plan.csv").read_text()
+
+
+def test_figures_are_of_their_own_solve_however_late_they_are_read():
+    problem = ocp.Problem()
+    x, wall = problem.state("x", initial=0), problem.parameter("wall", value=1)
+    problem.dynamics({x: problem.control("u", bounds=(0, 9))})
+    problem.phase("go", duration=1, intervals=1)
+    problem.require(x <= wall, name="wall")
+    problem.maximize(problem.end(x))
+    first = problem.solve()
+    second = problem.solve(parameters={"wall": 3}, guess=first)
+    for solution, room in (pickle.loads(pickle.dumps(first)), 1), (second, 3):
+        [margin] = solution.result.margins
+        assert margin.values == pytest.approx(room * (1 - margin.times), abs=1e-5)
