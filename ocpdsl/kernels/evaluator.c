@@ -11,16 +11,16 @@
 
 typedef long long integer;
 
-/* An operand is a slot, or if negative a constant. Most instructions are sums, s (a b) + t c with signs s and
- * t, since a processor cannot foresee a choice among several kinds. */
-typedef struct { int operation, out, a, b, c; float s, t; } Instruction;
+/* Most instructions are sums, s (a b) + t c with signs s and t, since a processor cannot foresee a choice among
+ * several kinds. Their places count slots in units of 1 / MANY, which addressing scales for free. */
+typedef struct { unsigned operation, out, a, b, c; double s, t; } Instruction;
 
-/* Its slots are the inputs, the outputs, the graph's own, and then those of the program that it calls. */
+/* Its slots are the inputs, the outputs, the graph's own, its constants, and then those of each callee. */
 typedef struct Program {
   const Instruction* code; /* NULL for a function that only CasADi can evaluate */
-  const double* constants; /* their end; each fills FEW lanes */
+  const double* constants;
   const struct Program* const* callees;
-  integer length, inputs, outputs, slots;
+  integer length, inputs, outputs, slots, first_constant, first_callee;
   int (*evaluate)(int, const double**, double**, integer*, double*, int); /* CasADi's, with its arguments: */
   integer id, memory;
   const double** arg;
@@ -67,22 +67,21 @@ static int by_casadi(const Program* p, double* slots, int width, int live) {
   X(IF_ELSE_ZERO, x != 0 ? y : 0.) X(SIGN, x < 0 ? -1. : x > 0 ? 1. : x) X(COPYSIGN, copysign(x, y)) \
   X(FMAX, (x > y) | (y != y) ? x : y) X(FMIN, (x < y) | (y != y) ? x : y)
 
-typedef struct { const double* lanes; integer stride; } Operand; /* from each FEW lanes to the next */
-
-static inline Operand operand(const Program* p, const double* slots, int width, integer place) {
-  integer is_slot = ~(place >> 63), constant = (integer)(p->constants + place * FEW); /* without a branch */
-  return (Operand){(const double*)(constant + (((integer)(slots + place * width) - constant) & is_slot)),
-                   FEW & is_slot};
-}
-
-static void by_library(int operation, double* out, Operand a, Operand b, int width, int live) {
+static void by_library(int operation, double* out, const double* a, const double* b, int width, int live) {
   for (int lane = 0; lane < live; lane++) {
-    double x = a.lanes[a.stride ? lane : 0], y = b.lanes[b.stride ? lane : 0];
+    double x = a[lane], y = b[lane];
 #define CASE(name, value) case OP_##name: out[lane] = value; break;
     switch (operation) { LIBRARY(CASE) }
 #undef CASE
   }
   memset(out + live, 0, (width - live) * sizeof(double));
+}
+
+/* As a product with 1 or -1, but multipliers are what a processor runs out of first. */
+static inline double with_sign(double value, double sign) {
+  union { double real; unsigned long long bits; } result = {value}, factor = {sign};
+  result.bits ^= factor.bits & 1ULL << 63;
+  return result.real;
 }
 
 /* A result may replace an operand, but only lane for lane. */
@@ -91,12 +90,12 @@ static void by_library(int operation, double* out, Operand a, Operand b, int wid
 #else
 #define INDEPENDENT _Pragma("GCC ivdep")
 #endif
-#define AT(one) one.lanes[part * one.stride + lane]
+#define AT(place) (double*)((char*)slots + (size_t)step->place * (sizeof(double) * width / MANY))
 #define LANES(value) \
-  _Pragma("GCC unroll 4") for (int part = 0; part < width / FEW; part++) \
+  _Pragma("GCC unroll 4") for (int part = 0; part < width; part += FEW) \
     INDEPENDENT for (int lane = 0; lane < FEW; lane++) { \
-      double x = AT(a), y = AT(b); \
-      out[part * FEW + lane] = value; \
+      double x = a[part + lane], y = b[part + lane]; \
+      out[part + lane] = value; \
     }
 #define CASE(name, value) case OP_##name: LANES(value) break;
 #define RUN(name, WIDTH) \
@@ -104,16 +103,13 @@ static void by_library(int operation, double* out, Operand a, Operand b, int wid
     enum { width = WIDTH }; \
     if (!p->code) return by_casadi(p, slots, width, live); \
     for (const Instruction *step = p->code, *end = step + p->length; step < end; step++) { \
-      double* out = slots + step->out * width; \
-      Operand a = operand(p, slots, width, step->a), b = operand(p, slots, width, step->b); \
-      if (step->operation == OP_ADD) { \
-        Operand c = operand(p, slots, width, step->c); \
-        double s = step->s, t = step->t; \
-        LANES(s * (x * y) + t * AT(c)) \
+      double *out = AT(out), *a = AT(a), *b = AT(b), *c = AT(c), s = step->s, t = step->t; \
+      if (__builtin_expect(step->operation == OP_ADD, 1)) { \
+        LANES(with_sign(x * y, s) + with_sign(c[part + lane], t)) \
       } else switch (step->operation) { \
         ARITHMETIC(CASE) \
         case OP_CALL: \
-          if (name(p->callees[step->c], out, live)) return 1; \
+          if (name(p->callees[step->c / MANY], out, live)) return 1; \
           break; \
         default: by_library(step->operation, out, a, b, width, live); \
       } \
@@ -125,6 +121,15 @@ RUN(run_many, MANY)
 
 static int run(const Program* p, double* slots, int width, int live) {
   return (width == FEW ? run_few : run_many)(p, slots, live);
+}
+
+static void load_constants(const Program* p, double* slots, int width) {
+  integer first = p->first_callee;
+  for (integer i = p->first_constant; i < first; i++)
+    for (int part = 0; part < width; part += FEW)
+      for (int lane = 0; lane < FEW; lane++) slots[i * width + part + lane] = p->constants[i - p->first_constant];
+  for (const Program* const* callee = p->callees; first < p->slots; first += (*callee++)->slots)
+    load_constants(*callee, slots + first * width, width);
 }
 
 static void load(double* slots, int width, int lane, const double* row, integer count) {
@@ -143,6 +148,7 @@ int once(const Program* p, const double* rows, double* out, integer count) {
   int failed = !slots;
   for (integer first = 0; first < count && !failed; first += MANY) {
     int width = count - first > FEW ? MANY : FEW, live = count - first < width ? count - first : width;
+    if (!first || width == FEW) load_constants(p, slots, width);
     for (int lane = 0; lane < width; lane++)
       load(slots, width, lane, rows + (first + (lane < live ? lane : 0)) * p->inputs, p->inputs);
     failed = run(p, slots, width, live);
@@ -165,6 +171,7 @@ integer repeat(const Program* p, double* rows, double* out, integer* owners, int
     int before = live;
     for (; live < MANY && next < count; live++) row[live] = next++, done[live] = 0;
     int wanted = live > FEW ? MANY : FEW;
+    if (wanted != width) load_constants(p, slots, wanted);
     for (int lane = wanted == width ? before : 0; lane < (wanted == width ? live : wanted); lane++)
       load(slots, wanted, lane, rows + row[lane < live ? lane : 0] * p->inputs, p->inputs);
     failed = run(p, slots, width = wanted, live);

@@ -6,6 +6,7 @@ s and t are signs, and a product joins the sum that follows it.
 
 import functools
 import re
+from collections.abc import Callable
 from itertools import repeat
 from typing import Any, NamedTuple
 
@@ -15,31 +16,34 @@ from casadi import _casadi
 
 from ocpdsl.kernels import native
 
-_ONE, _TWO, _ZERO = -1, -2, -3  # constant k is the operand -1 - k
+_MANY = 32  # as in evaluator.c
 _FIRST_CONSTANTS = 1.0, 2.0, -0.0  # adding a negative zero keeps even the sign of a zero
 _SUMS = ca.OP_ADD, ca.OP_SUB
 _PRODUCTS = ca.OP_MUL, ca.OP_SQ, ca.OP_TWICE, ca.OP_NEG, ca.OP_ASSIGN
+_PLACES = "out", "a", "b", "c"
 _INSTRUCTION = np.dtype(
-    [*((name, np.int32) for name in ("operation", "out", *"abc")), ("s", "f4"), ("t", "f4")]
+    [*((name, "u4") for name in ("operation", *_PLACES)), ("s", "f8"), ("t", "f8")], align=True
 )
+
+Reserve = Callable[[ca.Function], int]  # takes each distinct callee in turn, and says how many slots it needs
 
 
 class Listing(NamedTuple):
     code: np.ndarray
     constants: np.ndarray
-    callees: list[ca.Function]
-    slots: int  # the inputs, the outputs and the graph's own; those of a callee follow
+    first_constant: int
 
 
-def listed(function: ca.Function) -> Listing | None:
+def listed(function: ca.Function, reserve: Reserve) -> Listing | None:
     """None if the evaluator lacks one of its operations."""
-    if (graph := _graph(function)) is None:
+    if not _known().issuperset(kinds := _read(function, _casadi.Function_instruction_id)):
         return None
-    (operations, out, a, b), callees = graph
+    first = function.nnz_in() + function.nnz_out() + function.sz_w()
+    one, two, zero, own = range(first, first + len(_FIRST_CONSTANTS) + 1)
+    operations, out, a, b = _slots(function, kinds, own + kinds.count(ca.OP_CONST), reserve)
     is_constant, is_input = operations == ca.OP_CONST, operations == ca.OP_INPUT
-    numbers = [*map(function.instruction_constant, a[is_constant].tolist())]
-    a[is_constant] = -1 - len(_FIRST_CONSTANTS) - np.arange(len(numbers))
-    is_operand = is_constant | is_input
+    numbers = [*map(_casadi.Function_instruction_constant, repeat(function), a[is_constant].tolist())]
+    a[is_constant], is_operand = own + np.arange(len(numbers)), is_constant | is_input
 
     # The instruction that gave each operand its value: the last one before it to write that slot.
     count, called = len(out), np.where(operations == ca.OP_CALL, a, 0)
@@ -54,8 +58,8 @@ def listed(function: ca.Function) -> Listing | None:
     is_sum, is_product = _among(operations, _SUMS), _among(operations, _PRODUCTS)
     code["operation"], code["out"], code["a"] = np.where(is_sum | is_product, ca.OP_ADD, operations), out, a
     is_plain = is_sum | (operations == ca.OP_NEG) | (operations == ca.OP_ASSIGN)
-    code["b"] = np.where(is_plain, _ONE, np.where(operations == ca.OP_TWICE, _TWO, b))
-    code["c"] = np.where(is_sum, b, np.where(is_product, _ZERO, called))
+    code["b"] = np.where(is_plain, one, np.where(operations == ca.OP_TWICE, two, b))
+    code["c"] = np.where(is_sum, b, np.where(is_product, zero, called))
     code["s"], code["t"] = 1 - 2 * (operations == ca.OP_NEG), 1 - 2 * (operations == ca.OP_SUB)
 
     kept = np.flatnonzero(~is_operand)
@@ -67,25 +71,28 @@ def listed(function: ca.Function) -> Listing | None:
     code["a"][after], code["b"][after] = code["a"][before], code["b"][before]
     code["s"][after] *= code["s"][before]
     is_operand[before] = True
-    slots = function.nnz_in() + function.nnz_out() + function.sz_w()
-    return Listing(code[~is_operand], np.array([*_FIRST_CONSTANTS, *numbers]), callees, slots)
+    code = code[~is_operand]
+    for name in _PLACES:
+        code[name] *= _MANY
+    return Listing(code, np.array([*_FIRST_CONSTANTS, *numbers]), first)
 
 
-def _graph(function: ca.Function) -> tuple[np.ndarray, list[ca.Function]] | None:
-    """Operations, results and two operands, as slots. The operand of a constant is its place in the function,
-    and that of a call its place among the callees."""
+def _read(function: ca.Function, accessor: Any) -> list[Any]:
+    """CasADi's Python wrappers would double the time."""
+    return list(map(accessor, repeat(function), range(function.n_instructions())))
 
-    def read(accessor: Any) -> list[Any]:  # CasADi's Python wrappers would double the time
-        return list(map(accessor, repeat(function), range(function.n_instructions())))
 
-    if not _known().issuperset(operations := read(_casadi.Function_instruction_id)):
-        return None
-    results, operands = read(_casadi.Function_instruction_output), read(_casadi.Function_instruction_input)
+def _slots(function: ca.Function, operations: list[int], free: int, reserve: Reserve) -> np.ndarray:
+    """Operations, results and two operands. The operand of a constant is its place in the function, and that
+    of a call its place among the callees, whose slots begin at `free`."""
+    results, operands = (
+        _read(function, _casadi.Function_instruction_output),
+        _read(function, _casadi.Function_instruction_input),
+    )
     inputs = np.cumsum([0, *map(function.nnz_in, range(function.n_in()))]).tolist()
     outputs = np.cumsum([inputs[-1], *map(function.nnz_out, range(function.n_out()))]).tolist()
-    work, frame = outputs[-1], outputs[-1] + function.sz_w()
     nodes: Any = function.instructions_sx() if ca.OP_CALL in operations else None
-    table, callees = list[int](), list[ca.Function]()
+    work, table, callees = outputs[-1], list[int](), dict[int, tuple[int, int]]()
     constant, reading, writing, call = ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CALL
     for index, (operation, out, given) in enumerate(zip(operations, results, operands, strict=True)):
         if operation == constant:
@@ -97,13 +104,15 @@ def _graph(function: ca.Function) -> tuple[np.ndarray, list[ca.Function]] | None
         elif operation != call:
             table += operation, work + out[0], work + given[0], work + given[-1]
         else:
+            if (key := hash(callee := nodes[index].which_function())) not in callees:
+                callees[key], free = (free, len(callees)), free + reserve(callee)
+            frame, number = callees[key]
             for place, slot in enumerate(given, frame):
                 table += ca.OP_ASSIGN, place, work + slot, 0
-            table += operation, frame, len(callees), 0
+            table += operation, frame, number, 0
             for place, slot in enumerate(out, frame + len(given)):
                 table += (ca.OP_ASSIGN, work + slot, place, 0) if slot >= 0 else ()
-            callees.append(nodes[index].which_function())
-    return np.array(table, np.int64).reshape(-1, 4).T.copy(), callees
+    return np.array(table, np.int64).reshape(-1, 4).T.copy()
 
 
 def _among(operations: np.ndarray, kinds: tuple[int, ...]) -> np.ndarray:

@@ -13,7 +13,6 @@ from casadi import _casadi
 
 from ocpdsl.kernels import cache, instructions, native
 
-_LANES = 8  # FEW in evaluator.c
 _BY_ADDRESS: "weakref.WeakValueDictionary[tuple[int, int], Program]" = weakref.WeakValueDictionary()
 _REGISTERED: dict[str, int] = {}  # by content, since CasADi's table of functions never lets go of one
 
@@ -23,7 +22,10 @@ class _Header(ctypes.Structure):
 
     _fields_ = [
         *((name, ctypes.c_void_p) for name in ("code", "constants", "callees")),
-        *((name, ctypes.c_longlong) for name in ("length", "inputs", "outputs", "slots")),
+        *(
+            (name, ctypes.c_longlong)
+            for name in ("length", "inputs", "outputs", "slots", "first_constant", "first_callee")
+        ),
         ("evaluate", ctypes.c_void_p),
         *((name, ctypes.c_longlong) for name in ("id", "memory")),
         *((name, ctypes.c_void_p) for name in ("arg", "res", "iw", "w")),
@@ -53,25 +55,29 @@ class Program:
     def __init__(self, function: ca.Function, library: ctypes.CDLL) -> None:
         self.function, self.library = function, library
         inputs, outputs = function.nnz_in(), function.nnz_out()
-        self._header = _Header(inputs=inputs, outputs=outputs, slots=inputs + outputs)
+        self._header = _Header(inputs=inputs, outputs=outputs)
+        self._header.slots = self._header.first_constant = self._header.first_callee = inputs + outputs
         self.address, self._kept = ctypes.addressof(self._header), list[Any]()
-        if function.is_a("SXFunction") and (listing := instructions.listed(function)) is not None:
+        self._callees: list[Program] = []
+        if (
+            function.is_a("SXFunction")
+            and (listing := instructions.listed(function, self._reserve)) is not None
+        ):
             self._adopt(listing)
         else:
             self._delegate()
 
+    def _reserve(self, callee: ca.Function) -> int:
+        self._callees.append(_shared(callee, self.library))
+        return self._callees[-1]._header.slots
+
     def _adopt(self, listing: instructions.Listing) -> None:
-        header, callees = self._header, [_shared(one, self.library) for one in listing.callees]
-        header.slots = listing.slots + max((one._header.slots for one in callees), default=0)
+        header = self._header
         header.code, header.length = self._keep(listing.code), len(listing.code)
-        constants = np.empty(_LANES * (len(listing.constants) + 1))
-        constants = constants[-constants.ctypes.data // 8 % _LANES :][
-            : _LANES * len(listing.constants)
-        ]  # aligned
-        constants[:] = listing.constants[::-1].repeat(_LANES)
-        header.constants = self._keep(constants) + constants.nbytes
-        header.callees = self._keep(np.array([one.address for one in callees], np.uintp))
-        self._kept += callees
+        header.constants, header.first_constant = self._keep(listing.constants), listing.first_constant
+        header.first_callee = listing.first_constant + len(listing.constants)
+        header.slots = header.first_callee + sum(one._header.slots for one in self._callees)
+        header.callees = self._keep(np.array([one.address for one in self._callees], np.uintp))
 
     def _delegate(self) -> None:
         """Through CasADi's C interface, as one vector in and one out."""
