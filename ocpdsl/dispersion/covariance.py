@@ -31,17 +31,25 @@ class Covariance:
         self.transitions = self._transitions([leg.tape.linearisation() for leg in shot.legs], shot.decisions)
         gains, self._joints = self._propagate(self.transitions)
         self.gains = tuple(np.split(gains, self._splits))
-        self.factors = [square_root(joints) for joints in self._joints]
-        self._shared: tuple[Reading, np.ndarray] | None = None
+        self.factors = np.split(square_root(np.concatenate(self._joints)), self._splits)
+        self._shared: tuple[Reading, np.ndarray, np.ndarray] | None = None
 
     def spread(self, reading: Reading, outputs: slice, rows: slice | np.ndarray) -> np.ndarray:
         """L with L L' the covariance of some outputs of the readout, for each site in `rows`."""
         if isinstance(rows, slice):
             return self._spread(reading, outputs)[rows]
-        # A reading that is asked about in parts is shared by many conditions.
+        return self._whole(reading)[0][rows, outputs]
+
+    def deviations(self, reading: Reading) -> np.ndarray:
+        """The standard deviation of each output at each site."""
+        return self._whole(reading)[1]
+
+    def _whole(self, reading: Reading) -> tuple[np.ndarray, np.ndarray]:
+        """A reading that is asked about in parts is shared by many conditions."""
         if self._shared is None or self._shared[0] is not reading:
-            self._shared = reading, self._spread(reading, slice(None))
-        return self._shared[1][rows, outputs]
+            spread = self._spread(reading, slice(None))
+            self._shared = reading, spread, np.sqrt(np.einsum("poi,poi->po", spread, spread))
+        return self._shared[1:]
 
     def scatter(self, reading: Reading, outputs: slice, rows: slice | np.ndarray) -> np.ndarray:
         """The root mean square error of a vector of outputs, at each site."""
@@ -126,7 +134,8 @@ class Covariance:
         states, controls = self.layout.states, self.layout.controls
         gathered = np.concatenate([slopes[..., :states], slopes[..., first : first + controls]], axis=-1)
         by_ends = slopes[..., first + controls : first + controls + len(ramped)]
-        gathered[..., states + ramped] += by_ends
+        if len(ramped):
+            gathered[..., states + ramped] += by_ends
         if not self.stochastics.ramps:
             return gathered
         by_rise = np.zeros_like(gathered[..., states:])
@@ -148,14 +157,14 @@ class Covariance:
             if linear.diffusion is None
             else linear.diffusion[leg.ends]
         )
-        times = grid.times(decisions, np.flatnonzero(grid.slots == 0), 0.0)
+        times = grid.times(decisions, grid.pieces[0], 0.0)
         count, real = len(slopes), self.shot.decisions
         commands, rises = real[grid.controls[:count]], np.zeros((count, layout.controls))
         rises[: grid.count, grid.frame.ramped] = np.diff(real[grid.controls[:, grid.frame.ramped]], axis=0)
         commands[grid.count :] *= grid.on[-1]
         sensing, sensor_noise = self._sensors(leg, times)
         arrivals = self._arrivals(leg)
-        jumps, onward = np.tile(np.eye(states), (count, 1, 1)), slopes.copy()
+        jumps, onward = np.eye(states)[None].repeat(count, 0), slopes.copy()
         if grid.stage.jump is not None:
             jump = mesh.compiled.smooth(grid.stage.jump).jacobians(arrivals[-1:])[0]
             jumps[-1], onward[-1] = jump[:, layout.x], jump[:, layout.x] @ slopes[-1]
@@ -187,7 +196,7 @@ class Covariance:
         """The slope and the noise of the measurements at the start of each interval."""
         noise, mesh, decisions = self.stochastics, self.shot.mesh, self.shot.decisions
         sensing, variances = (
-            np.tile(np.eye(self.layout.states), (len(times), 1, 1)),
+            np.eye(self.layout.states)[None].repeat(len(times), 0),
             noise.measurement.at(times),
         )
         states = decisions[leg.grid.states[:-1]]
@@ -202,7 +211,7 @@ class Covariance:
     def _arrivals(self, leg: Leg) -> np.ndarray:
         """The nominal point at the end of each interval, with the controls of the phase's end."""
         grid, mesh, decisions = leg.grid, self.shot.mesh, self.shot.decisions
-        last_pieces = np.flatnonzero(np.diff(grid.intervals, append=len(leg.ends)))
+        last_pieces = np.append(grid.pieces[0][1:], len(grid.slots)) - 1
         times, states = grid.times(decisions, last_pieces, 1.0), decisions[grid.states[1:]]
         controls = decisions[grid.controls[-1]] * grid.on[-1]
         return self.layout.points(times, states, controls, decisions[mesh.variables], mesh.parameters)

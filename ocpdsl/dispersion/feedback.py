@@ -37,7 +37,7 @@ def gains(
     stochastics: Stochastics, transitions: list[Transition], control_scales: np.ndarray
 ) -> list[np.ndarray]:
     if stochastics.target is not None:
-        return [_arrival_gain(one, control_scales) for one in transitions]
+        return list(_arrival_gains(transitions, control_scales))
     if stochastics.weights is not None:
         return riccati_gains(transitions, *stochastics.weights)
     given = np.zeros(transitions[0].B.T.shape) if stochastics.gains is None else stochastics.gains
@@ -54,27 +54,26 @@ def gains(
 def can_steer(transition: Transition, control_scales: np.ndarray) -> bool:
     if transition.target is None or transition.is_final_impulse:
         return True
-    reach, _ = _reach(transition, control_scales)
+    reach, _ = _reach(transition.target @ transition.B, control_scales)
     return bool(np.linalg.matrix_rank(reach, tol=1e-7) == len(reach))
 
 
-def _reach(transition: Transition, control_scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _reach(slopes: np.ndarray, control_scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """How corrections move the target, in rows of unit length, and the length of each."""
-    reach = transition.target @ transition.B * control_scales
-    lengths = np.linalg.norm(reach.real, axis=1, keepdims=True)
+    reach = slopes * control_scales
+    lengths = np.linalg.norm(reach.real, axis=-1, keepdims=True)
     lengths[lengths == 0] = np.inf
     return reach / lengths, lengths
 
 
-def _arrival_gain(transition: Transition, control_scales: np.ndarray) -> np.ndarray:
-    """The least correction with C (A + B K) = 0. Nothing is left to steer after a final impulse."""
-    if transition.is_final_impulse:
-        return np.zeros(transition.B.T.shape)
-    reach, lengths = _reach(transition, control_scales)
-    gram = reach @ reach.T + 1e-14 * np.eye(len(reach))
-    return (
-        -control_scales[:, None] * reach.T @ np.linalg.solve(gram, transition.target @ transition.A / lengths)
-    )
+def _arrival_gains(transitions: list[Transition], control_scales: np.ndarray) -> np.ndarray:
+    """The least corrections with C (A + B K) = 0. Nothing is left to steer after a final impulse."""
+    controls, states = transitions[0].B.T.shape
+    moves = np.array([one.target for one in transitions]) @ np.array([one.response for one in transitions])
+    moves[[one.is_final_impulse for one in transitions]] = 0
+    reach, lengths = _reach(moves[..., states : states + controls], control_scales)
+    gram = reach @ reach.mT + 1e-14 * np.eye(reach.shape[1])
+    return -control_scales[:, None] * reach.mT @ np.linalg.solve(gram, moves[..., :states] / lengths)
 
 
 def riccati_gains(

@@ -94,15 +94,22 @@ class DriftTable:
 
     def evenly(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The span and the share of it of so many failures in each, but of one in a single drift's."""
-        counts = np.where(self.single, 1, count)
-        span = np.arange(len(counts)).repeat(counts)
-        return span, (np.arange(len(span)) - (counts.cumsum() - counts)[span]) / (count - 1)
+        return _evenly(self.single.tobytes(), count)
 
     def _fly(self) -> None:
         span, failure = self.evenly(self.failures)
         self.firsts, accuracy = np.flatnonzero(failure == 0), self.leg.accuracy
-        coarse = replace(accuracy, drift_tolerance=_COARSE * accuracy.tolerance, least_steps=self.steps)
+        coarse = replace(
+            accuracy, drift_tolerance=_COARSE * accuracy.tolerance, least_steps=self.steps, is_survey=True
+        )
         self._reading = self.leg.fans(self.sites(span, failure, 1.0, self._index), coarse)
+
+
+@lru_cache(maxsize=64)
+def _evenly(single: bytes, count: int) -> tuple[np.ndarray, np.ndarray]:
+    counts = np.where(np.frombuffer(single, bool), 1, count)
+    span = np.arange(len(counts)).repeat(counts)
+    return span, (np.arange(len(span)) - (counts.cumsum() - counts)[span]) / (count - 1)
 
 
 @lru_cache(maxsize=32)

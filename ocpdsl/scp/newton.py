@@ -7,9 +7,9 @@ constrained phase".
 """
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.sparse.linalg import SuperLU, splu
 
 from ocpdsl.geometry.shapes import Kind
 from ocpdsl.kernels.triplets import Triplets
@@ -17,6 +17,9 @@ from ocpdsl.scp.model import Model
 from ocpdsl.scp.subproblem import Step
 from ocpdsl.scp.tuning import TUNING, Weights
 from ocpdsl.transcription.program import Point
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import SuperLU
 
 _RIDGE = 1e-9  # on the multipliers, since active constraints may be dependent
 _TIP = 1e-5  # a norm this small, beside the largest in its row, is held at zero
@@ -48,11 +51,13 @@ class ActiveSet:
             np.concatenate([chain.columns, self.tips]),
             np.concatenate([chain.values, np.ones(len(self.tips))]),
         )
-        normals = picks.times(point.jacobian)
+        normals = point.differentiated(picks)
         self._normals = normals.where(~step.pinned[normals.columns])
 
-    def factorised(self, hessian: Triplets) -> SuperLU | None:
+    def factorised(self, hessian: Triplets) -> "SuperLU | None":
         """The KKT matrix, without pivoting, so that the diagonal of U shows its inertia."""
+        from scipy.sparse.linalg import splu
+
         pinned, size = self.step.pinned, self.size + self.count
         matrix = Triplets.join(
             hessian.where(~(pinned[hessian.rows] | pinned[hessian.columns])),
@@ -75,7 +80,7 @@ class ActiveSet:
         roots = np.sqrt(np.abs(self.step.multipliers[terms.rows[owners]]) / self._lengths[owners])
         along = roots * self.step.entries[entries] / self._lengths[owners]
         whole, radial = (
-            Triplets(rows, entries, values).times(self.point.jacobian).csr(len(terms.owners), self.size)
+            self.point.differentiated(Triplets(rows, entries, values)).csr(len(terms.owners), self.size)
             for rows, values in ((arguments, roots), (owners, along))
         )
         matrix = (whole.T @ whole - radial.T @ radial).tocoo()
@@ -142,7 +147,7 @@ def _newton(model: Model, active: ActiveSet, weights: Weights) -> np.ndarray | N
     return None
 
 
-def _is_minimum(factors: SuperLU, decisions: int) -> bool:
+def _is_minimum(factors: "SuperLU", decisions: int) -> bool:
     """One positive pivot for each decision, and the rest negative."""
     return bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).sum() == decisions)
 

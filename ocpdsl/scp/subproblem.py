@@ -44,7 +44,7 @@ class Subproblem:
         self.sides[len(upper) :] = -1
 
         lifting, last = self.lifting, self.lifting.height - 1
-        linear = Triplets.join(lifting.by_entries.times(point.jacobian), lifting.by_variables)
+        linear = Triplets.join(point.differentiated(lifting.by_entries), lifting.by_variables)
         costs = linear.rows == last
         self.gradient = np.bincount(linear.columns[costs], linear.values[costs], lifting.width).astype(float)
         bounds = Triplets(last + np.arange(len(self.sides)), self.bounded, self.sides)
@@ -83,7 +83,7 @@ class Subproblem:
     def moved(self, step: Step, direction: np.ndarray) -> Step:
         """The step with another direction, and what the linearisation predicts for that."""
         point, direction = self.point, direction.clip(self.low, self.high)
-        entries = point.entries + point.jacobian @ direction
+        entries = point.entries + point.slopes.dot(direction, len(point.entries))
         rows = point.program.row_values(entries)
         violations = point.program.violations(rows)
         gain = abs(point.rows[0] - rows[0] + np.abs(step.multipliers) @ (point.violations - violations))

@@ -1,6 +1,6 @@
 """The derivatives of recorded steps, and the chain rule that joins them."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -28,13 +28,16 @@ class Batch:
     ends: np.ndarray  # the values that it arrives at
 
     @staticmethod
-    def join(parts: "list[Batch]") -> "Batch":
-        if len(parts) == 1:
-            return parts[0]
-        return Batch(
-            parts[0].stepper,
-            *(np.concatenate([getattr(part, one.name) for part in parts]) for one in fields(Batch)[1:]),
-        )
+    def by_stepper(batches: "list[Batch]") -> "list[Batch]":
+        """Joined, since a kernel takes as long on one row as on a few dozen."""
+        groups: dict[Stepper, list[tuple[np.ndarray, ...]]] = {}
+        for one in batches:
+            groups.setdefault(one.stepper, []).append((one.parents, one.children, one.starts, one.ends))
+        if len(groups) == len(batches):
+            return batches
+        return [
+            Batch(stepper, *map(np.concatenate, zip(*own, strict=True))) for stepper, own in groups.items()
+        ]
 
     def jacobians(self) -> np.ndarray:
         """The derivative of each step's result by the row at its start."""
@@ -81,7 +84,7 @@ class Linearisation:
         diffusion = None if self.diffusion is None else extended(self.diffusion, count)
         for layer in layers:
             step, own = steps[layer.children], sensitivities[layer.children]
-            np.matmul(step[:, :, :size], sensitivities[layer.parents], out=own)
+            np.matmul(step[:, :, :size], sensitivities.take(layer.parents, 0), out=own)
             own[:, :, size:] += step[:, :, size:]
             if diffusion is not None and noise is not None:
                 states = diffusion.shape[-1]

@@ -118,6 +118,8 @@ class Grid:
             brief = (stage.holds == HoldKind.IMPULSE) | (stage.holds == HoldKind.PULSE)
             self.on[-1] = stage.final_impulses | ~brief
         self.kicks = self.data[:, KICK] > 0
+        self.pieces = [np.flatnonzero(self.slots == number) for number in range(len(slots))]  # of each slot
+        self.intervals_of = [self.intervals[pieces] for pieces in self.pieces]
 
     def _free_pulses(self, lengths: np.ndarray) -> None:
         """A variable takes the place of the pulse's length, which is the only offset in a clock."""

@@ -80,41 +80,53 @@ class _Stage:
 class RungeKutta:
     """Steps of a rate whose row starts with the `size` values, and ends with the progress s."""
 
-    def __init__(self, rate: Smooth, size: int, tableau: Tableau, probed: bool) -> None:
-        self.rate, self.size, self.tableau, self._probed = rate, size, tableau, probed
+    def __init__(self, rate: Smooth, size: int, tableau: Tableau) -> None:
+        self.rate, self.size, self.tableau = rate, size, tableau
         self.is_implicit = any(tableau.implicitness)
         self._row, self._h = ca.SX.sym("row", rate.values.inputs), ca.SX.sym("h")
+        self._attempts: dict[bool, Kernel] = {}
 
     @cached_property
-    def attempt(self) -> Kernel:
+    def step(self) -> Kernel:
+        """From (row, length) to the values after the step, and the estimate of their errors."""
+        slopes, tableau = [one.slope for one in self._stages], self.tableau
+        result = ca.vertcat(
+            _combined(self._row[: self.size], tableau.weights, slopes), _combined(0, tableau.errors, slopes)
+        )
+        return Kernel(graph.function("step", ca.vertcat(self._row, self._h), result))
+
+    def attempt(self, probed: bool) -> Kernel:
+        if probed not in self._attempts:
+            self._attempts[probed] = self._attempt(probed)
+        return self._attempts[probed]
+
+    def _attempt(self, probed: bool) -> Kernel:
         """One attempt at a step, to be repeated while its last output says so.
 
         From (value, progress, wanted length | the rest of the row, scales, tolerance, stops, until) to
         (the first three for the next attempt; the length taken, which is 0 after a rejection and NaN when
-        stuck; whether to go on). No step passes `until` or a multiple of 1 / stops. With an infinite
-        tolerance, the wanted step is simply taken.
+        stuck; whether to go on). No step passes `until` or a multiple of 1 / stops.
         """
         size, inputs = self.size, self.rate.values.inputs
         argument = ca.SX.sym("argument", inputs + size + 4)
         cuts = np.cumsum([0, size, 1, 1, inputs - size - 1, size, 1, 1, 1]).tolist()
         start, s, wanted, rest, scales, tolerance, stops, until = ca.vertsplit(argument, cuts)
         stop = ca.fmin(ca.floor(s * stops + 1 + 1e-12) / stops, until)
-        lands = ca.logic_and(wanted > 0.95 * (stop - s), tolerance < np.inf)
+        lands = wanted > 0.95 * (stop - s)
         h = ca.if_else(lands, stop - s, wanted)
 
         # A covariance needs accurate sensitivities even where the path itself is trivial, as at an
         # equilibrium. A neighbouring path has the error of those.
         nearby, errors = 1e-3 * scales * np.cos(np.arange(size)), []
-        for origin in [start + nearby, start] if self._probed else [start]:
-            slopes = [one.slope for one in self._stages(ca.vertcat(origin, rest, s), h)]
-            end = _combined(origin, self.tableau.weights, slopes)
+        for origin in [start + nearby, start] if probed else [start]:
+            end, estimate = ca.vertsplit(called(self.step.function, ca.vertcat(origin, rest, s, h)), size)
             magnitude = scales + ca.fmax(ca.fabs(start), ca.fabs(end))
-            errors.append(_combined(0, self.tableau.errors, slopes) / magnitude)
-        if self._probed:
+            errors.append(estimate / magnitude)
+        if probed:
             errors[0] = 10 * (errors[0] - errors[1])
         error = ca.fmin(ca.norm_2(ca.vertcat(*errors)) / tolerance, 1e30)  # fmin drops NaN
         shortest = h <= _SHORTEST_STEP
-        accepted = ca.logic_or(error <= ca.if_else(shortest, 1e6, 1), tolerance == np.inf)
+        accepted = error <= ca.if_else(shortest, 1e6, 1)
         # After a step cut short to land, the length that was wanted still stands.
         following = ca.fmax(
             h * ca.fmin(ca.fmax(0.85 * (error + 1e-10) ** -0.2, 0.1), 8), wanted * lands * accepted
@@ -127,7 +139,7 @@ class RungeKutta:
             ca.if_else(accepted, h, ca.if_else(shortest, np.nan, 0)),
             ca.if_else(accepted, reached < until, 1 - shortest),
         )
-        return Kernel(graph.function("step", argument, result))
+        return Kernel(graph.function("attempt", argument, result))
 
     @cached_property
     def jacobian(self) -> MatrixKernel:
@@ -158,8 +170,9 @@ class RungeKutta:
         argument = ca.vertcat(self._row, self._h)
         return Kernel(graph.function("step_diffusion", argument, _combined(none, tableau.weights, gains)))
 
-    def _stages(self, row: ca.SX, h: ca.SX) -> list[_Stage]:
-        size, tableau, stages = self.size, self.tableau, list[_Stage]()
+    @cached_property
+    def _stages(self) -> list[_Stage]:
+        row, h, size, tableau, stages = self._row, self._h, self.size, self.tableau, list[_Stage]()
         identity = ca.SX.eye(size)
         dampings = {0.0: h * identity}
         if self.is_implicit:
@@ -176,7 +189,7 @@ class RungeKutta:
     @cached_property
     def _linearised(self) -> list[tuple[_Stage, ca.SX]]:
         """The stages that make the result, each with the rate's Jacobian there."""
-        stages = self._stages(self._row, self._h)[: len(self.tableau.weights)]
+        stages = self._stages[: len(self.tableau.weights)]
         return [(stage, self.rate.jacobians.symbolic(stage.row)) for stage in stages]
 
     @cached_property

@@ -100,17 +100,19 @@ class Leg:
         self.ends = np.arange(len(grid.starts))
         self.firsts = np.empty(len(grid.slots), dtype=int)  # the node at which each piece starts
         self.steps = np.empty(len(grid.slots), dtype=int)
-        self._chains: list[Chains] = []
-        for slot, stepper in enumerate(grid.steppers):
-            pieces = np.flatnonzero(grid.slots == slot)
-            self.firsts[pieces] = self.ends[grid.intervals[pieces]]
-            self._chains.append(
-                self.tape.integrate(stepper, self.firsts[pieces], grid.data[pieces], accuracy)
+        self._chains: list[Chains] = []  # slots in a row that have one stepper share theirs
+        self._chain, self._path = np.empty((2, len(grid.slots)), dtype=int)  # of each piece
+        for stepper, pieces, intervals in zip(grid.steppers, grid.pieces, grid.intervals_of, strict=True):
+            self.firsts[pieces] = firsts = self.ends[intervals]
+            chains = self.tape.integrate(stepper, firsts, grid.data[pieces], accuracy)
+            self.ends[intervals], self.steps[pieces] = chains.ends, chains.steps
+            if self._chains and self._chains[-1].stepper is chains.stepper:
+                chains = self._chains.pop().followed_by(chains)
+            self._chain[pieces], self._path[pieces] = (
+                len(self._chains),
+                intervals + len(chains.ends) - len(pieces),
             )
-            self.ends[grid.intervals[pieces]], self.steps[pieces] = (
-                self._chains[-1].ends,
-                self._chains[-1].steps,
-            )
+            self._chains.append(chains)
 
     def read(self, sites: Sites, accuracy: Accuracy | None = None) -> Reading:
         """`accuracy` gives the drifts their own tolerance and least steps."""
@@ -141,17 +143,20 @@ class Leg:
         return Reading(self.grid, tape, nodes, tape.rows(nodes, chains.data[line], along), origins[line])
 
     def _locate(self, tape: Tape, sites: Sites) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        grid, pinned = self.grid, ~np.isnan(sites.time)
-        nodes, data, progress = np.empty(len(sites), dtype=int), grid.data[sites.piece], sites.progress.copy()
+        grid, pinned, path = self.grid, sites.time == sites.time, self._path[sites.piece]
+        data, progress = grid.data.take(sites.piece, 0), sites.progress.copy()
+        if len(self._chains) == 1 and not pinned.any():
+            return tape.branch(self._chains[0], path, progress), data, progress
+        nodes = np.empty(len(sites), dtype=int)
         if pinned.any():
             data[pinned, END], progress[pinned] = np.outer(sites.time[pinned], [0, 0, 1]), 1
             if grid.stage.lengths is not None:
                 data[pinned, grid.frame.pulse_shares.stop - 1] = 0
             starts = self.firsts[sites.piece[pinned]]
             nodes[pinned] = tape.integrate(grid.steppers[-1], starts, data[pinned], self.accuracy).ends
-        for slot, chains in enumerate(self._chains):
-            if (own := (grid.slots[sites.piece] == slot) & ~pinned).any():
-                nodes[own] = tape.branch(chains, grid.intervals[sites.piece[own]], progress[own])
+        for number, chains in enumerate(self._chains):
+            if (own := (self._chain[sites.piece] == number) & ~pinned).any():
+                nodes[own] = tape.branch(chains, path[own], progress[own])
         return nodes, data, progress
 
     def _drifts(
@@ -172,7 +177,9 @@ class Leg:
             (sites.until > sites.progress)[:, None],
             self.grid.frame.pulse_shares,
         )
-        clocks = [(START, END)] + [([shares.start], [shares.stop - 1])] * (shares.stop > shares.start)
+        clocks = [(START, END)] + [
+            (slice(shares.start, shares.stop - 1), slice(shares.stop - 1, shares.stop))
+        ] * (shares.stop > shares.start)
         for start, end in clocks:
             lost = data[:, start] + progress[:, None] * (data[:, end] - data[:, start])
             latest = whole[:, start] + sites.until[:, None] * (whole[:, end] - whole[:, start])
@@ -180,7 +187,9 @@ class Leg:
         drifts[:, END.stop - 1] += self.grid.horizon * drift.horizon
         drifts[:, KICK : ON + self.compiled.layout.controls] = 0
         tolerance = max(self._leeway[condition] * self.accuracy.tolerance, wanted.drift_tolerance)
-        accuracy = replace(self.accuracy, tolerance=tolerance, least_steps=wanted.least_steps)
+        accuracy = replace(
+            self.accuracy, tolerance=tolerance, least_steps=wanted.least_steps, is_survey=wanted.is_survey
+        )
         stepper = stepper_of(self.compiled, self.grid.stage, "drift", drift.rate)
         return tape.integrate(stepper, origins, drifts, accuracy, sites.along)
 

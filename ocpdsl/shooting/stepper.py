@@ -117,7 +117,7 @@ class Stepper:
 
     @cached_property
     def method(self) -> RungeKutta:
-        return RungeKutta(self.rate, self.frame.size, self.tableau, self.probed)
+        return RungeKutta(self.rate, self.frame.size, self.tableau)
 
     @cached_property
     def implicit(self) -> "Stepper":

@@ -28,6 +28,7 @@ class Accuracy:
     least_steps: int = 1
     most_steps: int = 20_000
     is_trial: bool = False  # a failure only shortens the step, so nobody asks where it began
+    is_survey: bool = False  # it only places cuts, so its sensitivities need no error control
     drift_tolerance: float = 0.0  # a looser one that will do for drifts
     stops: tuple[float, ...] = ()  # times that no step passes, in rising order
     deadline: float = math.inf  # by `time.perf_counter`
@@ -69,9 +70,8 @@ def march(
     phase: int,
 ) -> Steps:
     """Explicitly, unless that turns out to be stiff."""
-    size, kernel = len(scales), stepper.method.attempt
-    work = _attempts(rows, 1.0, scales, accuracy.tolerance, accuracy.least_steps)
-    work[:, -1] = ends
+    size, kernel = len(scales), stepper.method.attempt(stepper.probed and not accuracy.is_survey)
+    work = _attempts(rows, ends, scales, accuracy)
     ends = work[:, -1].copy()
     active, tries, found, failure = np.arange(len(rows)), np.zeros(len(rows), int), [], None
     while len(active):
@@ -107,19 +107,18 @@ def march(
     return Steps(stepper, owners[taken], results[:, :size], results[:, size], results[:, size + 2])
 
 
-def stepped(stepper: Stepper, rows: np.ndarray, lengths: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """The values one step on from each row, with no error control."""
-    return stepper.method.attempt(_attempts(rows, lengths, scales, np.inf, 1))[:, : len(scales)]
-
-
 def _attempts(
-    rows: np.ndarray, lengths: np.ndarray | float, scales: np.ndarray, tolerance: float, stops: int
+    rows: np.ndarray, ends: np.ndarray | float, scales: np.ndarray, accuracy: Accuracy
 ) -> np.ndarray:
     """The inputs of `RungeKutta.attempt`."""
     size, width = len(scales), rows.shape[1]
     work = np.empty((len(rows), width + size + 4))
-    work[:, :size], work[:, size], work[:, size + 1] = rows[:, :size], rows[:, -1], lengths
-    work[:, size + 2 : width + 1], work[:, width + 1 :] = rows[:, size:-1], (*scales, tolerance, stops, 1.0)
+    work[:, :size], work[:, size : size + 2], work[:, size + 2 : width + 1] = (
+        rows[:, :size],
+        (0, 1),
+        rows[:, size:-1],
+    )
+    work[:, width + 1 : -1], work[:, -1] = (*scales.tolist(), accuracy.tolerance, accuracy.least_steps), ends
     return work
 
 

@@ -4,7 +4,6 @@ The record is a forest. Each interval's start is a root; a node is one step from
 grows from an interval depends only on that interval's own decisions: its start and its inputs.
 """
 
-import copy
 import itertools
 from dataclasses import dataclass, replace
 
@@ -14,7 +13,7 @@ from ocpdsl.compile.compiled import Noise
 from ocpdsl.kernels.smooth import Smooth
 from ocpdsl.shooting.derivatives import Batch, Layer, Linearisation, extended, lifted, nudged
 from ocpdsl.shooting.stepper import Frame, Stepper
-from ocpdsl.shooting.stepping import Accuracy, IntegrationFailure, Pace, march, stepped
+from ocpdsl.shooting.stepping import Accuracy, IntegrationFailure, Pace, march
 
 __all__ = ["Accuracy", "Chains", "IntegrationFailure", "Tape"]
 
@@ -35,6 +34,13 @@ class Chains:
     @property
     def steps(self) -> np.ndarray:
         return np.bincount(self.owners) - 1
+
+    def followed_by(self, later: "Chains") -> "Chains":
+        owners = later.owners + len(self.ends)
+        pairs = zip(
+            list(vars(self).values())[1:], list(vars(replace(later, owners=owners)).values())[1:], strict=True
+        )
+        return Chains(self.stepper, *map(np.concatenate, pairs))
 
 
 class Tape:
@@ -67,13 +73,15 @@ class Tape:
 
     def fork(self) -> "Tape":
         """A copy to grow further, which leaves this one as it is."""
-        other = copy.copy(self)
+        other = object.__new__(Tape)
+        vars(other).update(vars(self))
         other._layers, other._batches, other._turned = list(self._layers), list(self._batches), {}
         return other
 
-    def rows(self, nodes: np.ndarray, data: np.ndarray, progress: np.ndarray) -> np.ndarray:
-        parts = self.values[nodes], self.inputs[self.intervals[nodes]], data, progress[:, None]
-        return np.concatenate(parts, axis=1)
+    def rows(self, nodes: np.ndarray, data: np.ndarray, *columns: np.ndarray) -> np.ndarray:
+        """The columns are the progress, and for a step its length."""
+        parts = self.values.take(nodes, 0), self.inputs.take(self.intervals[nodes], 0), data
+        return np.concatenate([*parts, *(column[:, None] for column in columns)], axis=1)
 
     def integrate(
         self,
@@ -117,10 +125,10 @@ class Tape:
         nodes, lengths = chains.nodes[knots], progress - chains.progress[knots]
         if (apart := lengths > 1e-11).any():
             parents, lengths, first = nodes[apart], lengths[apart], self.count
-            rows = self.rows(parents, chains.data[which[apart]], chains.progress[knots[apart]])
-            values = stepped(chains.stepper, rows, lengths, self._scales)
+            rows = self.rows(parents, chains.data[which[apart]], chains.progress[knots[apart]], lengths)
+            values = chains.stepper.method.step(rows)[:, : self.frame.size]
             self._extend(values, self.intervals[parents])
-            self._record(chains.stepper, parents, np.column_stack([rows, lengths]), values, [0, len(rows)])
+            self._record(chains.stepper, parents, rows, values, [0, len(rows)])
             nodes[apart] = np.arange(first, self.count)
         return nodes
 
@@ -128,7 +136,7 @@ class Tape:
         known_batches, known_layers = self._linearised
         if batches := self._batches[known_batches:]:
             self._steps = extended(self._steps, self.count)
-            for batch in batches:
+            for batch in (batches := Batch.by_stepper(batches)):
                 self._steps[batch.children] = batch.jacobians()
             noise = None if self._process is None else self._noise(batches)
             self._linear = self._linear.chained(self._layers[known_layers:], self._steps, noise)
@@ -168,12 +176,11 @@ class Tape:
         """For each interval, the Hessian of the sum of seeds . values over its nodes."""
         sensitivities = self.linearisation().sensitivities
         total = np.zeros((len(self.inputs), self.frame.varying, self.frame.varying))
-        curved = dict.fromkeys(batch.stepper for batch in self._batches if not batch.stepper.rate.is_affine)
+        curved = Batch.by_stepper([batch for batch in self._batches if not batch.stepper.rate.is_affine])
         if not curved:
             return total
         adjoints = self._adjoints(seeds)
-        for stepper in curved:
-            batch = Batch.join([one for one in self._batches if one.stepper is stepper])
+        for batch in curved:
             felt = adjoints[batch.children].any(1)
             if felt.any():
                 parents, children = batch.parents[felt], batch.children[felt]

@@ -5,10 +5,7 @@ Every constraint is a signed sum of entries and variables, in this order: equali
 the linear conditions of terms, second-order cones as (bound, arguments), and last the objective.
 """
 
-from functools import cached_property
-
 import numpy as np
-from scipy import sparse
 
 from ocpdsl.geometry.shapes import Kind
 from ocpdsl.kernels.triplets import Triplets
@@ -51,17 +48,9 @@ class Lifting:
             (place[terms.rows], bounds, np.ones(len(bounds))),
         ]
         at, source, signs = map(np.concatenate, zip(*self._picks, strict=True))
-        own, self.height, self._entries = source < entries, self._count + 1, entries
+        own, self.height = source < entries, self._count + 1
         self.by_entries = Triplets(at[own], source[own], signs[own])
         self.by_variables = Triplets(at[~own], source[~own] - entries, signs[~own])
-
-    @cached_property
-    def of_entries(self) -> sparse.csr_array:
-        return self.by_entries.csr(self.height, self._entries)
-
-    @cached_property
-    def of_variables(self) -> sparse.csr_array:
-        return self.by_variables.csr(self.height, self.width)
 
     def _append(self, *addends: tuple[np.ndarray, int]) -> None:
         for sources, sign in addends:

@@ -10,17 +10,20 @@ ends and readouts. Everything here is scaled, and only free decisions appear in 
 import enum
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
 
 from ocpdsl.compile.sizes import Scales
 from ocpdsl.geometry.shapes import Kind
-from ocpdsl.kernels.triplets import Triplets
+from ocpdsl.kernels.triplets import ByRows, Triplets
 from ocpdsl.safety.cuts import Cuts
 from ocpdsl.shooting.mesh import Mesh
 from ocpdsl.shooting.shot import Reading, Shot, Sites
 from ocpdsl.shooting.tape import Accuracy
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 Blocks = list[tuple[np.ndarray, np.ndarray]]  # (free indices or -1, matrices), each stacked
 
@@ -61,12 +64,18 @@ class Terms:
     def starts(self) -> np.ndarray:
         return np.cumsum(self.sizes) - self.sizes
 
+    @cached_property
+    def _are_norms(self) -> bool:
+        return bool(self.of_kind(Kind.NORM).all())
+
     def of_kind(self, kind: Kind) -> np.ndarray:
         return self.kinds == kind.value
 
     def values(self, arguments: np.ndarray) -> np.ndarray:
         if not len(arguments):
             return np.zeros(0)
+        if self._are_norms:
+            return np.sqrt(np.add.reduceat(arguments**2, self.starts))
         lengths = np.sqrt(np.add.reduceat(self._counted(arguments) ** 2, self.starts))
         return np.where(self.of_kind(Kind.MAX), np.maximum.reduceat(arguments, self.starts), lengths)
 
@@ -91,7 +100,8 @@ class Program:
     scales: Scales
     accuracy: Accuracy
     sites: list[Sites]  # of each phase
-    matrix: sparse.csr_array  # from raw values to entries: the rows' smooth parts, then the terms' arguments
+    links: Triplets  # from raw values to entries, in order: the rows' smooth parts, then the terms' arguments
+    width: int  # of the raw values
     offset: np.ndarray
     terms: Terms
     row_scales: np.ndarray
@@ -108,6 +118,10 @@ class Program:
     @property
     def rows(self) -> int:
         return len(self.row_scales)
+
+    @cached_property
+    def matrix(self) -> "sparse.csr_array":
+        return self.links.csr(len(self.offset), self.width)
 
     @cached_property
     def decision_scales(self) -> np.ndarray:
@@ -177,7 +191,7 @@ class Point:
         for leg, reading in zip(shot.legs, readings, strict=True):
             raw += [leg.tape.values[leg.ends].ravel(), reading.values.ravel()]
         self._splits = np.cumsum([len(part) for part in raw])[:-1]
-        self.entries = program.matrix @ np.concatenate(raw) + program.offset
+        self.entries = program.links.dot(np.concatenate(raw), len(program.offset)) + program.offset
         self.rows = program.row_values(self.entries)
         self.violations = program.violations(self.rows)
 
@@ -204,9 +218,17 @@ class Point:
         ] / scales
 
     @cached_property
-    def jacobian(self) -> sparse.csr_array:
-        """Of the entries."""
-        return self.program.matrix @ self._raw_jacobian()
+    def slopes(self) -> Triplets:
+        """Of the entries, in order."""
+        return self.program.links.times(self._raw_jacobian())
+
+    @cached_property
+    def jacobian(self) -> "sparse.csr_array":
+        return self.slopes.csr(len(self.entries), len(self.program.mesh.free))
+
+    def differentiated(self, sums: Triplets) -> Triplets:
+        """The slopes of some sums of entries."""
+        return sums.times(self.slopes.by_rows(len(self.entries)))
 
     def hessian(self, weights: np.ndarray) -> Blocks:
         """Of weights . entries: a block for each interval, and one for the boundary."""
@@ -216,7 +238,8 @@ class Point:
             np.abs(weights[:rows]) < 1e-4 * np.abs(weights[:rows][self.program.provisional]).max(initial=0)
         )
         weights = np.concatenate([np.where(idle, 0, weights[:rows]), weights[rows:]])
-        mesh, parts = self.program.mesh, np.split(self.program.matrix.T @ weights, self._splits)
+        mesh, raw = self.program.mesh, self.program.links.transposed().dot(weights, self.program.width)
+        parts = np.split(raw, self._splits)
         blocks = []
         for leg, reading, ends, outputs in zip(
             self.shot.legs, self.readings, parts[2::2], parts[3::2], strict=True
@@ -253,14 +276,15 @@ class Point:
             for at, matrices in scaled
         ]
 
-    def _raw_jacobian(self) -> sparse.csr_array:
+    def _raw_jacobian(self) -> ByRows:
         program, mesh = self.program, self.program.mesh
-        needed = np.zeros(program.matrix.shape[1], dtype=bool)
-        needed[program.matrix.indices] = True
+        needed = np.zeros(program.width, dtype=bool)
+        needed[program.links.columns] = True
         boundary, starts = mesh.boundary.jacobians, self._splits
-        rows = [np.arange(mesh.size), starts[0] + boundary.rows]
-        columns = [np.arange(mesh.size), mesh.ends[boundary.columns]]
-        values = [np.ones(mesh.size), boundary.entries(self.shot.ends)[0]]
+        order = boundary.rows.argsort(kind="stable")
+        rows = [np.arange(mesh.size), starts[0] + boundary.rows[order]]
+        columns = [np.arange(mesh.size), mesh.ends[boundary.columns[order]]]
+        values = [np.ones(mesh.size), boundary.entries(self.shot.ends)[0, order]]
         for leg, reading, ends, outputs in zip(
             self.shot.legs, self.readings, starts[1::2], starts[2::2], strict=True
         ):
@@ -285,7 +309,7 @@ class Point:
         )
         kept = (column >= 0) & (value != 0)
         value = _finite(value[kept]) * program.decision_scales[column[kept]]
-        return Triplets(row[kept], column[kept], value).csr(len(needed), len(mesh.free))
+        return Triplets(row[kept], column[kept], value).by_rows(len(needed))
 
 
 def assembled(blocks: Blocks) -> Triplets:

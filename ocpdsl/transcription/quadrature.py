@@ -2,6 +2,7 @@
 
 from enum import Enum, auto
 from functools import partial
+from weakref import WeakKeyDictionary
 
 import casadi as ca
 import numpy as np
@@ -14,6 +15,7 @@ from ocpdsl.shooting.shot import Sites
 _LEAST_PANELS = 32  # of Simpson's rule, in a phase whose mesh cannot be refined
 
 Rule = tuple[Sites, np.ndarray]  # and their weights
+_RULES: WeakKeyDictionary[Grid, list[Rule]] = WeakKeyDictionary()
 
 
 class _Behaviour(Enum):
@@ -24,7 +26,9 @@ class _Behaviour(Enum):
 
 def rules_of(compiled: Compiled, grid: Grid) -> list[Rule]:
     """One for each of a phase's convex integrands."""
-    return [_rule(compiled, grid, arguments) for _, _, arguments in grid.stage.convex_integrands]
+    if grid not in _RULES:
+        _RULES[grid] = [_rule(compiled, grid, arguments) for _, _, arguments in grid.stage.convex_integrands]
+    return _RULES[grid]
 
 
 def _rule(compiled: Compiled, grid: Grid, arguments: ca.Function) -> Rule:

@@ -1,7 +1,8 @@
 """Write a mesh and its cuts as the rows of a `Program`."""
 
+import math
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from ocpdsl.transcription.program import PENALTY, Group, Point, Program, Rank, T
 from ocpdsl.transcription.quadrature import Rule, rules_of
 
 _NUDGE = 1e-5  # of a phase's duration, for a rate by differences
+_PLAIN = Sum()
 _SHARE = 0.2  # of a tolerance that the solver may use; the rest is for integration error
 
 
@@ -107,7 +109,8 @@ class RowWriter:
             self.scales,
             self.accuracy,
             self.sites,
-            links.csr(len(divisors), self._raw),
+            links.where(links.rows.argsort(kind="stable")),
+            self._raw,
             np.bincount(shifted, offset, len(divisors)) / divisors,
             terms,
             scales,
@@ -203,7 +206,7 @@ class RowWriter:
 
     def _dynamics(self, grid: Grid, ends: np.ndarray) -> None:
         states = self.compiled.layout.states
-        times = grid.times(self.shot.decisions, np.flatnonzero(grid.slots == 0), 0.0)
+        times = grid.times(self.shot.decisions, grid.pieces[0], 0.0)
         self._link(self._continuity(grid, grid.states[1:], times), ends[:, :states], 1.0)
         self._link(self.compiled.boundary.integrating, ends[:, states:], 1.0)
 
@@ -221,7 +224,14 @@ class RowWriter:
         self, cuts: Cuts, reading: Reading, at: np.ndarray, outputs: np.ndarray, times: np.ndarray
     ) -> None:
         target, shape = cuts.target, cuts.target.shape
-        y, backoff = reading.values[at, target.columns], self.demands.backoffs[target.index]
+        backoff, covariance = self.demands.backoffs[target.index], target.covariance
+        is_steady = target.condition.tied is None and not (covariance and self.compiled.timeline.gaps)
+        if shape == _PLAIN and is_steady and not cuts.is_integral:  # most are, and need no geometry
+            if covariance is not None:
+                backoff = backoff + target.quantile * covariance.deviations(reading)[at, target.columns.start]
+            self._link(self._pointwise(target, reading, at, times), outputs[:, 0], 1.0, backoff)
+            return
+        y = reading.values[at, target.columns]
         normal, constant, offset = cuts.planes(reading, at, self.scales.sizes[target.index])
         margin = (normal * offset).sum(1)
         if cuts.is_integral:
@@ -342,7 +352,7 @@ class RowWriter:
 
     def _take(self, shape: tuple[int, ...]) -> np.ndarray:
         """The indices of the next raw values."""
-        indices = self._raw + np.arange(np.prod(shape)).reshape(shape)
+        indices = np.arange(self._raw, self._raw + math.prod(shape)).reshape(shape)
         self._raw += indices.size
         return indices
 
@@ -393,4 +403,4 @@ def _distinct(parts: list[Sites]) -> tuple[Sites, list[np.ndarray]]:
     plain = (sites.drift < 0) & np.isnan(sites.time)
     keys = np.where(plain, 2.0 * sites.piece + sites.progress, -1.0 - np.arange(len(sites)))
     _, first, places = np.unique(keys, return_index=True, return_inverse=True)
-    return sites[first], np.split(places, np.cumsum([len(part) for part in parts])[:-1]) if parts else []
+    return sites[first], [places[a:b] for a, b in pairwise(accumulate(map(len, parts), initial=0))]

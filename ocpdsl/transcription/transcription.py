@@ -178,9 +178,10 @@ class Transcription:
         dynamics = self.dynamics_rows(point)
         self._settled = raw[: dynamics[0][0]]
         self.costates = [raw[rows].reshape(-1, self.compiled.layout.states) for rows in dynamics]
+        sizes = np.abs(multipliers) * active
         for cuts, rows in point.program.cuts:
-            sizes = np.abs(multipliers[rows]) * active[rows]
-            self.pool.remember(cuts, raw[rows], sizes > 1e-3 * sizes.max())
+            own = sizes[rows]
+            self.pool.remember(cuts, raw[rows], own > 1e-3 * own.max())
 
     def _cuts_from(self, earlier: "Transcription | None") -> dict[tuple[int, int], Cuts]:
         if earlier is None or earlier.costates is None:
@@ -213,8 +214,8 @@ class Transcription:
 
     def dynamics_rows(self, point: Point) -> list[np.ndarray]:
         ranks = point.program.ranks
-        groups = [group.rows for group in point.program.groups if ranks[group.rows[0]] == Rank.DYNAMICS]
-        return groups[-len(self.mesh.grids) :]
+        groups = [one.rows for one in point.program.groups if one.name == "dynamics"]
+        return [rows for rows in groups if ranks[rows[0]] == Rank.DYNAMICS.value][-len(self.mesh.grids) :]
 
     def _scales_are_stale(self, point: Point) -> bool:
         plan, scales = self.mesh.unpack(self.decisions), self.scales
