@@ -11,12 +11,12 @@ from ocpdsl.nlp.smooth_form import SmoothForm
 
 Observer = Callable[[np.ndarray, float, np.ndarray], bool]  # of variables, objective and constraints: stop?
 
-_ITERATIONS = 400  # of one solve
 _COARSE = 8  # intervals
 _NEAREST, _FARTHEST = 1e-4, 0.1  # that a start is kept from its bounds
 _SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
 _OPTIONS = {
     "print_level": 0,
+    "max_iter": 400,
     "sb": "yes",
     "linear_solver": "mumps",
     "nlp_scaling_method": "none",  # the program is scaled already
@@ -83,21 +83,16 @@ class _Watcher(ca.Callback):
 
 def cold(form: SmoothForm, tolerance: float, is_near: bool, observer: Observer) -> Answer:
     # theta_max is how far from feasible the filter may stray.
-    options = {
-        "max_iter": _ITERATIONS,
-        "mu_init": 3 / form.decisions,
-        "theta_max_fact": 1.5 if is_near else 100.0,
-    }
+    options = {"mu_init": 3 / form.decisions, "theta_max_fact": 1.5 if is_near else 100.0}
     return _solve(form, {"x0": form.start(_FARTHEST)}, _tolerances(form, tolerance) | options, observer)
 
 
 def warm(form: SmoothForm, tolerance: float, multipliers: np.ndarray, observer: Observer) -> Answer:
-    """A brief try from the rows' multipliers, as far inside the bounds as the start is wrong."""
+    """From the rows' multipliers, as far inside the bounds as the start is wrong."""
     push = float(np.clip(0.3 * form.base.violations.max(), min(_NEAREST, 100 * tolerance), _FARTHEST))
     barrier = 4 * push / form.decisions
     options = {
         "warm_start_init_point": "yes",
-        "max_iter": _ITERATIONS // 6,
         "mu_init": barrier,
         "theta_max_fact": 1.5,
         "accept_after_max_steps": 3,  # the filter would only crawl along a curved constraint
@@ -117,17 +112,19 @@ def _tolerances(form: SmoothForm, tolerance: float) -> dict[str, Any]:
     # Each decision's share of the cost's slope falls with the mesh, and a rough solve must still feel it.
     slope = max(tolerance * min(_COARSE / form.program.mesh.intervals, 1), min(tolerance, 1e-6))
     barriers = max(form.decisions, 3 * (form.lifting.linear - form.lifting.equalities))
+    gap = 3 * tolerance * np.clip(form.program.scales.cost / form.program.row_scales[0], 0.1, 1)
     return {
         "tol": slope,
         "constr_viol_tol": feasibility,
         "acceptable_tol": min(100 * slope, max(slope, 1e-4)),
         "acceptable_constr_viol_tol": feasibility,
+        "acceptable_obj_change_tol": tolerance / 10,  # on a fine mesh, small slopes add up to a large fall
         # Large multipliers loosen `tol`, but not these.
         "dual_inf_tol": 100 * tolerance,
         "acceptable_dual_inf_tol": 1000 * tolerance,
         # The barrier adds about one mu to the cost for each bound.
-        "compl_inf_tol": 3 * tolerance / barriers,
-        "acceptable_compl_inf_tol": 30 * tolerance / barriers,
+        "compl_inf_tol": gap / barriers,
+        "acceptable_compl_inf_tol": min(10 * gap, max(gap, 1e-5)) / barriers,
     }
 
 

@@ -7,13 +7,19 @@ from ocpdsl.transcription.monitor import Monitor
 
 RUNAWAY = 1e6  # a scaled step from which no solve comes back
 _MET = 1e-8  # a scaled violation below which iterates compare by cost
+_BRIEF, _PATIENCE = 66, 15  # iterations of a trial, and then those in which it must find a better iterate
 
 
 class Iterates:
     def __init__(self, form: SmoothForm, monitor: Monitor) -> None:
         self._form, self._monitor = form, monitor
         self._latest = self.best = np.zeros(form.lifting.size)  # steps
-        self._merit = (np.inf, np.inf)
+        self._merit, self._left = (np.inf, np.inf), _BRIEF
+
+    def on_trial(self, variables: np.ndarray, objective: float, constraints: np.ndarray) -> bool:
+        """The same, for a start that is given up once it stops making progress."""
+        self._left -= 1
+        return self(variables, objective, constraints) or self._left < 0
 
     def __call__(self, variables: np.ndarray, objective: float, constraints: np.ndarray) -> bool:
         form, program, step = self._form, self._form.program, variables[self._form.step]
@@ -21,7 +27,7 @@ class Iterates:
         if change > 0:
             cost, violation = form.progress(variables, objective, constraints)
             if (merit := (max(violation, _MET), cost)) <= self._merit:
-                self._merit, self.best = merit, step
+                self._merit, self.best, self._left = merit, step, max(self._left, _PATIENCE)
             cost *= program.mesh.compiled.sign * program.row_scales[0]
             self._monitor.note(
                 float(cost), violation, change, program.mesh.intervals, sum(map(len, program.sites))

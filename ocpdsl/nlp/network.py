@@ -84,11 +84,10 @@ class Network:
         if blocks:
             pulls = ca.mac(multipliers.T, gather, ca.densify(weight * prices)).T
             y, slopes, curvature = _called(blocks, ca.mac(spread, x, start), pulls)
-            slopes = slopes @ spread
-            g, jacobian = ca.mac(gather, y, g), jacobian + gather @ slopes
+            g, jacobian = ca.mac(gather, y, g), jacobian + gather @ slopes @ spread
             hessian = ca.triu(spread.T @ (curvature @ spread))
             if len(cost_by_y.values):
-                f, gradient = ca.mac(prices, y, f), ca.mac(prices, slopes, gradient.T).T
+                f, gradient = ca.mac(prices, y, f), ca.mac(ca.densify(prices @ slopes), spread, gradient.T).T
         # IPOPT never asks for the values that come with the first derivatives.
         functions = {
             "nlp": ca.Function("nlp", [x, p], [f, g], ["x", "p"], ["f", "g"]),

@@ -101,7 +101,7 @@ class _Rounds:
         form = self._form(is_rough=tolerance > finest or self.is_guess or transcription.demands.rough)
         iterates, answer = Iterates(form, monitor), None
         if transcription.costates is not None and not self.failures:
-            answer = ipopt.warm(form, tolerance, transcription.multipliers(point), iterates)
+            answer = ipopt.warm(form, tolerance, transcription.multipliers(point), iterates.on_trial)
         if answer is None or not (answer.is_solved or monitor.reason_to_stop):
             answer = ipopt.cold(form, tolerance, transcription.warm, iterates)
         step = iterates.best if monitor.reason_to_stop else answer.variables[form.step]
