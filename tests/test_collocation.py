@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 import ocpdsl as ocp
+from ocpdsl.kernels.triplets import Triplets
 from ocpdsl.nlp import ipopt, radau
+from ocpdsl.nlp.affine import Affine
 from ocpdsl.shooting.shot import Leg
 
 
@@ -167,3 +169,40 @@ def test_a_solve_from_a_verified_plan_keeps_its_narrow_valley():
     first = problem.solve("scp")
     assert first.ok and first.cost < -0.6
     assert solved(problem, guess=first).cost <= first.cost + 1e-6
+
+
+@pytest.mark.parametrize(("pace", "duration"), [(1.5, 1), (2.5, 2), (4, 1)])
+def test_iterates_that_run_away_from_the_dynamics_do_not_make_it_unbounded(pace, duration):
+    """The best u is x / 2. Beyond x = 4, which it cannot reach, the state would blow up."""
+    problem = ocp.Problem("decay")
+    x, u = problem.state("x", initial=1), problem.control("u")
+    problem.dynamics({x: pace * (-x + x * u - u**2)})
+    problem.phase("run", duration=duration)
+    problem.maximize(problem.end(x))
+    assert solved(problem).cost == pytest.approx(4 / (1 + 3 * math.exp(pace * duration)), rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_affine_vectors_behave_as_dense_matrices(seed):
+    random = np.random.default_rng(seed)
+
+    def matrix(height, width):
+        """With empty rows, and entries that repeat."""
+        terms = Triplets(
+            random.integers(height, size=9), random.integers(width, size=9), random.normal(size=9)
+        )
+        return terms, terms.csr(height, width).toarray()
+
+    def value(affine):
+        return affine.terms.dot(x, len(affine)) + affine.offset
+
+    x, offset, factors = random.normal(size=4), random.normal(size=6), random.normal(size=12)
+    (terms, dense), (outer, dense_outer), picks = matrix(6, 4), matrix(5, 12), random.integers(12, size=7)
+    one, blocks = Affine(terms, offset), random.normal(size=(3, 2, 4))
+    both = Affine.stack([one, one + one]) * factors
+    expected = np.kron([1, 2], dense @ x + offset) * factors
+    assert value(both[picks]) == pytest.approx(expected[picks])
+    assert value(both.mapped(outer, 5)) == pytest.approx(dense_outer @ expected)
+    assert value(both.placed(np.arange(12) % 3, 4)) == pytest.approx([*expected.reshape(4, 3).sum(0), 0])
+    by_blocks = blocks @ expected.reshape(3, 4, 1)[[2, 0, 2]]
+    assert value(both.mapped_by_blocks(blocks, np.array([2, 0, 2]))) == pytest.approx(by_blocks.ravel())

@@ -27,6 +27,16 @@ def is_feasible(transcription: Transcription, point: Point) -> bool:
     )
 
 
+def is_continuous(transcription: Transcription, point: Point) -> bool:
+    """Whether each gap is small beside the state there. Scales that a runaway has swollen would hide it."""
+    gaps, x = np.abs(point.rows * point.program.row_scales), transcription.compiled.layout.x
+    for grid, rows in zip(transcription.mesh.grids, transcription.dynamics_rows(point), strict=True):
+        sizes = np.abs(point.decisions[grid.states[1:]]) + transcription.expectation[grid.phase, x]
+        if (gaps[rows] > 1e-3 * sizes.ravel()).any():
+            return False
+    return True
+
+
 def negligible(transcription: Transcription, point: Point) -> float:
     """A change of the unscaled cost that counts as none."""
     return 2 * transcription.negligible(point) * float(point.program.row_scales[0])

@@ -103,7 +103,7 @@ class _Rounds:
         if transcription.costates is not None and not self.failures:
             answer = ipopt.warm(form, tolerance, transcription.multipliers(point), iterates.on_trial)
         if answer is None or not (answer.is_solved or monitor.reason_to_stop):
-            answer = ipopt.cold(form, tolerance, transcription.warm, iterates)
+            answer = ipopt.cold(form, tolerance, transcription.warm or self.fence < np.inf, iterates)
         step = iterates.best if monitor.reason_to_stop else answer.variables[form.step]
         solved, is_whole = _flown(point, step)
         self.is_guess = False
@@ -122,7 +122,9 @@ class _Rounds:
         if not last.answer.is_solved:
             return self._failed(last)
         if transcription.is_unbounded(last.point):
-            return Outcome(Status.UNBOUNDED, "", last.point)
+            if convergence.is_continuous(transcription, last.point):
+                return Outcome(Status.UNBOUNDED, "", last.point)
+            return Outcome(Status.STALLED, "IPOPT ran away through plans that cannot be flown.", self.point)
 
         before, multipliers = self.point, last.multipliers
         active = np.abs(multipliers) > np.abs(last.point.rows)
@@ -174,7 +176,14 @@ class _Rounds:
             and last.point is not self.point
             and last.point.violations.max() < 1e-3 * (1 + last.moved)
         )
-        if self.fence == np.inf and last.moved > np.sqrt(RUNAWAY) and not is_sound:
+        is_lost = not last.answer.is_solved and last.point.violations.max() > max(
+            self.point.violations.max(), 1
+        )
+        if (
+            self.fence == np.inf
+            and not is_sound
+            and last.moved > (_FIRST_FENCE if is_lost else np.sqrt(RUNAWAY))
+        ):
             self.fence = _FIRST_FENCE
             return True
         if last.form.radius == self.fence < RUNAWAY / 100 and (
