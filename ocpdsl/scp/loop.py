@@ -26,7 +26,7 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
             return Outcome(Status.TOO_COARSE, "", point)
 
         # Linearise.
-        model = Model(point, transcription.multipliers(point), metric)
+        model = Model(point, transcription.multipliers(point), metric, weights.moved)
 
         # Solve the subproblem.
         if (step := _convex_step(model, weights)) is None:
@@ -72,7 +72,8 @@ def _reaches_penalty(point: Point, step: Step, penalties: np.ndarray) -> bool:
 
 def _polished(transcription: Transcription, point: Point, step: Step) -> Point:
     """Where every row is exact, the last step hardly changes the cost but doubles the digits of the plan."""
-    if point.program.provisional.any() or not 1e-8 < np.abs(step.direction).max(initial=0) < 1e-2:
+    is_exact = not (point.program.provisional.any() or transcription.demands.interim)
+    if not is_exact or not 1e-8 < np.abs(step.direction).max(initial=0) < 1e-2:
         return point
     trial = line_search.tried(point, point.decisions, step.direction)
     if trial is None or trial.excess > 1:

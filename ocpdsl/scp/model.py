@@ -26,9 +26,15 @@ def step_metric(mesh: Mesh) -> np.ndarray:
 
 
 class Model:
-    """The Hessian is split block by block into `convex` less `concave`. The subproblem takes the first."""
+    """The Hessian is split block by block into `convex` less `concave`. The subproblem takes the first.
 
-    def __init__(self, point: Point, multipliers: np.ndarray, metric: np.ndarray) -> None:
+    Making a product such as thrust times duration convex adds curvature to both factors. Split in units
+    of the step that last `moved` them, that falls on the one which has settled, and leaves the other free.
+    """
+
+    def __init__(
+        self, point: Point, multipliers: np.ndarray, metric: np.ndarray, moved: np.ndarray | None = None
+    ) -> None:
         self.point, self.metric = point, metric
         convex: Blocks = []
         concave: Blocks = []
@@ -37,9 +43,10 @@ class Model:
         ):
             used = matrices.any(axis=(0, 1))
             indices, matrices = indices[:, used], matrices[:, used][:, :, used]
-            values, axes = np.linalg.eigh(matrices)
+            units = _units(indices, moved)
+            values, axes = np.linalg.eigh(matrices * (units * units[:, None]))
             values = values.clip(-TUNING.steepest_curvature, TUNING.steepest_curvature)
-            axes *= (indices >= 0)[:, :, None]
+            axes *= ((indices >= 0) / units)[:, :, None]
             for parts, own in (convex, np.maximum(values, 0)), (concave, np.maximum(-values, 0)):
                 parts.append((indices, (axes * own[:, None]) @ axes.swapaxes(1, 2)))
         self.convex, self._concave = assembled(convex), concave
@@ -65,3 +72,11 @@ class Model:
             for part in (self.convex, self.concave)
         )
         return convex, concave
+
+
+def _units(indices: np.ndarray, moved: np.ndarray | None) -> np.ndarray:
+    """For each column of the blocks, how far it last moved, beside the one that moved most."""
+    if moved is None or not indices.size:
+        return np.ones(indices.shape[1])
+    sizes = np.sqrt(((moved[indices] * (indices >= 0)) ** 2).sum(0)) + 1e-300
+    return np.maximum(sizes / sizes.max(), TUNING.least_unit)

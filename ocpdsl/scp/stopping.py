@@ -6,6 +6,8 @@ because the proximal weight is heavy, or a scale is tiny, proves nothing: the st
 without that weight.
 """
 
+import numpy as np
+
 from ocpdsl.scp.model import Model
 from ocpdsl.scp.subproblem import Step
 from ocpdsl.scp.tuning import TUNING, Weights
@@ -28,15 +30,19 @@ class Stopping:
         self.is_settled = not transcription.compiled.sign or self._is_settled(
             point, step, weights, negligible
         )
-        if self.is_settled and transcription.is_feasible(point):
+        if self.is_settled and (transcription.is_feasible(point) or self._will_do(point, step, negligible)):
             if not transcription.compiled.sign or _is_stationary(model, step, weights, negligible):
                 return Status.CONVERGED
             self.is_settled, weights.proximal = False, 1e-3 * weights.proximal
-        if self._is_cornered(point, step, weights) or transcription.is_stuck_in_a_set(7):
+        if self._is_cornered(point, step, weights):
             return Status.INFEASIBLE
         if weights.proximal >= TUNING.largest_proximal:
             return Status.INFEASIBLE if weights.elastic else Status.STALLED
         return Status.UNBOUNDED if transcription.is_unbounded(point) else None
+
+    def _will_do(self, point: Point, step: Step, negligible: float) -> bool:
+        is_near = self.transcription.demands.interim and point.violations.max() < TUNING.interim_violation
+        return bool(is_near and np.abs(step.multipliers) @ point.violations < 3 * negligible)
 
     def _is_settled(self, point: Point, step: Step, weights: Weights, negligible: float) -> bool:
         def is_flat(iterations: int) -> bool:

@@ -13,12 +13,14 @@ class Tuning:
     least_proximal: float = 1e-7  # keeps the subproblem strictly convex
     largest_proximal: float = 1e7  # steps under it are lost in rounding
     steepest_curvature: float = 1e6  # more marks a kink, and would freeze the step
+    least_unit: float = 0.01  # of a decision in the split of the Hessian; less would freeze it
     concave_share: float = 0.03  # of a step's gain: below it, Newton's step would add little
     longest_newton_step: float = 3.0  # a longer one comes from a Hessian that is all but singular
     shortest_share: float = 1e-4  # of a step, below which the line search gives up
     corrections: int = 3  # second-order ones on each trial; more seldom rescue it
     most_shortening: float = 0.6  # of the flight in one step, since its duration multiplies every rate
     patience: int = 6  # iterations without progress before the cost or the violation counts as stuck
+    interim_violation: float = 1e-4  # beyond which multipliers no longer price it
     blur: float = 1e-3  # of the squared step: an error in the cuts that the next step will not notice
     most_blur: float = 1e-5
     alignment: float = 0.5  # the cosine between two steps above which planes are holding the plan back
@@ -39,6 +41,7 @@ class Weights:
     elastic: bool = False  # the last step left a violation
     at_penalty: bool = False  # or at least had a multiplier as large as its penalty
     is_local: bool = False  # it was taken whole and left none, so its multipliers can be trusted
+    moved: np.ndarray | None = None  # its direction, in that case
 
     @staticmethod
     def first(point: Point, has_multipliers: bool, penalty: float) -> "Weights":
@@ -58,6 +61,7 @@ class Weights:
         """`ratio` is the actual over the predicted decrease, at the `length` that the line search took."""
         program, weight = point.program, self.proximal
         self.elastic, self.is_local = step.is_elastic, length == 1 and not step.is_elastic
+        self.moved = step.direction if self.is_local else None
         lingering = self.elastic and program.total(step.violations) > 0.3 * program.total(point.violations)
         if self.penalty < PENALTY:
             self.penalty = min(2 * self.penalty, PENALTY)

@@ -38,6 +38,7 @@ class Demands:
     horizon: float = 1.0  # the share of each horizon of passive safety that is imposed
     keeps_time: bool = False  # the flight may not end before the starting plan does
     rough: bool = False  # only a start for the next solve is wanted
+    interim: bool = False  # a finer mesh follows, so a violation only matters by what it does to the cost
     optimality: float = 0.0  # the relative change of cost that counts as none, if looser than usual
     rounding: float = 0.0  # of kinks in the dynamics, as a share of the controls' scales
     as_published: bool = False  # scales soon stay as they are, and integrals of violation are linearised

@@ -86,7 +86,7 @@ class Transcription:
 
     def negligible(self, point: Point) -> float:
         """The change of the scaled cost that counts as none, given how much the cost varies over the plan."""
-        size = np.clip(self.scales.cost / point.program.row_scales[0], 1e-3, 1.0)
+        size = np.clip(min(self.scales.cost, self.demands.cost_size) / point.program.row_scales[0], 1e-3, 1.0)
         return max(self.optimality(point) * float(size), _COST_NOISE)
 
     def refresh(self, point: Point | None = None, blur: float = 0.0) -> Point:
