@@ -71,7 +71,7 @@ def along_path(flight: Flight, condition: Condition, chance: bool) -> Cells:
         spread[:, None],
         diffusion[:, None],
         whole[:, :1],
-        pieces.error[own],
+        pieces.error[own] + flight.grown[own],
         own,
         0 * own,
         whole,

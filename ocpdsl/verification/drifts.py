@@ -8,7 +8,7 @@ import numpy as np
 
 from ocpdsl.compile.compiled import Condition
 from ocpdsl.kernels import graph
-from ocpdsl.verification import brief, chebyshev
+from ocpdsl.verification import brief, chebyshev, growth
 from ocpdsl.verification.cells import Cells
 from ocpdsl.verification.flight import Flight
 from ocpdsl.verification.flow import Flow, flow_of
@@ -44,7 +44,7 @@ def source(flight: Flight, path: Cells, conditions: list[tuple[Condition, float]
     # A state that the plan holds still may move far on a drift.
     speeds = np.median(np.abs(compiled.kernel(first.drift.rate)(starts)), axis=0)
     sizes[states] = np.fmax(sizes[states], _STRAIGHT * first.drift.horizon * speeds)
-    accuracy = _ACCURACY[1]
+    accuracy = _ACCURACY[1] if flight.fineness else 0.0
     for condition, tolerance in conditions:
         response = (
             np.abs(compiled.smooth(condition.stated.inner).jacobians(starts)[..., states]) @ sizes[states]
@@ -71,6 +71,7 @@ class Drifts:
         self._horizons = np.array([one.horizon for one in sources])
         self._accuracy = min(one.accuracy for one in sources)
         self._sizes = np.array([one.sizes for one in sources])
+        self.have_grown = False  # some errors, by unstable dynamics
 
     def __iter__(self) -> Iterator[Cells]:
         stretches, path = self.flight.stretches, self.path
@@ -128,6 +129,7 @@ class Drifts:
             Effort(self._accuracy, _DEFECT * self._accuracy, flight.deadline),
         )
         gathered, nodes = [], 0
+        self._squares = flight.squares[:0]  # of the errors after each step of this march
         for steps in march:
             gathered.append(steps)
             if (nodes := nodes + steps.points[..., 0].size) > _MOST_NODES:
@@ -152,10 +154,34 @@ class Drifts:
             starts.owner[steps.leg],
             steps.error + starts.error[steps.leg],
         )
+        error[:, self.flight.layout.x] += self._grown(steps, segment, owner)
         loss = steps.points[:, :, 0, 0] + steps.left - self._horizons[owner, None]
         return Cells(
             steps.points, steps.spread, steps.diffusion, loss, error, segment, owner, np.ones((len(steps), 2))
         )
+
+    def _grown(self, steps: Steps, segment: np.ndarray, owner: np.ndarray) -> np.ndarray:
+        """The errors of the path and of earlier steps, where unstable dynamics have made them large."""
+        flight, middle, defect = self.flight, steps.points.shape[1] // 2, _DEFECT * self._accuracy
+        points, sizes, known = (
+            steps.points[:, middle],
+            self._sizes[owner, flight.layout.x],
+            len(self._squares),
+        )
+        entering, is_first, is_known = (
+            growth.missed(points, sizes, defect),
+            steps.parent < 0,
+            steps.parent < known,
+        )
+        entering[is_first] += flight.squares[segment[is_first]]
+        entering[is_known & ~is_first] += self._squares[steps.parent[is_known & ~is_first]]
+        matrices = growth.transitions(self.flow, points, steps.spans[:, middle], flight.constants, sizes)
+        squares = growth.carried(matrices, entering, steps.parent - known)
+        self._squares = np.concatenate([self._squares, squares])
+        sizes = np.maximum(sizes, flight.scales.max(0)[flight.layout.x])
+        found = growth.errors(squares, growth.missed(points, sizes, max(defect, flight.defect)))
+        self.have_grown |= bool(found.any())
+        return found
 
 
 def sampled(

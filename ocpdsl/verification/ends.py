@@ -32,9 +32,17 @@ def largest_miss(flight: Flight, scales: Scales) -> Miss:
     return Miss(float(gaps[phase].max()), phase, float(plan.times[phase][node]))
 
 
+def largest_blur(flight: Flight, scales: Scales) -> Miss:
+    """What unstable dynamics may add to that."""
+    errors = (flight.grown / scales.overall[: flight.layout.u.stop])[:, flight.layout.x].max(1)
+    at = errors.argmax()
+    phase = flight.stretches.phase[flight.pieces.stretch[at]]
+    return Miss(float(errors[at]), int(phase), float(flight.pieces.points[at, -1, 0]))
+
+
 def end_checks(flight: Flight, scales: Scales) -> tuple[list[Check], list[Shortfall]]:
     """Every check but those of the conditions along the path."""
-    miss = largest_miss(flight, scales)
+    miss = max(largest_miss(flight, scales), largest_blur(flight, scales), key=lambda one: one.gap)
     phase = flight.compiled.stages[miss.phase].name
     row_checks, shortfalls = _row_checks(flight, scales)
     checks = [

@@ -1,6 +1,7 @@
 """Estimate the risk of one event on the nonlinear closed loop."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +14,10 @@ from ocpdsl.verification.sampling import Flights
 _GENEROUS = 0.7  # standard deviations
 _DOMINANT = 0.1  # one flight with this share of the estimate shows a way that the proposal misses
 _CANDIDATES = 8  # draws for each flight that has drifts, which cost a hundred times as much as a draw
+_SCOUTS = 128  # flights with exaggerated noise, at least
+_EXPECTED = 7  # plain flights in a region that holds the whole budget; all miss it once in a thousand
+_SEARCH = 2e8  # operations that the plain flights of that search may take: about a tenth of a second
+_HANDLING = 4000  # of them for each step, beside its rates; as many again for each curved condition
 _SHARP_SAMPLES = 2048
 _LEAST_BATCH = 96  # flights that repay a thread
 
@@ -33,8 +38,6 @@ class Estimator:
     """
 
     proposal: Proposal
-    _count: int
-    _hits: list[tuple[np.ndarray, ...]]
 
     def __init__(
         self,
@@ -51,11 +54,26 @@ class Estimator:
         # The risk anywhere in a piece bounds that at an instant, and will do if the margin is generous.
         is_tight = self.linear.nearest.min() < importance.deviations(event.budget) + _GENEROUS
         self._is_fine = bool(is_tight and not event.whole_flight)
-        scouts = importance.scouts(self.sampler, event.budget, random)
-        self._propose(scouts[self._fails(scouts)] if self._adaptations else scouts[:0])
+        self._count, self._hits = 0, list[tuple[np.ndarray, ...]]()
+        self._affordable = int(_SEARCH / _operations(event, stencil))
+
+    @cached_property
+    def surprises(self) -> np.ndarray:
+        """Plain flights that violate though first order says not. They find a region of any shape."""
+        count = min(int(_EXPECTED / self.event.budget), self._affordable) if self._adaptations else 0
+        draws = self.random.standard_normal((count, self.sampler.dimension))
+        failing = draws[self._fails(draws)][:_SCOUTS] if count else draws
+        return failing[~self.linear.explains(failing)]
 
     def extend(self, samples: int) -> Estimate:
         """Sample until there are this many."""
+        if not hasattr(self, "proposal"):
+            is_short = self._affordable * self.event.budget < _EXPECTED
+            count, failing = max(_SCOUTS, is_short * self._affordable // 4), self.surprises
+            if self._adaptations:
+                scouts = importance.scouts(self.sampler, self.event.budget, count, self.random)
+                failing = np.vstack([failing, scouts[self._fails(scouts)][:_SCOUTS]])
+            self._propose(failing)
         for draws, weights, outcomes in self._flown(samples - self._count):
             hit = outcomes.failed.any(1)
             self._hits.append((draws[hit], weights[hit], outcomes.worst[hit], outcomes.failed[hit]))
@@ -154,6 +172,10 @@ class Estimator:
         share = counted.sum(0)
         unseen = min(self._typical, 10 * event.budget) / count
         heaviest = np.where(share > 0, counted.max(0, initial=0), unseen)
+        # Where failures are known to lie, the next could be one that no draw has met yet.
+        suspects = np.vstack([self.proposal.suspects, self.surprises])
+        thinning = importance.BLIND if self._candidates > 1 else 1
+        heaviest = np.maximum(heaviest, self.proposal.weights(suspects).max(initial=0) / thinning / count)
         low, high = confidence.of_weights(
             share, np.sum(counted**2, 0) - share**2 / (count * self._candidates), heaviest
         )
@@ -186,6 +208,16 @@ class Estimator:
         if within.any() and self.event.whole_flight:
             time = linear.times[within.argmax()]
         return self.sampler.compiled.stages[itinerary.pieces[piece].phase].name, float(time)
+
+
+def _operations(event: Event, flights: Flights) -> float:
+    """Roughly, of one flight and its judgement."""
+    compiled = flights.sampler.compiled
+    step = 6 * max(one.rate.n_instructions() for one in compiled.stages) + _HANDLING
+    step += _HANDLING * sum(not one.affine for one in event.conditions) / len(compiled.stages)
+    # A fan of drifts stops at each step of any process noise.
+    lines = 12 + 3 * len(flights.sampler.process) if any(one.drift for one in event.conditions) else 1
+    return float(len(flights.path) / flights.count * lines * step)
 
 
 def _passed(values: np.ndarray, weights: np.ndarray, level: float) -> float:

@@ -13,7 +13,7 @@ import numpy as np
 from ocpdsl.compile import guess
 from ocpdsl.compile.compiled import Compiled, HoldKind
 from ocpdsl.records import Plan
-from ocpdsl.verification import brief, chebyshev, schedule
+from ocpdsl.verification import brief, chebyshev, growth, schedule
 from ocpdsl.verification.brief import Event
 from ocpdsl.verification.closed_loop import LinearLoop
 from ocpdsl.verification.flow import Flow, flow_of
@@ -75,7 +75,8 @@ class Flight:
         self._phase = stretches.phase[self._firsts]
         self._phase_edges = np.searchsorted(self._phase, np.arange(len(compiled.stages) + 1))
         self._sizes = np.hstack([scales[:, : self.layout.u.stop], self._integral_sizes(totals)])
-        steps, arrivals = self._fly(float(np.clip(fineness, *_DEFECT)), careful)
+        self.fineness, self.defect = fineness, float(np.clip(fineness, *_DEFECT))
+        steps, arrivals = self._fly(self.defect, careful)
         self.brief = [brief.steps_of(steps)]  # drifts add theirs
         self.pieces, self.loop = self._pieces(steps), LinearLoop(compiled, plan)
         self.integrals = self.pieces.running[:, -1].sum(0, keepdims=True)
@@ -107,6 +108,34 @@ class Flight:
                 pieces.diffusion if pieces.diffusion.size else absent,
             )
         )
+
+    @cached_property
+    def squares(self) -> np.ndarray:
+        """For each segment, the square of the errors that it and those before it may have left."""
+        pieces, own, x = self.pieces, self.stretches[self.pieces.stretch], self.layout.x
+        matrices = np.empty((len(pieces), self.layout.states, self.layout.states))
+        sizes, kinds = self.scales[own.phase, x], 2 * own.phase + own.impulse
+        for kind in set(kinds.tolist()):
+            which, flow = kinds == kind, self.flow(kind // 2, kind % 2 == 1)
+            matrices[which] = growth.transitions(
+                flow, pieces.points[which], pieces.length[which], self.constants, sizes[which]
+            )
+        for first in np.flatnonzero(np.diff(own.phase)) + 1:
+            if (jump := self.compiled.stages[own.phase[first - 1]].jump) is not None:
+                slopes = self.compiled.smooth(jump).jacobians(self.full(pieces.points[first - 1, -1]))
+                matrices[first] = matrices[first] @ np.nan_to_num(slopes[0, :, x])
+        parents = np.arange(len(pieces)) - 1
+        if self.restart:
+            parents[np.diff(self._number[pieces.stretch], prepend=-1) != 0] = -1
+        return growth.carried(matrices, growth.missed(pieces.points, sizes, self.defect), parents)
+
+    @cached_property
+    def grown(self) -> np.ndarray:
+        """(segments, point): those errors, where unstable dynamics have made them large."""
+        found, points = np.zeros_like(self.pieces.error), self.pieces.points
+        sizes = self.scales.max(0)[self.layout.x] + np.zeros((len(points), 1))
+        found[:, self.layout.x] = growth.errors(self.squares, growth.missed(points, sizes, self.defect))
+        return found
 
     @property
     def events(self) -> tuple[Event, ...]:

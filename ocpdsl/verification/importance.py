@@ -22,12 +22,13 @@ _PLAIN = 0.2  # share of draws with no shift, which bounds every weight by 5
 _MOST_CENTRES = 600
 _ALIKE = 0.96  # the cosine at which one centre serves two half-spaces
 _RELEVANT = 2.0  # standard deviations beyond the nearest half-space; further ones hold under 1% as much
+_SMALL_SET = 0.7  # standard deviations within the budget's, where only a small set leaves the budget met
+_FURTHEST = 14
 _FILLING = (10, 16)  # parts between two places of a path, and of a drift
 _MOST_PASSES = 800  # places near one set
 _ROUND = 48  # planes tried round a norm, which has no single nearest one
-_BLIND = 0.35  # share of thinned flights that are picked whatever first order says of them
+BLIND = 0.35  # share of thinned flights that are picked whatever first order says of them
 _SURE, _STEEPNESS = 0.15, 8.0  # the score from which a failure is likely, and how fast that falls off below
-_SCOUTS = 128  # flights with exaggerated noise
 _SEEDS, _DESCENTS = 5, 3  # failures followed to their likeliest neighbours, and the steps of each
 
 
@@ -75,9 +76,14 @@ class Linearised:
             near |= (excursions.plain(form.shape, y + np.einsum("pij,fj->fpi", slopes, draws)) > 0).any(1)
         return near
 
+    def relevant(self, distances: np.ndarray, leeway: float = 1.0) -> np.ndarray:
+        """Which may hold some of the risk. A very near one may be a small set, and must not hide others."""
+        nearest = np.clip(distances.min(initial=np.inf), self._radius - _SMALL_SET, 1e9)
+        return distances < nearest + leeway * _RELEVANT
+
     def scores(self, draws: np.ndarray) -> np.ndarray:
         """By how many standard deviations each draw lies within one of the nearer half-spaces."""
-        count = np.searchsorted(self.distances, self.distances[0] + _RELEVANT, "right")
+        count = max(self.relevant(self.distances).sum(), 1)
         rows = np.column_stack([self.normals[:count], -self.distances[:count]]).T.astype(np.float32)
         return (np.column_stack([draws, np.ones(len(draws))]).astype(np.float32) @ rows).max(1)
 
@@ -108,7 +114,7 @@ class Linearised:
         if along > 1:  # each drift is nearest next to a place that is nearer than its neighbours
             grid = np.pad(known.reshape(-1, along), ((0, 0), (1, 1)), constant_values=np.inf)
             is_near = (grid[:, 1:-1] <= np.minimum(grid[:, :-2], grid[:, 2:])) | (
-                grid[:, 1:-1] < known.min() + _RELEVANT
+                self.relevant(grid[:, 1:-1])
             )
             line, step = np.nonzero(is_near[:, :-1] | is_near[:, 1:])
             before = (line * along + step).repeat(_FILLING[1] - 1)
@@ -118,7 +124,7 @@ class Linearised:
             known = np.append(known, distances(added, blend))
             corners = np.vstack([np.tile(corners, 2), added])
             weights = np.vstack([np.hstack([weights, 0 * weights]), blend])
-        order = np.argsort(known)[: max(np.sum(known < min(known.min(), 10) + 1.5 * _RELEVANT), 1)]
+        order = np.argsort(known)[: max(np.sum(self.relevant(known, 1.5) & (known < _FURTHEST)), 1)]
         order = order[:: -(-len(order) // _MOST_PASSES)]
         return corners[order], weights[order]
 
@@ -136,7 +142,7 @@ class Linearised:
         # A place that no noise moves is the business of the nominal check.
         distances[np.linalg.norm(spread, axis=(1, 2)) <= 1e-12 * np.abs(y).max() + 1e-100] = np.inf
         where = np.argsort(distances)
-        where = where[distances[where] < min(distances.min(), 10) + 2 * _RELEVANT]
+        where = where[(self.relevant(distances, 2) & (distances < _FURTHEST))[where]]
         if not (isinstance(form.shape, Sum) and form.shape.terms and len(where)):
             return normals[where], distances[where], where
         self._responses.append((form, y[where], slopes[where]))
@@ -163,12 +169,13 @@ class Proposal:
     shares: np.ndarray  # of each centre, and then of the widened one
     axes: np.ndarray  # orthonormal rows
     width: float
+    suspects: np.ndarray  # the centres near which failures may be too few to meet, and yet too many
 
     @staticmethod
     def of(linear: Linearised, hidden: np.ndarray, budget: float) -> "Proposal":
         """`hidden` holds the nearest violations of the kinds that first order does not show."""
         kept: list[int] = []
-        left = np.flatnonzero(linear.distances < linear.distances.min(initial=np.inf) + _RELEVANT)
+        left = np.flatnonzero(linear.relevant(linear.distances))
         while len(left) and len(kept) < _MOST_CENTRES:
             kept.append(left[0])
             left = left[1:][linear.normals[left[1:]] @ linear.normals[left[0]] < _ALIKE]
@@ -176,13 +183,21 @@ class Proposal:
         radii = np.clip(linear.distances[kept], 0, deviations(budget) + 1)
         centres = np.vstack([radii[:, None] * linear.normals[kept], hidden])
         lengths = np.append(linear.distances[kept].clip(0), np.linalg.norm(hidden, axis=1))
+        is_suspect = np.append(radii < deviations(budget) - _SMALL_SET, np.ones(len(hidden), dtype=bool))
+        lengths = np.maximum(lengths, deviations(budget) - _SMALL_SET)
         likely = np.exp(-0.4 * (lengths**2 - lengths.min(initial=np.inf) ** 2))
         _, sizes, axes = np.linalg.svd(hidden, full_matrices=False)
         axes = axes[sizes > 0.2 * sizes.max(initial=0)]
         widened = 0.25 * (len(axes) > 0)
         width = np.sqrt(1 + max(deviations(budget), 1) ** 2 / max(len(axes), 1))
         shares = np.array([_PLAIN, *((1 - _PLAIN - widened) * likely / (likely.sum() or 1)), widened])
-        return Proposal(np.vstack([np.zeros(centres.shape[1]), centres]), shares / shares.sum(), axes, width)
+        return Proposal(
+            np.vstack([np.zeros(centres.shape[1]), centres]),
+            shares / shares.sum(),
+            axes,
+            width,
+            centres[is_suspect],
+        )
 
     def draw(self, random: np.random.Generator, count: int, even: bool = False) -> np.ndarray:
         """`even` makes the draws about each centre a Latin hypercube, which sharpens a quantile."""
@@ -214,7 +229,7 @@ def thinned(
     It is in proportion to the weight where first order foresees a failure, so failures weigh about alike.
     """
     interest = weights * np.exp(_STEEPNESS * np.clip(scores - _SURE, -30, 0))
-    chances = count * (_BLIND / len(weights) + (1 - _BLIND) * interest / (interest.sum() or 1))
+    chances = count * (BLIND / len(weights) + (1 - BLIND) * interest / (interest.sum() or 1))
     while chances.max() > 1 or abs(chances.sum() - count) > 1e-9:
         is_sure = chances >= 1
         chances = np.where(is_sure, 1, chances * (count - is_sure.sum()) / chances[~is_sure].sum())
@@ -225,10 +240,10 @@ def thinned(
 Fails = Callable[[np.ndarray], np.ndarray]  # from draws to whether each flight violates
 
 
-def scouts(sampler: Sampler, budget: float, random: np.random.Generator) -> np.ndarray:
+def scouts(sampler: Sampler, budget: float, count: int, random: np.random.Generator) -> np.ndarray:
     """Draws that reach the budget's distance in any given direction quite often, the mildest first."""
-    scales = np.linspace(0.4, 1.2, _SCOUTS)[:, None] * deviations(budget)
-    return np.maximum(scales, 1) * random.standard_normal((_SCOUTS, sampler.dimension))
+    scales = np.linspace(0.4, 1.2, count)[:, None] * deviations(budget)
+    return np.maximum(scales, 1) * random.standard_normal((count, sampler.dimension))
 
 
 def hidden_ways(
@@ -248,7 +263,7 @@ def hidden_ways(
             nearer = _first_failure(length * normal, fails)
             if nearer is None:  # the surface bends away, so turn half as far
                 halfway = point + length * normal
-                nearer = _first_failure(length * halfway / np.linalg.norm(halfway), fails)
+                nearer = _first_failure(length * halfway / (np.linalg.norm(halfway) or 1), fails)
             if nearer is None:
                 break
             point = nearer

@@ -47,6 +47,7 @@ class Steps(Batch):
     error: np.ndarray  # (steps, point): of the polynomials
     brief: np.ndarray  # it is far shorter than the steps before it, or a short one between two switches
     switched: np.ndarray  # it ends at a switch
+    parent: np.ndarray  # the step before it, counted over the whole march, or -1
 
 
 @dataclass(frozen=True)
@@ -73,3 +74,4 @@ class Front(Batch):
     attempts: np.ndarray
     stalls: np.ndarray
     switched: np.ndarray  # its last step ended at a switch
+    parent: np.ndarray

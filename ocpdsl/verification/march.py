@@ -30,12 +30,13 @@ class March:
     def __init__(self, flow: Flow, legs: Legs, constants: np.ndarray, effort: Effort) -> None:
         self.flow, self.legs, self.constants, self.effort = flow, legs, constants, effort
         self.lines, self.lengths = legs.points.shape[1], legs.lengths.max(1)
-        self.stuck = np.full(len(legs), np.nan)
+        self.stuck, self._taken = np.full(len(legs), np.nan), 0
 
     def __iter__(self) -> Iterator[Steps]:
         legs, count, most = self.legs, len(self.legs), _MOST_LINES // self.lines
         zeros, starts = np.zeros(count), (legs.points, legs.lengths, legs.spread, legs.diffusion)
-        pending, work = [Front(np.arange(count), *starts, self.lengths, zeros, zeros, zeros, zeros > 0)], 0
+        history = zeros, zeros, zeros, zeros > 0, np.full(count, -1)
+        pending, work = [Front(np.arange(count), *starts, self.lengths, *history)], 0
         while pending:
             heed(self.effort.deadline)
             front = Front.join(pending)
@@ -50,6 +51,7 @@ class March:
             steps, fronts = self._advance(front)
             pending += [one for one in fronts if len(one)]
             if len(steps):
+                self._taken += len(steps)
                 yield steps
 
     def _advance(self, front: Front) -> tuple[Steps, list[Front]]:
@@ -60,7 +62,13 @@ class March:
             too_wide = too_wide & ~too_long
         values = trial.points, trial.running, trial.spread, trial.diffusion, trial.error
         steps = Steps(
-            front.leg, trial.spans, front.left, *values, self._are_brief(front, trial), trial.switched
+            front.leg,
+            trial.spans,
+            front.left,
+            *values,
+            self._are_brief(front, trial),
+            trial.switched,
+            front.parent,
         )
         retry, good = np.where(too_long, np.minimum(trial.retry, 0.7), trial.retry), ~(too_long | too_wide)
         step = np.where(too_wide, front.step, np.minimum(front.step, front.left.max(1)) * retry)
@@ -87,7 +95,16 @@ class March:
         span, left = steps.spans.max(1), front.left - steps.spans
         stalls = (front.stalls + 1) * (span < _STALL * self.lengths[front.leg])
         history = np.maximum(front.longest, span), front.attempts, stalls, steps.switched
-        moved = Front(front.leg, ends, left, spread, diffusion, front.step, *history)
+        moved = Front(
+            front.leg,
+            ends,
+            left,
+            spread,
+            diffusion,
+            front.step,
+            *history,
+            self._taken + np.arange(len(steps)),
+        )
         if self.flow.guard_count and spread.size:
             self._pass_switches(moved, steady)
         return moved[(left > 0).any(1) | ~np.isfinite(ends).all(axis=(1, 2))]

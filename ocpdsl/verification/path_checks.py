@@ -36,6 +36,7 @@ class Survey:
         self.flight, self.tolerances, self.conditions = flight, tolerances, flight.compiled.conditions
         self.worst, self.binding = Worst(len(self.conditions), len(flight.pieces)), list[int]()
         self.opaque: list[tuple[str, str]] = []  # calls that cannot be bounded, and where they stand
+        self.have_grown = False  # the errors of some drifts, by unstable dynamics
         self._is_nominal, self._waiting = nominal is not None, dict[tuple, list[tuple[int, Shape, Cells]]]()
         # Conditions share what they can: their path, and by rate and then by source, their drifts.
         paths: dict[tuple, Cells] = {}
@@ -72,6 +73,12 @@ class Survey:
                 )
         return found
 
+    @property
+    def is_blurred(self) -> bool:
+        """Whether some condition fails with no violation seen, where errors have grown."""
+        bounds, seen = self.worst.bound.max(1), self.worst.violation.max(1)
+        return self.have_grown and bool(((bounds > self.tolerances) & (seen <= self.tolerances)).any())
+
     def bound(self, index: int) -> float:
         return float(max(self.worst.bound[index].max(), self.worst.violation[index].max()))
 
@@ -96,6 +103,7 @@ class Survey:
                 worst.violation[n].max() > self.tolerances[n] for n in itertools.chain(*owners)
             ):
                 break
+        self.have_grown |= drifts.have_grown
         for index in itertools.chain(*owners) if drifts.flow.opaque else ():
             self._refuse(index, str(drifts.flow.opaque))
         for number, segment, loss, time in drifts.stuck:

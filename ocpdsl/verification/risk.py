@@ -68,7 +68,7 @@ class Survey:
                 if (risk := self._by_plain_flights(event)) is not None:
                     risks.append(risk)
                     continue
-                if self._is_linear(event):
+                if self._is_linear(event) and not len(self.estimator(event).surprises):
                     continue
             for samples in _LOOKS[event.whole_flight :]:  # a budget's figure is wanted for itself too
                 estimates[event] = self.estimator(event).extend(samples)
@@ -196,5 +196,7 @@ def _percent(share: float) -> str:
 
 def _is_hopeless(risk: Risk, patience: int) -> bool:
     """Whether the top of the interval would stay above the budget, even after the last look."""
+    if risk.low <= risk.share / 3:  # few flights have failed yet, and then the interval narrows much faster
+        return risk.samples >= patience or risk.low + risk.high * risk.samples / patience > risk.budget
     shrunk = (risk.high - risk.share) * np.sqrt(risk.samples / patience)
     return bool(risk.samples >= patience or risk.share - (risk.share - risk.low) / 3 + shrunk > risk.budget)

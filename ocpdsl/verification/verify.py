@@ -13,7 +13,7 @@ from ocpdsl.records import Check, Plan, Verification
 from ocpdsl.verification import risk, threads, wording
 from ocpdsl.verification.brief import Event
 from ocpdsl.verification.deadline import OutOfTime
-from ocpdsl.verification.ends import end_checks, largest_miss
+from ocpdsl.verification.ends import end_checks, largest_blur, largest_miss
 from ocpdsl.verification.flight import Flight, FlightError
 from ocpdsl.verification.path_checks import Shortfall, Survey
 from ocpdsl.verification.wording import describe
@@ -46,7 +46,10 @@ def inspect(
     try:
         with np.errstate(all="ignore"):
             flight = _flight(compiled, plan, scales, deadline)
-            found = _inspection(flight, scales)
+            if (survey := Survey(flight, scales.tolerances)).is_blurred and flight.fineness:
+                flight = _flight(compiled, plan, scales, deadline, finest=True)
+                survey = Survey(flight, scales.tolerances)
+            found = _inspection(survey, scales)
         return (
             replace(found, verification=risk.amended(found.verification, flight, scales))
             if sampled
@@ -77,8 +80,8 @@ def flown(compiled: Compiled, plan: Plan, scales: Scales, deadline: float | None
     return None
 
 
-def _inspection(flight: Flight, scales: Scales) -> Inspection:
-    compiled, survey = flight.compiled, Survey(flight, scales.tolerances)
+def _inspection(survey: Survey, scales: Scales) -> Inspection:
+    flight, compiled = survey.flight, survey.flight.compiled
     checks, shortfalls = end_checks(flight, scales)
     checks += survey.checks()
     for phase, stage in enumerate(compiled.stages):
@@ -90,16 +93,19 @@ def _inspection(flight: Flight, scales: Scales) -> Inspection:
     ranked = _ranked(checks)
     ok, cost = all(check.ok for check in ranked), float(compiled.sign * flight.point_rows()[0, 0]) + 0.0
     message = wording.verdict(compiled, ranked, survey.opaque, flight.restart)
+    if survey.is_blurred or largest_blur(flight, scales).gap > RELATIVE_TOLERANCE:
+        message += wording.BLURRED
     if not np.isfinite(cost):
         ok, message = False, f"Its objective is {cost} when flown. {message}"
     verification = Verification(ok, ranked, cost, largest_miss(flight, scales).gap, flight.restart, message)
     return Inspection(verification, flight, shortfalls + survey.shortfalls(), events=flight.events)
 
 
-def _flight(compiled: Compiled, plan: Plan, scales: Scales, deadline: float | None) -> Flight:
+def _flight(
+    compiled: Compiled, plan: Plan, scales: Scales, deadline: float | None, finest: bool = False
+) -> Flight:
     """In one go, unless that fails only because the dynamics blow rounding errors up."""
-
-    finest = np.min(scales.tolerances / scales.conditions, initial=np.inf, where=scales.conditions > 0)
+    tightest = np.min(scales.tolerances / scales.conditions, initial=np.inf, where=scales.conditions > 0)
     totals = _integral_limits(compiled, plan, scales)
     fly = partial(
         Flight,
@@ -108,13 +114,15 @@ def _flight(compiled: Compiled, plan: Plan, scales: Scales, deadline: float | No
         scales.points,
         careful=True,
         totals=totals,
-        fineness=_BLUR * finest,
+        fineness=0.0 if finest else _BLUR * tightest,
         deadline=deadline,
     )
     flight: Flight | None
     try:
         flight = fly(restart=False)
-        miss = largest_miss(flight, scales).gap
+        miss = largest_miss(flight, scales).gap + largest_blur(flight, scales).gap
+        if flight.grown.any() and not finest:
+            return _flight(compiled, plan, scales, deadline, finest=True)
     except FlightError as error:
         flight, miss, failure = None, np.inf, error
     if flight is None or miss > 0.1 * RELATIVE_TOLERANCE:
@@ -122,7 +130,8 @@ def _flight(compiled: Compiled, plan: Plan, scales: Scales, deadline: float | No
             restarted = fly(restart=True)
             gap = largest_miss(restarted, scales).gap
             if gap <= _RESTART_GAP and miss > _UNSTABLE * gap * sum(map(len, plan.times)) ** 0.5:
-                return restarted
+                is_blurred = restarted.grown.any() and not finest
+                return _flight(compiled, plan, scales, deadline, finest=True) if is_blurred else restarted
     if flight is None:
         raise failure
     return flight

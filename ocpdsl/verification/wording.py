@@ -5,6 +5,10 @@ import numpy as np
 from ocpdsl.compile.compiled import Compiled
 from ocpdsl.records import Check
 
+BLURRED = (
+    " The dynamics are so unstable that the check's own errors grow as large, so nothing better can be shown."
+    " Shorten the intervals or the horizon."
+)
 OUT_OF_TIME = "Not verified: the time limit was reached during verification. Raise `time_limit`."
 
 
