@@ -1,6 +1,6 @@
 """The instants at which each condition is imposed, and how they follow the iterate."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,9 +18,10 @@ from ocpdsl.shooting.mesh import Grid
 from ocpdsl.shooting.shot import Leg, Reading, Shot, Sites
 
 _PATIENCE = 3  # refreshes that an unused cut is kept for
+_OLD_ON_A_PATH, _OLD_ON_DRIFTS = 2, 8  # cuts that are kept for each peak: enough to surround it
 
 
-@dataclass(frozen=True)
+@dataclass
 class Cuts:
     """One part of one condition at some sites: first the fixed ones, then fresh peaks, then older ones."""
 
@@ -83,12 +84,13 @@ class Cuts:
         forwards = heading[blocked] / np.linalg.norm(heading[blocked], axis=1)[:, None]
         normal[at[blocked]], constant[at[blocked]] = obstacle.plane(y[at[blocked]] - 2 * size * forwards)
 
+    def remember(self, multipliers: np.ndarray, active: np.ndarray) -> None:
+        self.multipliers, self.idle = multipliers, (self.idle + 1) * ~active
+
     def extended(self, sites: Sites, multipliers: np.ndarray, idle: np.ndarray) -> "Cuts":
-        return replace(
-            self,
-            sites=Sites.join([self.sites, sites]),
-            multipliers=np.append(self.multipliers, multipliers),
-            idle=np.append(self.idle, idle),
+        records = np.concatenate([self.multipliers, multipliers]), np.concatenate([self.idle, idle])
+        return Cuts(
+            self.target, Sites.join([self.sites, sites]), self.fixed, self.fresh, self.is_integral, *records
         )
 
 
@@ -146,7 +148,9 @@ class CutPool:
         if self._is_integral(target, grid):
             return Cuts(target, found.sites, 0, found, True, np.zeros(count), np.zeros(count))
         if old is not None and not count and 0 < old.fixed == len(old.sites) and target.index in self._places:
-            cuts = replace(old, target=target)  # the edges alone, as before
+            cuts = Cuts(
+                target, old.sites, old.fixed, found, False, old.multipliers, old.idle
+            )  # the edges alone, as before
         else:
             cuts = _fresh_cuts(target, leg, edges, found)
             if old is not None and len(old.sites):
@@ -201,10 +205,6 @@ class CutPool:
         settled = condition.equality or condition.instant is not None or (only_controls and condition.affine)
         return isinstance(target.shape, Obstacle) or (self.path.between_nodes and not settled)
 
-    def remember(self, cuts: Cuts, multipliers: np.ndarray, active: np.ndarray) -> None:
-        key = next(key for key, one in self.cuts.items() if one.target is cuts.target)
-        self.cuts[key] = replace(cuts, multipliers=multipliers, idle=(cuts.idle + 1) * ~active)
-
 
 def _reach(index: int, condition: Condition, shape: Shape, scales: Scales) -> float:
     reach = 0.5 * scales.sizes[index] if isinstance(shape, Obstacle) else 0.01 * scales.conditions[index]
@@ -214,21 +214,34 @@ def _reach(index: int, condition: Condition, shape: Shape, scales: Scales) -> fl
 def _fresh_cuts(target: Target, leg: Leg, fixed: Sites, found: Found) -> Cuts:
     """Cuts at the fixed sites and the peaks, without any that repeat another or a bound."""
     condition, grid = target.condition, leg.grid
-    found = found[~_among(found.sites, fixed, grid, condition)]
-    _, distinct = np.unique(_keys(found.sites, grid, condition), return_index=True)
-    found, fixed = found[distinct], fixed[~_implied(condition, leg, fixed)]
+    if len(found.sites):
+        keys = _keys(Sites.join([fixed, found.sites]), grid, condition)
+        first = np.unique(keys, return_index=True)[1] - len(fixed)
+        found = found[first[first >= 0]]
+    if condition.is_bound or condition.equality:
+        fixed = fixed[~_implied(condition, leg, fixed)]
     sites = Sites.join([fixed, found.sites])
     return Cuts(target, sites, len(fixed), found, False, np.zeros(len(sites)), np.zeros(len(sites)))
 
 
 def _inheriting(cuts: Cuts, old: Cuts, grid: Grid, spans: Spans) -> Cuts:
-    """With the old multipliers where sites coincide, and the other old cuts that were lately of use."""
+    """With the old multipliers where sites coincide, and the other old cuts that were lately of most use.
+
+    Those on either side of a peak keep it from slipping away. More than a few only slow the cone solver.
+    """
     keys, old_keys = (_keys(one.sites, grid, cuts.target.condition) for one in (cuts, old))
-    order = np.argsort(old_keys)
-    match = order[np.minimum(np.searchsorted(old_keys[order], keys), len(order) - 1)]
-    cuts = replace(cuts, multipliers=np.where(old_keys[match] == keys, old.multipliers[match], 0.0))
-    kept = (np.arange(len(old_keys)) >= old.fixed) & (old.idle < _PATIENCE) & ~np.isin(old_keys, keys)
-    kept &= np.isnan(old.sites.time) & _within(old.sites, spans)
+    order = old_keys.argsort()
+    match = order.take(old_keys[order].searchsorted(keys), mode="clip")
+    is_same = old_keys[match] == keys
+    cuts.multipliers[:] = old.multipliers[match] * is_same
+    is_kept = (old.idle < _PATIENCE) & np.isnan(old.sites.time)
+    is_kept[: old.fixed] = is_kept[match[is_same]] = False
+    if not len(kept := np.flatnonzero(is_kept & _within(old.sites, spans))):
+        return cuts
+    kept = kept[np.lexsort((-np.abs(old.multipliers[kept]), old.sites.piece[kept]))]
+    pieces, peaks = old.sites.piece[kept], np.bincount(cuts.fresh.sites.piece, minlength=len(grid.slots))
+    most = _OLD_ON_A_PATH if cuts.target.condition.drift is None else _OLD_ON_DRIFTS
+    kept = kept[np.arange(len(kept)) - pieces.searchsorted(pieces) < most * np.maximum(peaks[pieces], 1)]
     return cuts.extended(old.sites[kept], old.multipliers[kept], old.idle[kept])
 
 

@@ -181,7 +181,7 @@ class Transcription:
         sizes = np.abs(multipliers) * active
         for cuts, rows in point.program.cuts:
             own = sizes[rows]
-            self.pool.remember(cuts, raw[rows], own > 1e-3 * own.max())
+            cuts.remember(raw[rows], own > 1e-3 * own.max())
 
     def _cuts_from(self, earlier: "Transcription | None") -> dict[tuple[int, int], Cuts]:
         if earlier is None or earlier.costates is None:
