@@ -10,6 +10,7 @@ from scipy.linalg import expm
 from scipy.stats import binomtest, chi2, norm
 
 import ocpdsl as ocp
+from ocpdsl.compile import margins
 from ocpdsl.dispersion.covariance import Covariance
 from ocpdsl.shooting.mesh import Mesh
 from ocpdsl.shooting.shot import Shot, Sites
@@ -441,3 +442,11 @@ def test_rounding_does_not_grow_in_the_covariance_of_a_long_flight():
     solution = problem.solve()
     # Verification has its own recursion, by congruences alone.
     assert solver_joints(solution)[-1, :4, :4] == pytest.approx(solution.result.covariances[-2], rel=1e-5)
+
+
+@pytest.mark.parametrize("dimensions", [1, 2, 3, 6, 9, 40, 301])
+@pytest.mark.parametrize("probability", [0.01, 0.5, 0.8, 1 - 1e-9])
+def test_the_radius_of_a_normal_ball_is_scipys(probability, dimensions):
+    assert margins.radius(probability, dimensions) ** 2 == pytest.approx(
+        chi2.ppf(probability, dimensions), rel=1e-10
+    )

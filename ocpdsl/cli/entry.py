@@ -1,5 +1,6 @@
 """Run a command, and turn whatever happens into output and an exit status."""
 
+import gc
 import importlib
 import io
 import os
@@ -16,9 +17,13 @@ from ocpdsl.cli.outcome import BAD_INPUT, INTERRUPTED, InputError, Outcome, desc
 from ocpdsl.report.storage import ResultFileError
 from ocpdsl.specs import SpecError
 
+_YOUNG_OBJECTS = 100_000  # between two collections
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
+    if argv is None:  # the process is ours, and its imports and graphs are no garbage
+        gc.set_threshold(_YOUNG_OBJECTS)
     for stream in sys.stdout, sys.stderr:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # A name must not crash an ASCII console.

@@ -1,6 +1,7 @@
 """How many standard deviations a chance constraint keeps in hand."""
 
 import math
+from functools import cache
 from statistics import NormalDist
 
 import casadi as ca
@@ -11,11 +12,20 @@ from ocpdsl.geometry import shapes
 from ocpdsl.kernels import graph
 
 
+@cache
 def radius(probability: float, dimensions: int) -> float:
     """The radius of the ball that holds a standard normal vector with this probability."""
-    from scipy.special import gammaincinv
+    low, high = 0.0, 10 + math.sqrt(2 * dimensions)
+    while low < (middle := (low + high) / 2) < high:
+        low, high = (middle, high) if _beyond(middle, max(dimensions, 1)) > 1 - probability else (low, middle)
+    return high
 
-    return math.sqrt(2 * gammaincinv(max(dimensions, 1) / 2, probability))
+
+def _beyond(radius: float, dimensions: int) -> float:
+    """The tail of the chi distribution, in closed form. Importing SciPy's takes as long as a small solve."""
+    half, orders = radius**2 / 2, np.arange(dimensions % 2 / 2, dimensions / 2).tolist()
+    terms = (math.exp(order * math.log(half) - half - math.lgamma(order + 1)) for order in orders)
+    return math.erfc(math.sqrt(half)) * (dimensions % 2) + sum(terms)
 
 
 def quantiles(group: list[Condition], layout: Layout, ellipsoid: bool) -> list[float]:

@@ -37,7 +37,7 @@ class Kernel:
         if (program := self.program) is not None and rows.shape[1:] == (self.inputs,):
             rows = np.ascontiguousarray(rows, float)
             self._check(
-                not program.library.once(program.address, rows.ctypes.data, results.ctypes.data, len(rows))
+                not program.library.once(program.address, _address(rows), _address(results), len(rows))
             )
             return results
         done = 0
@@ -67,8 +67,13 @@ class Kernel:
                 break
         return results
 
-    def trace(self, rows: np.ndarray, carried: int, rounds: int) -> tuple[np.ndarray, np.ndarray]:
-        """As `settle`, but the outputs of every round, row after row, and the row that each belongs to."""
+    def trace(
+        self, rows: np.ndarray, carried: int, rounds: int, ordered: bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `settle`, but the outputs of every round, and the row that each belongs to.
+
+        They come row after row if `ordered`. Otherwise only the rounds of each row are in order.
+        """
         if self.program is not None:
             results = np.empty((len(rows) * rounds, self.outputs))
             owners = np.empty(len(results), np.int64)
@@ -81,6 +86,8 @@ class Kernel:
                 if not len(active := active[latest[:, -1] > 0]):
                     break
             results, owners = map(np.concatenate, zip(*found, strict=True))
+        if not ordered:
+            return results, owners
         order = owners.argsort(kind="stable")
         return results.take(order, 0), owners[order]
 
@@ -101,7 +108,7 @@ class Kernel:
         if rows.shape[1:] != (self.inputs,) or rows.dtype != float or not rows.flags.carray:
             raise ValueError(f"a loop needs writable, contiguous rows of {self.inputs} floats")
         kept = program.library.repeat(
-            program.address, rows.ctypes.data, results.ctypes.data, owners, len(rows), *loop
+            program.address, _address(rows), _address(results), owners, len(rows), *loop
         )
         self._check(kept >= 0)
         return kept
@@ -118,6 +125,14 @@ class Kernel:
         buffer.set_res(0, outputs.data)
         batch = self._batches[size, threading.get_ident()] = (inputs, outputs, run, (mapped, buffer))
         return batch
+
+
+def _address(array: np.ndarray) -> int:
+    """`array.ctypes` takes longer than a small kernel."""
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+    except (TypeError, ValueError):  # it is read-only, or empty
+        return array.ctypes.data
 
 
 class MatrixKernel:
