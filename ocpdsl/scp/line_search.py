@@ -16,6 +16,7 @@ class Move:
     point: Point
     length: float  # as a share of the step; 0 if none would do
     ratio: float  # of the actual to the predicted decrease
+    is_linear: bool = False  # the linearisation alone foretold it
 
 
 def search(point: Point, step: Step, metric: np.ndarray, weights: Weights) -> Move:
@@ -37,7 +38,8 @@ def search(point: Point, step: Step, metric: np.ndarray, weights: Weights) -> Mo
             ratio = -np.inf if trial is None else (start - merit(trial.rows) + 2 * noise) / predicted
             if trial is None or ratio <= best.ratio:
                 break
-            hopeless, best = ratio - best.ratio < 0.3 * (0.1 - ratio), Move(trial, length, ratio)
+            is_linear = length == 1 and not corrections and abs(ratio - 1) < TUNING.linearity
+            hopeless, best = ratio - best.ratio < 0.3 * (0.1 - ratio), Move(trial, length, ratio, is_linear)
             if ratio > 0.75 or hopeless or corrections == TUNING.corrections:
                 break
             # A second-order correction removes the violation that the constraints' curvature adds.

@@ -26,7 +26,9 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
             return Outcome(Status.TOO_COARSE, "", point)
 
         # Linearise.
-        model = Model(point, transcription.multipliers(point), metric, weights.moved)
+        model = Model(
+            point, None if weights.is_linear else transcription.multipliers(point), metric, weights.moved
+        )
 
         # Solve the subproblem.
         if (step := _convex_step(model, weights)) is None:
@@ -42,6 +44,9 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
         # Accept or shrink, and renew the cuts there.
         move = line_search.search(point, step, metric, weights)
         weights.adapt(point, step, move.length, move.ratio, stopping.is_settled)
+        weights.is_linear = (
+            move.is_linear and sum(model.curvatures(step.direction)) < TUNING.linearity * step.gain
+        )
         point, stride = advance(point, step, move, stopping.is_settled)
         monitor.record(point, stride)
     return monitor.stopped(point)

@@ -33,14 +33,17 @@ class Model:
     """
 
     def __init__(
-        self, point: Point, multipliers: np.ndarray, metric: np.ndarray, moved: np.ndarray | None = None
+        self,
+        point: Point,
+        multipliers: np.ndarray | None,
+        metric: np.ndarray,
+        moved: np.ndarray | None = None,
     ) -> None:
+        """Without multipliers it has no curvature."""
         self.point, self.metric = point, metric
         convex: Blocks = []
         concave: Blocks = []
-        for indices, matrices in point.hessian(
-            point.program.chain(point.entries).transposed().dot(multipliers, len(point.entries))
-        ):
+        for indices, matrices in () if multipliers is None else _hessian(point, multipliers):
             used = matrices.any(axis=(0, 1))
             indices, matrices = indices[:, used], matrices[:, used][:, :, used]
             units = _units(indices, moved)
@@ -72,6 +75,10 @@ class Model:
             for part in (self.convex, self.concave)
         )
         return convex, concave
+
+
+def _hessian(point: Point, multipliers: np.ndarray) -> Blocks:
+    return point.hessian(point.program.chain(point.entries).transposed().dot(multipliers, len(point.entries)))
 
 
 def _units(indices: np.ndarray, moved: np.ndarray | None) -> np.ndarray:

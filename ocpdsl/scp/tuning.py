@@ -14,6 +14,7 @@ class Tuning:
     largest_proximal: float = 1e7  # steps under it are lost in rounding
     steepest_curvature: float = 1e6  # more marks a kink, and would freeze the step
     least_unit: float = 0.01  # of a decision in the split of the Hessian; less would freeze it
+    linearity: float = 2e-3  # of a step's gain: curvature that small is not worth finding for the next step
     concave_share: float = 0.03  # of a step's gain: below it, Newton's step would add little
     longest_newton_step: float = 3.0  # a longer one comes from a Hessian that is all but singular
     shortest_share: float = 1e-4  # of a step, below which the line search gives up
@@ -41,7 +42,8 @@ class Weights:
     elastic: bool = False  # the last step left a violation
     at_penalty: bool = False  # or at least had a multiplier as large as its penalty
     is_local: bool = False  # it was taken whole and left none, so its multipliers can be trusted
-    moved: np.ndarray | None = None  # its direction, in that case
+    is_linear: bool = False  # and no curvature showed along it
+    moved: np.ndarray | None = None  # its direction, if it was local
 
     @staticmethod
     def first(point: Point, has_multipliers: bool, penalty: float) -> "Weights":

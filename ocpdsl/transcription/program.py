@@ -314,7 +314,7 @@ class Point:
 
 def assembled(blocks: Blocks) -> Triplets:
     """The sum of the blocks."""
-    parts = []
+    parts = [tuple(Triplets.diagonal(np.zeros(0)))]
     for indices, matrices in blocks:
         block, row, column = np.nonzero(matrices)
         parts.append((indices[block, row], indices[block, column], matrices[block, row, column]))
