@@ -119,8 +119,7 @@ class _Search:
         """The bound of `_in_passing`, straight from the points. It clears most patches."""
         ends = self._inner(values[:, values.shape[1] // 2, :: values.shape[2] - 1])
         normal, constant = shape.plane(_nearest_on_chord(ends)[1])
-        nodal = np.einsum("pnc,pc->pn", values.reshape(len(values), -1, values.shape[3]), normal @ self.slope)
-        return (_bernstein(*values.shape[1:3]) @ nodal.T).max(0) + normal @ self.offset + constant
+        return _highest(values, normal @ self.slope) + normal @ self.offset + constant
 
     def _is_open(self, bound: np.ndarray, known: np.ndarray) -> np.ndarray:
         if self.sharp:
@@ -203,7 +202,7 @@ def _in_passing(shape: Obstacle, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     line = y[:, y.shape[1] // 2]
     share, nearest = _nearest_on_chord(line)
     normal, constant = shape.plane(nearest)
-    bound = (_hull(y) @ normal[:, :, None])[..., 0].max(1) + constant
+    bound = _highest(y, normal) + constant
     return bound, plain(shape, (chebyshev.weights(share, y.shape[2])[:, None] @ line)[:, 0])
 
 
@@ -214,6 +213,12 @@ def _nearest_on_chord(line: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     share = np.fmin(np.fmax(-along / (square + 1e-300), 0), 1)
     nearest = start + share[:, None] * chord
     return share, nearest if np.isfinite(nearest).all() else np.nan_to_num(nearest)
+
+
+def _highest(values: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """A bound on each patch along its normal."""
+    nodal = np.einsum("pnc,pc->pn", values.reshape(len(values), -1, values.shape[3]), normals)
+    return (_bernstein(*values.shape[1:3]) @ nodal.T).max(0)
 
 
 def _hull(values: np.ndarray) -> np.ndarray:
@@ -235,8 +240,9 @@ def _is_longer_across(values: np.ndarray, is_inner: bool, level: int) -> np.ndar
     """Whether to halve the instants of failure, and not the time. Points mix units, so they take turns."""
     if values.shape[1] == 1 or not is_inner:
         return np.full(len(values), values.shape[1] > 1 and level % 2 == 1)
-    across, along = (np.abs(np.diff(values, axis=axis)).sum(axis=(axis, 3)).max(1) for axis in (1, 2))
-    return across > along
+    lines = values[:, :, 0], values[:, :, -1], values[:, values.shape[1] // 2]
+    first, last, along = (np.einsum("pnc->p", np.abs(np.diff(one, axis=1))) for one in lines)
+    return np.maximum(first, last) > along
 
 
 def _range(compiled: Compiled, form: Form) -> Enclosure | None:

@@ -84,8 +84,8 @@ class Linearised:
     def scores(self, draws: np.ndarray) -> np.ndarray:
         """By how many standard deviations each draw lies within one of the nearer half-spaces."""
         count = max(self.relevant(self.distances).sum(), 1)
-        rows = np.column_stack([self.normals[:count], -self.distances[:count]]).T.astype(np.float32)
-        return (np.column_stack([draws, np.ones(len(draws))]).astype(np.float32) @ rows).max(1)
+        rows = np.column_stack([self.normals[:count], -self.distances[:count]]).astype(np.float32)
+        return (rows @ np.vstack([draws.T, np.ones(len(draws))]).astype(np.float32)).max(0)
 
     def _passes(
         self, shape: Obstacle, found: places.Places, y: np.ndarray, covariances: np.ndarray
