@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 from scipy.integrate import quad, quad_vec
 from scipy.optimize import minimize
-from scipy.stats import chi2, norm
+from scipy.stats import binomtest, chi2, norm
 
 import ocpdsl as ocp
+from ocpdsl.verification import confidence
 
 both = pytest.mark.parametrize("method", ["scp", "nlp"])
 
@@ -231,6 +232,13 @@ def test_chosen_gains_correct_no_more_than_a_budget_needs(method):
     gain = solution.result.plan.gains[0].item()
     assert_spent(solution, 2 * norm.sf(1 / (1 + gain)), 0.01)
     assert solution.cost == pytest.approx(1 + gain**2, rel=1e-3)
+
+
+@pytest.mark.parametrize("samples", [1, 55, 1000, 3_000_000])
+def test_the_interval_of_a_count_is_clopper_and_pearsons(samples):
+    for count in {0, 1, samples // 100, samples // 2, samples - 1, samples}:
+        exact = binomtest(count, samples).proportion_ci(0.95)
+        assert confidence.of_count(count, samples, 0.025) == pytest.approx(exact, rel=1e-6, abs=2e-12)
 
 
 NOISE = ocp.Gaussian(1)

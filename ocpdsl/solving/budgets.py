@@ -5,11 +5,12 @@ Tuning has its own random numbers, so the verdict rests on flights that it never
 
 import time
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ocpdsl.records import Conflict, Plan, Risk
-from ocpdsl.solving import gains, repair
+from ocpdsl.solving import repair
 from ocpdsl.solving.attempts import Attempt, Solver
 from ocpdsl.solving.margin_search import Margins
 from ocpdsl.solving.repair import Checked
@@ -20,6 +21,9 @@ from ocpdsl.verification.confidence import SIGMAS
 from ocpdsl.verification.deadline import OutOfTime
 from ocpdsl.verification.flight import Flight
 from ocpdsl.verification.risk import Measures, Survey
+
+if TYPE_CHECKING:  # it needs SciPy, which most solves do not
+    from ocpdsl.solving.gains import Choice
 
 _ROUNDS = 14
 _SAMPLES = (256, 1280)  # the first look, and the most that bring it to `_PRECISION`
@@ -35,7 +39,11 @@ def prepared(solver: Solver, plan: Plan, is_solution: bool) -> tuple[Solver, Pla
     if noise is None or not (margins.courses or noise.optimal_gains):
         return solver, plan, is_solution
     solver = replace(solver, demands=margins.demanded(solver.demands, margins.amounts, margins.amounts))
-    return gains.first(solver, plan, is_solution) if noise.optimal_gains else (solver, plan, is_solution)
+    if not noise.optimal_gains:
+        return solver, plan, is_solution
+    from ocpdsl.solving import gains
+
+    return gains.first(solver, plan, is_solution)
 
 
 def settled(solver: Solver, checked: Checked) -> Checked:
@@ -108,7 +116,7 @@ class _Tuning:
         if self.chooses_gains and self.checked.inspection.flight is not None:
             solver = replace(self.solver, demands=attempt.demands)
             choice = self._chosen(solver)
-            if self._solved(choice.plan, solver := gains.following(solver, choice)):
+            if self._solved(choice.plan, solver := choice.followed_by(solver)):
                 margins.amounts[0, : len(choice.reached)] = solver.demands.policy.quantiles
                 return True
         if not margins.courses:
@@ -201,7 +209,7 @@ class _Tuning:
             if self._solved(plan, solver):
                 change = abs(self.checked.attempt.point.cost - before.point.cost)
                 self.gains_are_stale = is_stale and change > _SETTLED * abs(before.point.cost)
-                margins.amounts = amounts
+                margins.accept(amounts)
                 return True
             if self.solver.monitor.reason_to_stop or not (amounts > margins.amounts).any():
                 return False
@@ -210,8 +218,10 @@ class _Tuning:
         return margins.reconsider()
 
     def _chosen(
-        self, solver: Solver, measures: Measures | None = None, earlier: gains.Choice | None = None
-    ) -> gains.Choice:
+        self, solver: Solver, measures: Measures | None = None, earlier: "Choice | None" = None
+    ) -> "Choice":
+        from ocpdsl.solving import gains
+
         attempt, flight = self.checked.attempt, self.checked.inspection.flight
         assert flight is not None
         return gains.chosen(solver, attempt, flight, measures.totals if measures else None, earlier)

@@ -31,6 +31,17 @@ class Choice:
     def falls_short(self) -> bool:
         return bool(np.isfinite(self.reached).any())
 
+    def followed_by(self, solver: Solver) -> Solver:
+        """With these gains, and with no more margin for a budget than they can keep."""
+        policy, is_budgeted = (
+            solver.demands.policy,
+            [one.risk is not None for one in solver.compiled.conditions],
+        )
+        assert policy.quantiles is not None
+        quantiles = np.where(is_budgeted, np.clip(self.reached, 0, policy.quantiles), policy.quantiles)
+        policy = replace(policy, quantiles=quantiles, gains=self.gains)
+        return solver.demanding(policy=policy, optimality=_OPTIMALITY)
+
 
 def first(solver: Solver, plan: Plan, is_solution: bool) -> tuple[Solver, Plan, bool]:
     """Gains need a plan to be chosen about, so that comes from a solve with no margins."""
@@ -44,23 +55,15 @@ def first(solver: Solver, plan: Plan, is_solution: bool) -> tuple[Solver, Plan, 
         return solver, plan, is_solution
     choice = chosen(solver.demanding(horizon=easy.demands.horizon), attempt, flight)
     if structure.has_drifts(compiled) and not is_solution:
-        # The side on which drifts pass a set is the backend's to find, under gains that ignore them.
-        guided = following(solver, choice).demanding(penalty=HEURISTICS.low_penalty, rough=True)
+        # The side on which drifts pass a set is for SCP to find, under gains that ignore them.
+        guided = replace(choice.followed_by(solver).scout, patience=solver.patience)
+        guided = guided.demanding(penalty=HEURISTICS.low_penalty)
         attempt = guided.attempt(choice.plan, attempt)
         if attempt.converged:
             choice = replace(choice, plan=attempt.plan)
         elif attempt.outcome is not None and (flight := _flown(solver, attempt)) is not None:
             choice = chosen(solver.demanding(policy=guided.demands.policy), attempt, flight)
-    return following(solver, choice), choice.plan, True
-
-
-def following(solver: Solver, choice: Choice) -> Solver:
-    """With these gains, and with no more margin for a budget than they can keep."""
-    policy, is_budgeted = solver.demands.policy, [one.risk is not None for one in solver.compiled.conditions]
-    assert policy.quantiles is not None
-    quantiles = np.where(is_budgeted, np.clip(choice.reached, 0, policy.quantiles), policy.quantiles)
-    policy = replace(policy, quantiles=quantiles, gains=choice.gains)
-    return solver.demanding(policy=policy, optimality=_OPTIMALITY)
+    return choice.followed_by(solver), choice.plan, True
 
 
 def chosen(
@@ -89,7 +92,7 @@ def chosen(
     )
     reached, premiums = np.full(len(quantiles), np.inf), np.zeros(len(solver.compiled.boundary.rows))
     for limit, miss in zip(problem.limits, found.misses, strict=False):
-        if limit.quantile and miss > _PADDING:
+        if limit.quantile and miss > steering.MET:
             reached[limit.condition] = min(reached[limit.condition], limit.quantile - miss - _PADDING)
     for total, premium in zip(problem.totals[1:], found.premiums[1:], strict=True):
         premiums[total.source] = premium

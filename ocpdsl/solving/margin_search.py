@@ -24,6 +24,8 @@ _GAINS = (0.4, 2.5)  # bounds on the secant's slope, which sampling makes noisy
 _GRID, _MILD = 0.25, 2  # the logarithm of the ratio of risks in one step; and steps that need no second look
 _CAUTIONS = (0.05, 0.5)  # the first price of spread, and one beyond which it is raised no more
 _LONGEST = 0.3  # standard deviations, beyond which the secant may not lengthen a step
+_NEGLIGIBLE = 0.02  # share of a budget that a wider margin is not worth winning
+_RETRIES = 3  # of margins that were too much under other gains
 _LEAST_STEP = 0.01  # standard deviations
 _ROW_BAND = (-1.7, -0.5)  # of a limit on a statistic, in half-widths of its interval
 
@@ -59,11 +61,18 @@ class Margins:
         self.caution, self._most_caution, self.is_wary = 0.0, _CAUTIONS[1] * chooses_gains, False
         # What has proved too much, and how far towards that a step may go.
         self._ceilings, self._strides = np.full_like(self.least, np.inf), np.ones_like(self.least)
+        self._retries = _RETRIES * chooses_gains
 
     def demanded(self, demands: Demands, amounts: np.ndarray, met: np.ndarray) -> Demands:
         """The demands that stood for `met`, changed to stand for `amounts`."""
         policy = replace(demands.policy, quantiles=amounts[0, : self._count], caution=self.caution)
         return replace(demands, policy=policy, backoffs=demands.backoffs + amounts[1] - met[1])
+
+    def accept(self, amounts: np.ndarray) -> None:
+        """These were met. Where that took new gains, what was too much under the old ones may not be now."""
+        self.amounts = amounts
+        if self._retries and np.isfinite(self._ceilings).any():
+            self._ceilings[:], self._strides[:], self._retries = np.inf, 1, self._retries - 1
 
     def for_event(
         self, wanted: np.ndarray, estimator: Estimator, found: Estimate, checked: Checked, final: bool
@@ -106,6 +115,11 @@ class Margins:
                 change[:] = [
                     deviations(min(one / max(spent, 1e-2) * AIM, 0.5)) - deviations(one) for one in tails
                 ]
+                if event.whole_flight and spent > 1:  # the risk lies with the other conditions
+                    change[
+                        np.maximum(tails, found.anywhere)
+                        < _NEGLIGIBLE * min(event.budget, found.anywhere.max())
+                    ] = 0
             wanted[0, own] += slack if _BINDING < slack < np.inf else 0
         now, gain = wanted[int(course.additive), own], np.ones(len(own))
         if course.last is not None:
@@ -174,10 +188,6 @@ class Margins:
     def refused(self, tried: np.ndarray, reached: np.ndarray, attempt: Attempt) -> None:
         """Learn from margins that could not be met. `reached` is each condition's quantile then."""
         raised, short = tried > self.amounts, np.zeros_like(tried, dtype=bool)
-        short[0, : self._count] = reached < tried[0, : self._count] - _LEAST_STEP
-        if (known := short & raised).any():
-            self._ceilings[known], self._strides[known] = reached[known[0, : self._count]], 0.9
-            return
         if attempt.outcome is not None:  # blame what the attempt violates, if any of that was raised
             point = attempt.point
             is_violated = point.violations > point.program.allowances
@@ -187,6 +197,10 @@ class Margins:
             ]
             blamed = raised & [name in names for name in own]
             raised = blamed if blamed.any() else raised
+        short[0, : self._count] = reached < tried[0, : self._count] - _LEAST_STEP
+        if (known := short & raised).any():
+            self._ceilings[known], self._strides[known] = reached[known[0, : self._count]], 0.9
+            return
         self._ceilings[raised], self._strides[raised] = tried[raised], 0.5
 
     def reconsider(self) -> bool:

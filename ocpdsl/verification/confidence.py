@@ -1,5 +1,8 @@
 """Confidence intervals for sampled shares."""
 
+import math
+from functools import lru_cache
+
 import numpy as np
 
 # Sampling may stop at any of up to seven looks. Each is wrong with 0.135%, so all are right with 99%.
@@ -8,10 +11,22 @@ SIGMAS, TAIL = 3.0, 0.00135
 
 def of_count(count: int, samples: int, tail: float = TAIL) -> tuple[float, float]:
     """Clopper and Pearson's interval."""
-    from scipy.special import betaincinv
+    return 1 - _highest(int(samples - count), samples, tail), _highest(int(count), samples, tail)
 
-    low = betaincinv(count, samples - count + 1, tail) if count else 0.0
-    return float(low), float(betaincinv(count + 1, samples - count, 1 - tail) if count < samples else 1.0)
+
+@lru_cache(maxsize=256)
+def _highest(count: int, samples: int, tail: float) -> float:
+    """The share at which no more than `count` has this probability. SciPy takes 0.2 s to import."""
+    if count == samples:
+        return 1.0
+    counts = np.arange(count, max(count - 6 * int(math.sqrt(samples)) - 30, -1), -1)  # all that matter
+    first = math.lgamma(samples + 1) - math.lgamma(count + 1) - math.lgamma(samples - count + 1)
+    ways = first + np.cumsum(np.log(np.append(1, counts[:-1] / (samples - counts[1:]))))
+    low, high = count / samples, 1.0
+    while low < (share := (low + high) / 2) < high:
+        chance = np.exp(ways + counts * math.log(share) + (samples - counts) * math.log1p(-share)).sum()
+        low, high = (share, high) if chance > tail else (low, share)
+    return high
 
 
 def of_weights(mean: np.ndarray, variance: np.ndarray, heaviest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
