@@ -1,7 +1,7 @@
 """Run a backend on one mesh."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,7 @@ from ocpdsl.scaling.scales import measure
 from ocpdsl.shooting.stepper import stepper_of
 from ocpdsl.shooting.stepping import OutOfTime
 from ocpdsl.shooting.tape import Accuracy, IntegrationFailure
-from ocpdsl.solving import diagnosis, structure
+from ocpdsl.solving import diagnosis, guesses, structure
 from ocpdsl.solving.heuristics import HEURISTICS
 from ocpdsl.solving.options import Options
 from ocpdsl.transcription import refine
@@ -96,6 +96,10 @@ class Attempt:
             return self.converged
         return self.point.cost < other.point.cost - gap * max(self.cost_size, other.cost_size)
 
+    def is_like(self, other: "Attempt", gap: float = HEURISTICS.distinct) -> bool:
+        is_either_cheaper = self.is_cheaper_than(other, gap) or other.is_cheaper_than(self, gap)
+        return self.converged and other.converged and not is_either_cheaper
+
     def noting(self, sentence: str) -> "Attempt":
         return replace(self, message=f"{self.message} {sentence}".strip())
 
@@ -114,6 +118,7 @@ class Solver:
     monitor: Monitor
     demands: Demands
     patience: float = np.inf  # iterations after which an attempt counts as stalled
+    random: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
 
     @staticmethod
     def of(compiled: Compiled, expectation: np.ndarray, options: Options, monitor: Monitor) -> "Solver":
@@ -139,8 +144,15 @@ class Solver:
         options = replace(self.options, method="scp", path=path)
         return replace(self.demanding(rough=True), options=options, patience=HEURISTICS.scout_patience)
 
+    def has_room(self, best: Attempt) -> bool:
+        """Whether the user's limits allow more searching, and then finishing with the best plan."""
+        return self.monitor.has_room(HEURISTICS.exploring_share if best.converged else 1.0)
+
     def measured(self, plan: Plan) -> Scales:
         return measure(self.compiled, plan, self.expectation)
+
+    def scattered(self, plan: Plan, size: float) -> Plan:
+        return guesses.scattered(self.compiled, plan, self.expectation, self.random, size)
 
     def penetration(self, plan: Plan) -> float:
         """How deep its drifts run into their sets, as a share of the sets' sizes."""
@@ -162,22 +174,35 @@ class Solver:
         shortfalls: Sequence[Shortfall] = (),
     ) -> Attempt:
         """`earlier` lends its multipliers and cuts. A `warm` plan is a solution, and not a mere guess."""
-        demands, warm = self.demands, warm or earlier is not None
-        for rounding in () if self.options.is_published else HEURISTICS.roundings[warm:]:
-            if not self._is_near_kink(plan, max(3 * rounding, HEURISTICS.near_kink)):
-                break
-            softened = replace(demands, rounding=rounding, rough=demands.rough or rounding > 1e-4)
-            earlier = self._solve(plan, earlier, softened, warm, shortfalls)
-            if not earlier.converged:
+        warm = warm or earlier is not None
+        if self.options.is_published:
+            return self._solve(plan, earlier, self.demands, warm, shortfalls)
+        if warm or not self._is_near_kink(plan):
+            attempt = self._with_sharp_kinks(plan, earlier, warm, shortfalls)
+            if attempt.is_settled or not self._is_near_kink(attempt.plan):
+                return attempt
+        # A plan cannot find its way along sharp kinks, so they start round.
+        for rounding in HEURISTICS.roundings:
+            softened = replace(self.demands, rounding=rounding, rough=True)
+            if not (earlier := self._by_scp._solve(plan, earlier, softened, warm, shortfalls)).converged:
                 return earlier
             plan, warm = earlier.plan, True
-        attempt = self._solve(plan, earlier, demands, warm, shortfalls)
-        ran_into_kink = not self._is_near_kink(plan, HEURISTICS.near_kink) and self._is_near_kink(
-            attempt.plan, HEURISTICS.near_kink
-        )
-        if attempt.status is Status.STALLED and ran_into_kink:
-            return self.attempt(attempt.plan, shortfalls=shortfalls)
-        return attempt
+            if not self._is_near_kink(plan, 3 * rounding):
+                break
+        return self._with_sharp_kinks(plan, earlier, warm, shortfalls)
+
+    def _with_sharp_kinks(
+        self, plan: Plan, earlier: Attempt | None, warm: bool, shortfalls: Sequence[Shortfall]
+    ) -> Attempt:
+        if self.options.method == "scp" or not self._is_near_kink(plan):
+            return self._solve(plan, earlier, self.demands, warm, shortfalls)
+        note = "The plan lies on a kink of the dynamics, where IPOPT cannot settle, so SCP finished it."
+        attempt = self._by_scp._solve(plan, earlier, self.demands, warm, shortfalls)
+        return attempt.noting(note) if attempt.converged else attempt
+
+    @property
+    def _by_scp(self) -> "Solver":
+        return replace(self, options=replace(self.options, method="scp"))
 
     def split(self, plan: Plan, splits: refine.Splits, point: Point | None = None) -> Plan:
         allowed = refine.allowed(self.compiled, plan, splits)
@@ -239,10 +264,10 @@ class Solver:
             return Outcome(Status.STALLED, "", best)
         return outcome
 
-    def _is_near_kink(self, plan: Plan, share: float) -> bool:
+    def _is_near_kink(self, plan: Plan, share: float = 0.0) -> bool:
         for phase, stage in enumerate(self.compiled.stages):
             if (kinks := stepper_of(self.compiled, stage, "flow").kinks) is not None:
-                nearby = share * self.expectation[phase, self.compiled.layout.u]
+                nearby = max(share, HEURISTICS.near_kink) * self.expectation[phase, self.compiled.layout.u]
                 if (kinks(guess.node_points(self.compiled, plan, phase).T, nearby).full() < 1).any():
                     return True
         return False

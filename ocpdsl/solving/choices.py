@@ -1,6 +1,5 @@
 """Free angles and free times, whose best values descent may not reach from a guess."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import casadi as ca
@@ -12,8 +11,9 @@ from ocpdsl.records import Plan
 from ocpdsl.solving.heuristics import HEURISTICS
 
 
-def spread(compiled: Compiled, line: Plan, found: Plan) -> Iterator[Plan]:
+def spread(compiled: Compiled, line: Plan, found: Plan) -> tuple[list[Plan], bool]:
     """The guess, with its angles and times spread over their ranges. Nothing if `found` has no rivals there.
+    And whether there is only one choice, so that these lie on a line, in order.
 
     A time only has rivals if the motion can turn half way round within its range.
     """
@@ -21,16 +21,18 @@ def spread(compiled: Compiled, line: Plan, found: Plan) -> Iterator[Plan]:
     widest = (latest - earliest).max()
     has_times, is_angle = widest > 0 and widest * _fastest_turn(compiled, found) > np.pi, np.isfinite(turns)
     if not (has_times or is_angle.any()):
-        return
+        return [], False
     count, random = HEURISTICS.spread_starts, np.random.default_rng(0)
     # A Latin hypercube: each angle and each time visits every stratum of its range once.
     strata = np.tile((np.arange(count) + 0.5) / count, (len(turns) + len(latest), 1))
     low, high = compiled.low[compiled.layout.v], compiled.high[compiled.layout.v]
     first = np.where(high - low < turns, low, np.clip(found.variables - turns / 2, low, high - turns))
-    for shares in random.permuted(strata, axis=1).T:
+    is_line, plans = is_angle.sum() + has_times * np.count_nonzero(latest > earliest) == 1, []
+    for shares in (strata if is_line else random.permuted(strata, axis=1)).T:
         turned = first + shares[: len(turns)] * np.minimum(turns, high - low)
         plan = replace(line, variables=np.where(is_angle, turned, line.variables))
-        yield retimed(compiled, plan, (earliest, latest), shares[len(turns) :]) if has_times else plan
+        plans.append(retimed(compiled, plan, (earliest, latest), shares[len(turns) :]) if has_times else plan)
+    return plans, bool(is_line)
 
 
 def retimed(

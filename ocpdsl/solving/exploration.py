@@ -4,18 +4,18 @@ That is tried by rough solves on the first mesh. A plan that ignores the sets is
 cost of all plans near it, so it shows where the sides of the sets are worth trying, and when to stop.
 """
 
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ocpdsl.records import Plan
-from ocpdsl.solving import choices, guesses, starts, structure
+from ocpdsl.solving import choices, guesses, sides, starts, structure
 from ocpdsl.solving.attempts import Attempt, Solver
 from ocpdsl.solving.heuristics import HEURISTICS
 from ocpdsl.transcription.backend import Status
 from ocpdsl.transcription.monitor import merit
+from ocpdsl.transcription.transcription import DEEP
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Search:
 
 def search(solver: Solver, plan: Plan, is_solution: bool, start: int) -> Search:
     compiled = solver.compiled
+    solver = replace(solver, random=np.random.default_rng([solver.options.seed, start]))
     if solver.options.is_published:
         return _ranked(solver, [solver.attempt(_varied(solver, plan, start), warm=is_solution)])
     is_guided = is_solution or any(state.guess is not None for state in compiled.having("state"))
@@ -37,12 +38,10 @@ def search(solver: Solver, plan: Plan, is_solution: bool, start: int) -> Search:
         opener = replace(solver.scout, patience=solver.patience)
 
     relaxed = None
-    if structure.has_drifts(compiled) and compiled.stochastics and not is_guided:
-        # The spread about a straight line says nothing, so first find a plan that can be flown.
+    if structure.has_drifts(compiled) and not is_guided:
         relaxed = _without_sets(opener, guess).attempt(guess)
     if relaxed and relaxed.converged:
-        gentle = opener.demanding(penalty=HEURISTICS.low_penalty)
-        direct = gentle.attempt(_varied(solver, relaxed.plan, start), relaxed)
+        direct = _with_drifts(opener, guess, relaxed, start)
     else:
         direct = opener.attempt(_varied(solver, guess, start), warm=is_solution)
 
@@ -52,15 +51,29 @@ def search(solver: Solver, plan: Plan, is_solution: bool, start: int) -> Search:
     if compiled.sign and not is_solution and (best := _best(tried)).converged:
         pushed = list(starts.off_a_saddle(solver.scout, guess, best))
         tried = [_best(pushed)] if any(one.is_cheaper_than(best) for one in pushed) else tried
-    best = _best(tried)
-    if (compiled.sign and not (is_guided or start)) if best.converged else not best.is_settled:
-        tried += _alternatives(solver.scout, guess, best, relaxed)
+    best, is_thorough = _best(tried), bool(compiled.sign) and not (is_guided or start)
+    if is_thorough if best.converged else not best.is_settled:
+        if relaxed and start:  # or else every start would fall back on the same side
+            relaxed = replace(relaxed, plan=solver.scattered(relaxed.plan, HEURISTICS.shakes[0]))
+        for attempt in _alternatives(solver.scout, guess, best, relaxed):
+            tried.append(attempt)
+            if attempt.converged and not (compiled.sign and start == 0):
+                break
     return _ranked(solver, tried)
 
 
 def _varied(solver: Solver, plan: Plan, start: int) -> Plan:
-    seed = [solver.options.seed, start]
-    return guesses.scattered(solver.compiled, plan, solver.expectation, seed) if start else plan
+    return solver.scattered(plan, HEURISTICS.scatter) if start else plan
+
+
+def _with_drifts(solver: Solver, guess: Plan, relaxed: Attempt, start: int) -> Attempt:
+    """The first attempt under passive safety, given the plan that ignores it."""
+    if solver.compiled.stochastics:  # the spread about a straight line says nothing
+        gentle = solver.demanding(penalty=HEURISTICS.low_penalty)
+        return gentle.attempt(_varied(solver, relaxed.plan, start), relaxed)
+    if not start and solver.penetration(relaxed.plan) < DEEP:  # it only grazes, so it shows the way round
+        return solver.attempt(relaxed.plan, relaxed)
+    return solver.scout.attempt(_varied(solver, guess, start))
 
 
 def _is_held_up_by_a_set(solver: Solver, failed: Attempt) -> bool:
@@ -81,52 +94,27 @@ def _remedies(solver: Solver, guess: Plan, failed: Attempt) -> Iterator[Attempt]
 
 def _alternatives(scout: Solver, guess: Plan, best: Attempt, relaxed: Attempt | None) -> Iterator[Attempt]:
     """Branch on free angles and times without the sets. Then pass the sets on each branch that could win."""
-    if best.outcome is None or not _has_room(scout, best):
+    if best.outcome is None or not scout.has_room(best):
         return
-    free, others = _without_sets(scout, best.plan), choices.spread(scout.compiled, guess, best.plan)
-    branches = [free.attempt(plan) for plan in others if _has_room(scout, best)]
+    free = _without_sets(scout, best.plan)
+    branches = _branches(free, guess, best)
     if not structure.sets(scout.compiled):
         yield from branches
         return
-    if relaxed or not best.converged or best.price_of_sets > _worth(best):
+    if relaxed or not best.converged or best.price_of_sets > sides.worth(best):
         branches.append(relaxed or (free.attempt(best.plan, best) if best.converged else free.attempt(guess)))
-    yield from _round_the_sets(scout, guess, best, _distinct(branches))
+    yield from sides.tried(scout, guess, best, _distinct(branches))
 
 
-def _round_the_sets(scout: Solver, guess: Plan, best: Attempt, branches: list[Attempt]) -> Iterator[Attempt]:
-    """The branches take turns, for as many iterations as the possible saving earns."""
-    waiting = deque((branch.point.cost, _sides(scout, guess, branch)) for branch in branches)
-    first, repeats = len(scout.monitor.history), 0
-    while waiting and repeats < HEURISTICS.confirmations and _has_room(scout, best):
-        bound, attempts = waiting.popleft()
-        effort = HEURISTICS.effort_without_a_plan
-        if best.converged:
-            saving = best.point.cost - bound
-            effort = min(saving / (HEURISTICS.full_effort * best.cost_size), 1) * (saving > _worth(best))
-        is_earned = len(scout.monitor.history) - first < effort * HEURISTICS.exploring_iterations
-        if is_earned and (attempt := next(attempts, None)):
-            yield attempt
-            waiting.append((bound, attempts))
-            best, repeats = (
-                (attempt, 0) if attempt.is_cheaper_than(best) else (best, repeats + _is_alike(attempt, best))
-            )
-
-
-def _has_room(scout: Solver, best: Attempt) -> bool:
-    return scout.monitor.has_room(HEURISTICS.exploring_share if best.converged else 1.0)
-
-
-def _sides(scout: Solver, guess: Plan, relaxed: Attempt) -> Iterator[Attempt]:
-    if all(len(own) == len(other) for own, other in zip(guess.times, relaxed.plan.times, strict=True)):
-        guess = replace(guess, times=relaxed.plan.times, variables=relaxed.plan.variables)
-    else:
-        guess = relaxed.plan
-    waiting = deque(strategy(scout, guess, relaxed) for strategy in starts.SIDES)
-    while waiting:
-        if attempt := next(attempts := waiting.popleft(), None):
-            waiting.append(attempts)
-            if attempt.demands.horizon == 1:
-                yield attempt
+def _branches(free: Solver, guess: Plan, best: Attempt) -> list[Attempt]:
+    """If both ends of a line of starts lead to one plan, so do the starts between them."""
+    plans, is_line = choices.spread(free.compiled, guess, best.plan)
+    found: list[Attempt] = []
+    for plan in plans[-1:] + plans[:-1]:
+        if not free.has_room(best) or (is_line and len(found) == 2 and found[0].is_like(found[1])):
+            break
+        found.append(free.attempt(plan))
+    return found
 
 
 def _without_sets(solver: Solver, plan: Plan) -> Solver:
@@ -138,17 +126,11 @@ def _without_sets(solver: Solver, plan: Plan) -> Solver:
     return solver.demanding(horizon=0.0, backoffs=backoffs, rough=True)
 
 
-def _worth(best: Attempt) -> float:
-    """The least saving that is worth a search."""
-    has_margins = any(condition.quantile for condition in best.transcription.compiled.conditions)
-    return (HEURISTICS.worth_with_margins if has_margins else HEURISTICS.worth) * best.cost_size
-
-
 def _distinct(attempts: list[Attempt], gap: float = HEURISTICS.distinct) -> list[Attempt]:
     """The converged ones, cheapest first. Of those that cost the same, the earliest stands for all."""
     kept: list[Attempt] = []
     for attempt in attempts:
-        if attempt.converged and not any(_is_alike(attempt, one, gap) for one in kept):
+        if attempt.converged and not any(attempt.is_like(one, gap) for one in kept):
             kept.append(attempt)
     return sorted(kept, key=lambda attempt: attempt.point.cost)
 
@@ -167,9 +149,7 @@ def _ranked(solver: Solver, tried: list[Attempt]) -> Search:
     best = _best(tried)
     while best.converged and best.demands.rough:
         full = solver.attempt(best.plan, best)
-        rest = [
-            one for one in tried if not (one.demands.rough and (_is_alike(one, best) or _is_alike(one, full)))
-        ]
+        rest = [one for one in tried if not (one.demands.rough and (one.is_like(best) or one.is_like(full)))]
         best = _best(tried := [*rest, full])
     if (
         best.demands.rough and not solver.monitor.reason_to_stop
@@ -179,8 +159,3 @@ def _ranked(solver: Solver, tried: list[Attempt]) -> Search:
         best = replace(best, status=Status.LIMIT, message=solver.monitor.farewell)
     costs = [one.point.cost for one in _distinct([best, *tried], HEURISTICS.reported)]
     return Search(best, tuple(solver.compiled.sign * cost for cost in costs[1:]))
-
-
-def _is_alike(one: Attempt, other: Attempt, gap: float = HEURISTICS.distinct) -> bool:
-    is_either_cheaper = one.is_cheaper_than(other, gap) or other.is_cheaper_than(one, gap)
-    return one.converged and other.converged and not is_either_cheaper

@@ -153,7 +153,11 @@ def _is_hard_to_fly(compiled: Compiled, plan: Plan, expectation: np.ndarray) -> 
 
 
 def scattered(
-    compiled: Compiled, plan: Plan, expectation: np.ndarray, seed: list[int], size: float = HEURISTICS.scatter
+    compiled: Compiled,
+    plan: Plan,
+    expectation: np.ndarray,
+    seed: list[int] | np.random.Generator,
+    size: float,
 ) -> Plan:
     """The plan with a few smooth random waves added, each state's in proportion to its size at the time."""
     layout, random = compiled.layout, np.random.default_rng(seed)

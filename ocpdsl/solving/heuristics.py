@@ -17,25 +17,26 @@ class Heuristics:
     push: float = 0.3  # off a saddle: far enough that a flat power has a slope
     spread_starts: int = 4  # over a free angle or time, so a quarter turn apart
     longest_flight: float = 3  # that is tried where a time has no bound, in lengths of the first plan
-    horizon_strides: tuple[float, float] = (0.25, 0.07)  # the first, and the least worth halving
-    homotopy_patience: int = 4  # iterations at each horizon, which need only clear the set
-    homotopy_pauses: int = 2  # turns that it gives to the detours, before it runs to its end
-    detours: tuple[float, ...] = (0.15, 0.3, 0.15, 0.5, 0.3, 0.15, 0.5, 0.3)  # small ones converge most often
+    detours: tuple[float, ...] = (0.15, 0.3)  # larger ones seldom converge
+    shakes: tuple[float, ...] = (0.1, 0.25, 0.05)  # of a plan; a path near a set needs little to change side
     draws: int = 6  # of a detour, until its drifts are clear of the sets
     probe_blur: float = 1e-5  # of the scales: a look at how deep drifts run needs no more
-    scout_patience: int = 20  # iterations; a rough solve that takes more is rarely the best
-    exploring_iterations: int = 100  # about ten rough solves
+    scout_patience: int = 25  # iterations; a rough solve that takes more is rarely the best
+    exploring_iterations: tuple[int, int] = (80, 200)  # on a large mesh and a small one; a start takes 15
+    small_mesh: int = 12  # intervals, beyond which an iteration takes longer in proportion
+    promising: float = 0.15  # the gap to the best plan within which a start speaks for its strategy
     exploring_share: float = 0.5  # of the user's limits, so that the best can still be refined and verified
-    full_effort: float = 0.15  # the possible saving that earns all those iterations; less earns its share
+    full_effort: float = 0.15  # the possible saving, beyond `worth`, that earns all those iterations
     effort_without_a_plan: float = 1.5  # in multiples of them, before a problem is called infeasible
     confirmations: int = 3  # starts that find the best plan again, after which a better one is unlikely
     worth: float = 0.04  # the share of the cost that the sets must add for their sides to be tried
     worth_with_margins: float = 0.25  # the same with chance margins, whose price no side avoids
+    effort_with_margins: float = 0.15  # since that saving is mostly out of reach, and iterations are dear
     distinct: float = 3e-3  # the relative gap between the costs of two plans that a rough solve can resolve
     reported: float = 0.01  # the gap from which they are counted as two
 
     # Kinks in the dynamics start well rounded, and are sharpened solve by solve.
-    roundings: tuple[float, ...] = (1e-1, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6)
+    roundings: tuple[float, ...] = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
     last_rounding: float = 1e-6
     near_kink: float = 0.03
 
@@ -44,7 +45,7 @@ class Heuristics:
     most_intervals: int = 2000  # that are still split
     most_drift_intervals: int = 300  # under passive safety, where each has drifts to search and verify
     mesh_caution: float = 1.25  # on the estimated error, which falls erratically with the mesh at a switch
-    mesh_aim: float = 0.6  # of the tolerance, so that one round is usually enough
+    mesh_aim: float = 0.5  # of the tolerance, so that one round is usually enough
     interim_share: float = 0.1  # of the error that a mesh will keep: the optimality that will do on it
     interim_optimality: float = 1e-3  # the loosest, for a mesh that is far from the last
 

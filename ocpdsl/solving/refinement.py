@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ocpdsl.compile.compiled import Compiled
 from ocpdsl.records import Plan
 from ocpdsl.shooting.stepping import OutOfTime
 from ocpdsl.shooting.tape import IntegrationFailure
@@ -16,6 +17,13 @@ from ocpdsl.transcription.backend import Status
 from ocpdsl.transcription.mesh_error import Estimate
 
 
+def opener(solver: Solver) -> Solver:
+    """For the first mesh, whose plan need not be exact if halving is to follow."""
+    if not (structure.is_refinable(solver.compiled) and _mesh_matters(solver.compiled)):
+        return solver
+    return solver.demanding(interim=True, optimality=HEURISTICS.interim_share * HEURISTICS.mesh_tolerance)
+
+
 def refined(solver: Solver, attempt: Attempt) -> tuple[Attempt, float | None]:
     """The last converged attempt, and the estimated relative error of its cost."""
     if not (attempt.converged and structure.is_refinable(solver.compiled)):
@@ -24,15 +32,20 @@ def refined(solver: Solver, attempt: Attempt) -> tuple[Attempt, float | None]:
     if attempt.converged and attempt.demands.optimality > solver.demands.optimality:
         # It was not meant to be the last mesh.
         full = solver.demanding(cost_size=attempt.cost_size).attempt(attempt.plan, attempt)
-        attempt = full.noting(attempt.message) if full.converged else attempt
+        if full.converged or attempt.point.excess > 1:
+            return replace(full, message=attempt.message) if full.converged else full, error
     return attempt, error
+
+
+def _mesh_matters(compiled: Compiled) -> bool:
+    has_quadrature = any(stage.convex_integrands for stage in compiled.stages)
+    return bool(compiled.sign and (compiled.layout.controls or has_quadrature))
 
 
 def _split_until_settled(solver: Solver, attempt: Attempt) -> tuple[Attempt, float | None]:
     compiled, tolerance = solver.compiled, HEURISTICS.mesh_tolerance
     most = HEURISTICS.most_drift_intervals if structure.has_drifts(compiled) else HEURISTICS.most_intervals
-    has_quadrature = any(stage.convex_integrands for stage in compiled.stages)
-    mesh_matters = bool(compiled.sign and (compiled.layout.controls or has_quadrature))
+    mesh_matters = _mesh_matters(compiled)
     error, estimate = None if mesh_matters else 0.0, None
     while attempt.transcription.mesh.intervals < most:
         try:
@@ -70,7 +83,8 @@ def _next_mesh(solver: Solver, attempt: Attempt, estimate: Estimate | None) -> t
     """Its splits, and the optimality that will do on it. Halving misses nothing, so it comes first."""
     compiled, plan = solver.compiled, attempt.plan
     if estimate is None:
-        return refine.allowed(compiled, plan, refine.uniform(plan, 2)), attempt.demands.optimality
+        inherited = attempt.demands.optimality * (attempt.demands.optimality > HEURISTICS.mesh_tolerance)
+        return refine.allowed(compiled, plan, refine.uniform(plan, 2)), inherited
     most = refine.allowed(compiled, plan, refine.uniform(plan, refine.MOST_SPLITS))
     tolerance = HEURISTICS.mesh_tolerance / HEURISTICS.mesh_caution
     counts = estimate.splits(HEURISTICS.mesh_aim * tolerance, np.concatenate(most))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ocpdsl.compile.sizes import Scales
 from ocpdsl.records import Plan
 from ocpdsl.solving.attempts import Attempt, Solver
 from ocpdsl.solving.heuristics import HEURISTICS
@@ -22,9 +23,18 @@ class Checked:
     seconds: float  # spent verifying this plan and those before it
 
 
-def verified(solver: Solver, attempt: Attempt, seconds: float = 0.0, sampled: bool = False) -> Checked:
+def verified(
+    solver: Solver,
+    attempt: Attempt,
+    seconds: float = 0.0,
+    sampled: bool = False,
+    scales: Scales | None = None,
+) -> Checked:
+    """The `scales` are needed where the attempt solved a stand-in for the solver's problem."""
     began = time.perf_counter()
-    inspection = inspect(solver.compiled, attempt.plan, attempt.scales, sampled, solver.monitor.overtime(1))
+    inspection = inspect(
+        solver.compiled, attempt.plan, scales or attempt.scales, sampled, solver.monitor.overtime(1)
+    )
     if inspection.timed_out:
         inspection = replace(inspection, flight=None)  # reading it would take as long again
         attempt = replace(attempt, status=Status.LIMIT, message=solver.monitor.farewell)

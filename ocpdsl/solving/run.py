@@ -58,6 +58,6 @@ class Run:
 def _solved(
     solver: Solver, plan: Plan, is_solution: bool, start: int, seconds: float = 0.0
 ) -> tuple[exploration.Search, float | None, repair.Checked]:
-    found = exploration.search(solver, plan, is_solution, start)
+    found = exploration.search(refinement.opener(solver), plan, is_solution, start)
     attempt, mesh_error = refinement.refined(solver, found.best)
     return found, mesh_error, repair.verified(solver, attempt, seconds)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import cycle
 from typing import Protocol
 
 import numpy as np
@@ -82,46 +83,28 @@ def _controls_and_variables(plan: Plan) -> np.ndarray:
     return np.hstack([controls, np.tile(plan.variables, (len(controls), 1))])
 
 
-def nearest_side(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:
-    """A plan that ignores the sets, but only grazes them, shows the way round."""
-    if solver.penetration(lead.plan) < DEEP:
-        yield solver.attempt(lead.plan, lead)
+def shaken(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:
+    """Descent keeps the side on which a set is passed, so move a plan's path at random, and let it settle."""
+    for size in cycle(HEURISTICS.shakes):
+        yield solver.attempt(solver.scattered(lead.plan, size))
 
 
-def horizon_homotopy(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:
-    """Lengthen the horizon in steps, so that drifts meet each set from outside.
-
-    Where only the least step will do, the plan may be stopping short of a set and not passing it, which is
-    slow to mend. So it then yields an unfinished attempt, which gives the other strategies a turn.
-    """
-    if not structure.has_drifts(solver.compiled):
-        return
-    (stride, least), pauses = HEURISTICS.horizon_strides, HEURISTICS.homotopy_pauses
-    hasty, attempt, reached = replace(solver, patience=HEURISTICS.homotopy_patience), lead, 0.0
-    while reached < 1 and attempt.outcome and not attempt.is_inside_a_set:
-        share = min(reached + stride, 1.0)
-        if stride > least and hasty.demanding(horizon=share).penetration(attempt.plan) > DEEP:
-            stride /= 2
-        else:
-            attempt = (hasty if share < 1 else solver).demanding(horizon=share).attempt(attempt.plan, attempt)
-            if stride <= least and share < 1 and pauses:
-                pauses -= 1
-                yield attempt
-            reached, stride = share, 2 * stride
-    if reached == 1:
-        yield attempt
+def nearest_sides(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:
+    """Push a plan that ignores the sets out of them: as it is, and then shaken. This tends to pass by."""
+    yield solver.attempt(lead.plan, lead)
+    yield from shaken(solver, guess, lead)
 
 
 def detours(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:
-    """Descent keeps the side on which a set is passed, so start from random paths that are clear."""
-    for number, size in enumerate(HEURISTICS.detours):
-        for draw in range(HEURISTICS.draws):
-            varied = guesses.scattered(solver.compiled, guess, solver.expectation, [number, draw], size)
-            if solver.penetration(plan := replace(guess, states=varied.states)) < DEEP / 2:
+    """Start from random paths without controls, whose drifts are clear. They tend to stop short of a set."""
+    for size in cycle(HEURISTICS.detours):
+        for _ in range(HEURISTICS.draws):
+            plan = replace(guess, states=solver.scattered(guess, size).states)
+            if solver.penetration(plan) < DEEP / 2:
                 break
         yield solver.attempt(plan)
 
 
-# Remedies follow a solve that failed, in order. Sides take turns, from a plan that ignores the sets.
+# Remedies follow a solve that failed, in order. Sides never end: they compete, from a plan without the sets.
 REMEDIES: tuple[Strategy, ...] = (longer_flight, finer_mesh, other_guesses)
-SIDES: tuple[Strategy, ...] = (nearest_side, horizon_homotopy, detours)
+SIDES: tuple[Strategy, ...] = (nearest_sides, detours)

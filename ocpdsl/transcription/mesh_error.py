@@ -16,7 +16,7 @@ from ocpdsl.transcription.refine import MOST_SPLITS
 
 _POOLED = 0.03  # of the mean price, in every interval: a switch may yet move to where nothing was gained
 _MOST_NOISE = 3  # times the change of cost, that the sizes of the gains may add up to
-_MOST_GROWTH = 4  # of the mesh in one round, since estimates from far away are too high
+_MOST_GROWTH = 5  # of the mesh in one round, since estimates from far away are too high
 
 
 @dataclass(frozen=True)
