@@ -43,7 +43,7 @@ class Weights:
     at_penalty: bool = False  # or at least had a multiplier as large as its penalty
     is_local: bool = False  # it was taken whole and left none, so its multipliers can be trusted
     is_linear: bool = False  # and no curvature showed along it
-    moved: np.ndarray | None = None  # its direction, if it was local
+    moved: np.ndarray | None = None  # its direction, if it was taken whole
 
     @staticmethod
     def first(point: Point, has_multipliers: bool, penalty: float) -> "Weights":
@@ -63,7 +63,7 @@ class Weights:
         """`ratio` is the actual over the predicted decrease, at the `length` that the line search took."""
         program, weight = point.program, self.proximal
         self.elastic, self.is_local = step.is_elastic, length == 1 and not step.is_elastic
-        self.moved = step.direction if self.is_local else None
+        self.moved = step.direction if length == 1 else None
         lingering = self.elastic and program.total(step.violations) > 0.3 * program.total(point.violations)
         if self.penalty < PENALTY:
             self.penalty = min(2 * self.penalty, PENALTY)
