@@ -95,7 +95,8 @@ def warm(form: SmoothForm, tolerance: float, multipliers: np.ndarray, observer: 
         "warm_start_init_point": "yes",
         "mu_init": barrier,
         "theta_max_fact": 1.5,
-        "accept_after_max_steps": 3,  # the filter would only crawl along a curved constraint
+        # The filter would crawl along a curved constraint. A start that is far out may need its restoration.
+        "accept_after_max_steps": 3 if push < _FARTHEST / 10 else -1,
         "warm_start_bound_push": 1e-12,  # the start is centred already
         "warm_start_bound_frac": 1e-12,
     }

@@ -135,10 +135,6 @@ class SmoothForm:
         """Whether an angle went as far as it may, so that another solve must follow."""
         return bool((np.abs(variables[self.step]) > 0.98 * self._half_turns).any())
 
-    def held_back(self, variables: np.ndarray, pressure: np.ndarray) -> float:
-        """The slope of the cost that the radius alone withstands."""
-        return float(np.abs(pressure[self.step])[np.abs(variables[self.step]) > 0.9 * self.radius].sum())
-
     def row_multipliers(self, multipliers: np.ndarray) -> np.ndarray:
         of_rows = np.ones(self.program.rows)
         of_rows[self.lifting.order] = multipliers[: self.program.rows - 1]
