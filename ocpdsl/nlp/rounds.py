@@ -107,8 +107,9 @@ class _Rounds:
     def _form(self, multipliers: np.ndarray, is_rough: bool) -> SmoothForm:
         """A separating plane can be out of reach when its condition is not, so those rows are elastic.
 
-        After a failure all inequalities are, which shows which of them is to blame. Only the drifts that
-        bear most of the force are ever collocated: for the others, a tangent will do.
+        So are those of a burn that is switched off, which leave a barrier no room between them. After a
+        failure all inequalities are, which shows which of them is to blame. Only the drifts that bear most
+        of the force are ever collocated: for the others, a tangent will do.
         """
         point, program = self.point, self.point.program
         loose = np.ones(program.rows, dtype=bool)
@@ -118,6 +119,8 @@ class _Rounds:
             loose = (prices < weakest)[program.bundles] | (point.rows < -100 * program.allowances)
         accuracy = max(self.transcription.demands.accuracy.tolerance, _ROUGH_ELEMENTS * is_rough)
         elastic = ~program.equalities & (program.ranks < Rank.HARD if self.failures else program.provisional)
+        for cuts, rows in program.cuts:
+            elastic[rows] |= cuts.target.condition.switch is not None
         restraint = Restraint(elastic, self.penalty, *self.stride.limits(point))
         return SmoothForm(point, Fidelity(accuracy, self.tightening, loose), restraint)
 
