@@ -8,8 +8,7 @@ step in one direction; then the next planes are laid further ahead, as in Nester
 import numpy as np
 
 from ocpdsl.scp import line_search
-from ocpdsl.scp.line_search import Move
-from ocpdsl.scp.subproblem import Step
+from ocpdsl.scp.subproblem import Move, Step
 from ocpdsl.scp.tuning import TUNING, Weights
 from ocpdsl.transcription.cycling import Progress
 from ocpdsl.transcription.program import Point

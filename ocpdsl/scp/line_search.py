@@ -1,22 +1,12 @@
 """Shorten and correct an SCP step until it delivers some of its predicted decrease."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ocpdsl.scp.newton import Corrector
-from ocpdsl.scp.subproblem import Step
+from ocpdsl.scp.subproblem import Move, Step
 from ocpdsl.scp.tuning import TUNING, Weights
 from ocpdsl.shooting.tape import IntegrationFailure
 from ocpdsl.transcription.program import Point
-
-
-@dataclass(frozen=True)
-class Move:
-    point: Point
-    length: float  # as a share of the step; 0 if none would do
-    ratio: float  # of the actual to the predicted decrease
-    is_linear: bool = False  # the linearisation alone foretold it
 
 
 def search(point: Point, step: Step, metric: np.ndarray, weights: Weights) -> Move:
@@ -38,7 +28,7 @@ def search(point: Point, step: Step, metric: np.ndarray, weights: Weights) -> Mo
             ratio = -np.inf if trial is None else (start - merit(trial.rows) + 2 * noise) / predicted
             if trial is None or ratio <= best.ratio:
                 break
-            is_linear = length == 1 and not corrections and abs(ratio - 1) < TUNING.linearity
+            is_linear = step.is_straight and not corrections and abs(ratio - 1) < TUNING.linearity
             hopeless, best = ratio - best.ratio < 0.3 * (0.1 - ratio), Move(trial, length, ratio, is_linear)
             if ratio > 0.75 or hopeless or corrections == TUNING.corrections:
                 break

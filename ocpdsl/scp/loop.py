@@ -15,10 +15,8 @@ from ocpdsl.transcription.transcription import Transcription
 
 
 def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
-    point, metric = (
-        transcription.refresh(blur=0.0 if transcription.warm else TUNING.most_blur),
-        step_metric(transcription.mesh),
-    )
+    point = transcription.refresh(blur=0.0 if transcription.warm else TUNING.most_blur)
+    metric = step_metric(transcription.mesh)
     weights = Weights.first(point, transcription.costates is not None, transcription.demands.penalty)
     stopping, advance = Stopping(transcription), Advance(transcription, weights, metric)
     while not monitor.reason_to_stop:
@@ -26,9 +24,7 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
             return Outcome(Status.TOO_COARSE, "", point)
 
         # Linearise.
-        model = Model(
-            point, None if weights.is_linear else transcription.multipliers(point), metric, weights.moved
-        )
+        model = Model(point, transcription.multipliers(point), metric, weights)
 
         # Solve the subproblem.
         if (step := _convex_step(model, weights)) is None:
@@ -43,12 +39,11 @@ def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
 
         # Accept or shrink, and renew the cuts there.
         move = line_search.search(point, step, metric, weights)
-        weights.adapt(point, step, move.length, move.ratio, stopping.is_settled)
-        weights.is_linear = (
-            move.is_linear and sum(model.curvatures(step.direction)) < TUNING.linearity * step.gain
-        )
+        weights.adapt(point, step, move, stopping.is_settled)
         point, stride = advance(point, step, move, stopping.is_settled)
         monitor.record(point, stride)
+        if stopping.has_arrived(point):
+            return Outcome(Status.CONVERGED, "", point)
     return monitor.stopped(point)
 
 

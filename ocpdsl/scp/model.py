@@ -7,7 +7,7 @@ import numpy as np
 from ocpdsl.compile.compiled import HoldKind
 from ocpdsl.kernels.triplets import Triplets
 from ocpdsl.scp.subproblem import Step, Subproblem
-from ocpdsl.scp.tuning import TUNING
+from ocpdsl.scp.tuning import TUNING, Weights
 from ocpdsl.shooting.mesh import Mesh
 from ocpdsl.transcription.program import Blocks, Point, assembled
 
@@ -29,34 +29,34 @@ class Model:
     """The Hessian is split block by block into `convex` less `concave`. The subproblem takes the first.
 
     Making a product such as thrust times duration convex adds curvature to both factors. Split in units
-    of the step that last `moved` them, that falls on the one which has settled, and leaves the other free.
+    of the step that last moved them, that falls on the one which has settled, and leaves the other free.
     """
 
-    def __init__(
-        self,
-        point: Point,
-        multipliers: np.ndarray | None,
-        metric: np.ndarray,
-        moved: np.ndarray | None = None,
-    ) -> None:
-        """Without multipliers it has no curvature."""
+    def __init__(self, point: Point, multipliers: np.ndarray, metric: np.ndarray, weights: Weights) -> None:
         self.point, self.metric = point, metric
-        convex: Blocks = []
-        concave: Blocks = []
-        for indices, matrices in () if multipliers is None else _hessian(point, multipliers):
-            used = matrices.any(axis=(0, 1))
-            indices, matrices = indices[:, used], matrices[:, used][:, :, used]
-            units = _units(indices, moved)
-            values, axes = np.linalg.eigh(matrices * (units * units[:, None]))
-            values = values.clip(-TUNING.steepest_curvature, TUNING.steepest_curvature)
+        self._blocks: list[tuple[np.ndarray, np.ndarray]] = []  # the places, and the two parts stacked
+        for indices, matrices in () if weights.is_linear else _hessian(point, multipliers):
+            if not (used := np.flatnonzero(matrices.any(axis=(0, 1)))).size:
+                continue
+            indices, units = indices[:, used], _units(indices[:, used], weights.moved)
+            values, axes = np.linalg.eigh(matrices[:, used[:, None], used] * (units * units[:, None]))
+            sizes = np.minimum(np.maximum([values, -values], 0), TUNING.steepest_curvature)
             axes *= ((indices >= 0) / units)[:, :, None]
-            for parts, own in (convex, np.maximum(values, 0)), (concave, np.maximum(-values, 0)):
-                parts.append((indices, (axes * own[:, None]) @ axes.swapaxes(1, 2)))
-        self.convex, self._concave = assembled(convex), concave
+            self._blocks.append((indices, (axes * sizes[:, :, None]) @ axes.mT))
+        self.convex = assembled([(indices, parts[0]) for indices, parts in self._blocks])
 
-    @cached_property
-    def concave(self) -> Triplets:
-        return assembled(self._concave)
+    def hessian(self) -> Triplets:
+        return assembled([(indices, parts[0] - parts[1]) for indices, parts in self._blocks])
+
+    @property
+    def concave_trace(self) -> float:
+        return sum(float(np.einsum("bii->", parts[1])) for _, parts in self._blocks)
+
+    def concave_times(self, direction: np.ndarray) -> np.ndarray:
+        product = np.zeros(len(direction))
+        for indices, parts in self._blocks:
+            np.add.at(product, indices, (parts[1] @ direction[indices, None])[..., 0])
+        return product
 
     @cached_property
     def subproblem(self) -> Subproblem:
@@ -70,11 +70,11 @@ class Model:
 
     def curvatures(self, direction: np.ndarray) -> tuple[float, float]:
         """Of the convex part and of the concave part, along a direction."""
-        convex, concave = (
-            float(part.values @ (direction[part.rows] * direction[part.columns]))
-            for part in (self.convex, self.concave)
-        )
-        return convex, concave
+        total = np.zeros(2)
+        for indices, parts in self._blocks:
+            moves = direction[indices]
+            total += parts.reshape(2, -1) @ (moves[:, :, None] * moves[:, None]).ravel()
+        return float(total[0]), float(total[1])
 
 
 def _hessian(point: Point, multipliers: np.ndarray) -> Blocks:
@@ -83,7 +83,7 @@ def _hessian(point: Point, multipliers: np.ndarray) -> Blocks:
 
 def _units(indices: np.ndarray, moved: np.ndarray | None) -> np.ndarray:
     """For each column of the blocks, how far it last moved, beside the one that moved most."""
-    if moved is None or not indices.size:
+    if moved is None:
         return np.ones(indices.shape[1])
     sizes = np.sqrt(((moved[indices] * (indices >= 0)) ** 2).sum(0)) + 1e-300
     return np.maximum(sizes / sizes.max(), TUNING.least_unit)

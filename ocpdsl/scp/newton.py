@@ -80,11 +80,11 @@ class ActiveSet:
         roots = np.sqrt(np.abs(self.step.multipliers[terms.rows[owners]]) / self._lengths[owners])
         along = roots * self.step.entries[entries] / self._lengths[owners]
         whole, radial = (
-            self.point.differentiated(Triplets(rows, entries, values)).csr(len(terms.owners), self.size)
+            self.point.differentiated(Triplets(rows, entries, values))
             for rows, values in ((arguments, roots), (owners, along))
         )
-        matrix = (whole.T @ whole - radial.T @ radial).tocoo()
-        return Triplets(matrix.row, matrix.col, matrix.data)
+        squares = [one.transposed().times(one.by_rows(len(terms.owners))) for one in (whole, radial)]
+        return Triplets.join(squares[0], squares[1]._replace(values=-squares[1].values))
 
 
 class Corrector:
@@ -104,7 +104,7 @@ class Corrector:
 def accelerated(model: Model, step: Step, weights: Weights) -> Step:
     """The step with its curvature, and carried on to Newton's where the concave part holds it back."""
     convex, concave = model.curvatures(step.direction)
-    step = replace(step, curvature=convex)
+    step = replace(step, curvature=convex, is_straight=convex + concave < TUNING.linearity * step.gain)
     if not weights.is_local or concave <= TUNING.concave_share * step.gain or step.is_elastic:
         return step
     active, best, least = ActiveSet(model.point, step), step, _merit(model, step, convex - concave, weights)
@@ -128,11 +128,10 @@ def accelerated(model: Model, step: Step, weights: Weights) -> Step:
 def _newton(model: Model, active: ActiveSet, weights: Weights) -> np.ndarray | None:
     """The further step and the change of multipliers. The Hessian is shifted until it is convex along the
     active set, as long as that is milder than dropping the concave part."""
-    concave, metric = model.concave, model.metric
-    hessian = Triplets.join(model.convex, concave._replace(values=-concave.values), active.cone_curvature())
+    metric, hessian = model.metric, Triplets.join(model.hessian(), active.cone_curvature())
     # The convex step is stationary but for the concave part.
-    pull = concave.dot(active.step.direction, active.size)
-    most = 0.5 * concave.values[concave.rows == concave.columns].sum() / metric.sum()
+    pull = model.concave_times(active.step.direction)
+    most = 0.5 * model.concave_trace / metric.sum()
     shift = weights.shift / 5 if weights.shift > 1e-3 * most else 0.0
     while shift < most:
         factors = active.factorised(

@@ -20,6 +20,7 @@ class Stopping:
     def __init__(self, transcription: Transcription) -> None:
         self.transcription = transcription
         self.is_settled = False  # the cost is, whether or not the point is feasible yet
+        self._is_optimal = False  # and plainly not for the proximal weight's sake
         self._costs: list[float] = []
         self._violations: list[float] = []  # since the penalty reached its largest
 
@@ -30,8 +31,11 @@ class Stopping:
         self.is_settled = not transcription.compiled.sign or self._is_settled(
             point, step, weights, negligible
         )
-        if self.is_settled and (transcription.is_feasible(point) or self._will_do(point, step, negligible)):
-            if not transcription.compiled.sign or _is_stationary(model, step, weights, negligible):
+        is_held_back = bool(transcription.compiled.sign) and _is_held_back(model, step, weights, negligible)
+        is_slight = np.abs(step.multipliers) @ point.violations < TUNING.slight * negligible
+        self._is_optimal = bool(self.is_settled and is_slight and not is_held_back)
+        if self.is_settled and self._will_do(point):
+            if not is_held_back or _is_stationary(model, weights, negligible):
                 return Status.CONVERGED
             self.is_settled, weights.proximal = False, 1e-3 * weights.proximal
         if self._is_cornered(point, step, weights):
@@ -40,9 +44,19 @@ class Stopping:
             return Status.INFEASIBLE if weights.elastic else Status.STALLED
         return Status.UNBOUNDED if transcription.is_unbounded(point) else None
 
-    def _will_do(self, point: Point, step: Step, negligible: float) -> bool:
-        is_near = self.transcription.demands.interim and point.violations.max() < TUNING.interim_violation
-        return bool(is_near and np.abs(step.multipliers) @ point.violations < 3 * negligible)
+    def has_arrived(self, point: Point) -> bool:
+        """Whether the last step had only slight violations left to mend, and has mended them."""
+        return self._is_optimal and self._will_do(point)
+
+    def _will_do(self, point: Point) -> bool:
+        transcription = self.transcription
+        if transcription.is_feasible(point):
+            return True
+        if not transcription.demands.interim or point.violations.max() > TUNING.interim_violation:
+            return False
+        return bool(
+            np.abs(transcription.multipliers(point)) @ point.violations < 3 * transcription.negligible(point)
+        )
 
     def _is_settled(self, point: Point, step: Step, weights: Weights, negligible: float) -> bool:
         def is_flat(iterations: int) -> bool:
@@ -70,11 +84,14 @@ class Stopping:
         )
 
 
-def _is_stationary(model: Model, step: Step, weights: Weights, negligible: float) -> bool:
-    """Whether the gain is small for another reason than the proximal weight."""
-    held_back = weights.proximal * step.direction**2 @ model.metric
-    if held_back < 0.3 * step.gain or held_back * weights.proximal < TUNING.least_proximal * negligible:
-        return True
+def _is_held_back(model: Model, step: Step, weights: Weights, negligible: float) -> bool:
+    """Whether the proximal weight may be why the gain is small."""
+    held = weights.proximal * step.direction**2 @ model.metric
+    return bool(held >= 0.3 * step.gain and held * weights.proximal >= TUNING.least_proximal * negligible)
+
+
+def _is_stationary(model: Model, weights: Weights, negligible: float) -> bool:
+    """Whether the gain is small without that weight too."""
     # With next to no weight, a step may run far along a plane that holds only nearby.
     lightest = 1e-4 if model.point.program.provisional.any() else TUNING.least_proximal
     free = model.step(max(lightest, weights.floor), None)

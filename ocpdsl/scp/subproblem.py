@@ -32,6 +32,15 @@ class Step:
     violations: np.ndarray
     gain: float  # what it takes off the cost, beyond paying for feasibility
     curvature: float = 0.0  # of the model along it
+    is_straight: bool = False  # neither part of the Hessian matters along it
+
+
+@dataclass(frozen=True)
+class Move:
+    point: Point
+    length: float  # as a share of the step; 0 if none would do
+    ratio: float  # of the actual to the predicted decrease
+    is_linear: bool = False  # the linearisation alone foretold it, with no curvature
 
 
 class Subproblem:

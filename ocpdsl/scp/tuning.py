@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocpdsl.scp.subproblem import Step
+from ocpdsl.scp.subproblem import Move, Step
 from ocpdsl.transcription.program import LARGEST_PENALTY, PENALTY, Point
 
 
@@ -21,6 +21,7 @@ class Tuning:
     corrections: int = 3  # second-order ones on each trial; more seldom rescue it
     most_shortening: float = 0.6  # of the flight in one step, since its duration multiplies every rate
     patience: int = 6  # iterations without progress before the cost or the violation counts as stuck
+    slight: float = 30  # negligible changes of cost: mending a violation worth less keeps a plan optimal
     interim_violation: float = 1e-4  # beyond which multipliers no longer price it
     blur: float = 1e-3  # of the squared step: an error in the cuts that the next step will not notice
     most_blur: float = 1e-5
@@ -59,10 +60,10 @@ class Weights:
         before, after = point.program.total(point.violations), point.program.total(step.violations)
         return PENALTY <= self.penalty < LARGEST_PENALTY and after > max(1.01 * before, 1e-7)
 
-    def adapt(self, point: Point, step: Step, length: float, ratio: float, settled: bool) -> None:
-        """`ratio` is the actual over the predicted decrease, at the `length` that the line search took."""
-        program, weight = point.program, self.proximal
+    def adapt(self, point: Point, step: Step, move: Move, settled: bool) -> None:
+        program, weight, length, ratio = point.program, self.proximal, move.length, move.ratio
         self.elastic, self.is_local = step.is_elastic, length == 1 and not step.is_elastic
+        self.is_linear = move.is_linear and length == 1
         self.moved = step.direction if length == 1 else None
         lingering = self.elastic and program.total(step.violations) > 0.3 * program.total(point.violations)
         if self.penalty < PENALTY:
