@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import ocpdsl as ocp
-from ocpdsl.transcription.mesh_error import Estimate
+from ocpdsl.transcription.mesh_error import fewest_splits
 
 
 def cart(speed=0.0, limit=None, **phase):
@@ -21,7 +21,8 @@ def cart(speed=0.0, limit=None, **phase):
 
 def assert_within_its_estimate(solution, optimum):
     assert solution.ok
-    assert abs(solution.cost / optimum - 1) <= max(solution.mesh_error, 1e-5) <= 5e-5
+    assert solution.mesh_error <= 5e-5
+    assert abs(solution.cost / optimum - 1) <= min(2 * solution.mesh_error, 5e-5)
 
 
 @pytest.mark.parametrize("hold", [ocp.ZeroOrderHold(), ocp.FirstOrderHold()], ids=["zero", "first"])
@@ -32,6 +33,19 @@ def test_a_switch_takes_few_intervals(speed, hold):
     solution = problem.solve()
     assert_within_its_estimate(solution, speed + 2 * math.sqrt(1 + speed**2 / 2))
     assert len(solution.result.plan.times[0]) < 80
+
+
+@pytest.mark.parametrize("offset", [-0.3, 0.1, 0.4])
+def test_a_step_beside_a_node_is_found_though_halving_gains_nothing(offset):
+    """The best push on an oscillator reverses half a period before the end."""
+    duration = math.pi / (1 - (8 + offset) / 32)
+    problem = ocp.Problem()
+    x, v = problem.state("x", initial=0), problem.state("v", initial=0)
+    u = problem.control("u", bounds=(-1, 1))
+    problem.dynamics({x: v, v: u - x})
+    problem.phase("swing", duration=duration, hold=ocp.ZeroOrderHold())
+    problem.maximize(problem.end(x))
+    assert_within_its_estimate(problem.solve(), 3 + math.cos(duration))
 
 
 def test_the_edges_of_a_coast_are_found():
@@ -59,10 +73,21 @@ def test_boundary_layers_get_the_intervals():
     assert np.mean(np.abs(solution.result.plan.times[0] - 150) > 120) > 0.7
 
 
+@pytest.mark.parametrize(("rate", "weight"), [(1e3, 1e-4), (1e4, 1e-5), (1e5, 1e-6)])
+def test_a_thin_layer_that_costs_little_is_not_underrated(rate, weight):
+    problem = ocp.Problem()
+    x, y = problem.state("x", initial=1), problem.state("y", initial=0, final=1)
+    u, speed = problem.control("u"), problem.control("speed")
+    problem.dynamics({x: u, y: speed})
+    problem.phase("move", duration=1)
+    problem.minimize(ocp.integral(speed**2 + weight * (u**2 / rate + rate * x**2)))
+    assert_within_its_estimate(problem.solve(), 1 + weight)
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_no_fewer_splits_reach_the_aim(seed):
     errors = np.random.default_rng(seed).uniform(0.1, 1, 4)
     aim, every = errors.sum() / 6, np.indices([8] * 4).reshape(4, -1).T + 1
-    counts = Estimate(errors, np.ones(4)).splits(aim, np.full(4, 8))
+    counts = fewest_splits(errors, aim, np.full(4, 8))
     assert counts**-2.0 @ errors <= aim
     assert counts.sum() == every[every**-2.0 @ errors <= aim].sum(1).min()

@@ -14,7 +14,6 @@ from ocpdsl.solving.attempts import Attempt, Solver
 from ocpdsl.solving.heuristics import HEURISTICS
 from ocpdsl.transcription import mesh_error, refine
 from ocpdsl.transcription.backend import Status
-from ocpdsl.transcription.mesh_error import Estimate
 
 
 def opener(solver: Solver) -> Solver:
@@ -46,7 +45,7 @@ def _split_until_settled(solver: Solver, attempt: Attempt) -> tuple[Attempt, flo
     compiled, tolerance = solver.compiled, HEURISTICS.mesh_tolerance
     most = HEURISTICS.most_drift_intervals if structure.has_drifts(compiled) else HEURISTICS.most_intervals
     mesh_matters = _mesh_matters(compiled)
-    error, estimate = None if mesh_matters else 0.0, None
+    error, errors = None if mesh_matters else 0.0, None
     while attempt.transcription.mesh.intervals < most:
         try:
             splits = refine.allowed(compiled, attempt.plan, refine.by_equalities(attempt.point))
@@ -56,7 +55,7 @@ def _split_until_settled(solver: Solver, attempt: Attempt) -> tuple[Attempt, flo
         if not straying:
             if error is not None and error <= tolerance:
                 break
-            splits, optimality = _next_mesh(solver, attempt, estimate)
+            splits, optimality = _next_mesh(solver, attempt, errors)
         if max(own.max() for own in splits) == 1:  # pulses fill their intervals
             return attempt, 0.0
         plan = solver.split(attempt.plan, splits, attempt.point)
@@ -68,9 +67,7 @@ def _split_until_settled(solver: Solver, attempt: Attempt) -> tuple[Attempt, flo
             note = "The solve failed on a finer mesh, so the cost may be above the optimum."
             return attempt.noting(note), error
         if mesh_matters:  # a split for an equality says nothing about the cost
-            error, estimate = (
-                (None, None) if straying else _error(solver, attempt, splits, plan, finer, estimate)
-            )
+            error, errors = (None, None) if straying else _error(solver, attempt, splits, plan, finer, errors)
         attempt = finer
     if error is None or error > tolerance:
         known = "" if error is None else f", with the cost known to about {error:.0e}"
@@ -79,18 +76,22 @@ def _split_until_settled(solver: Solver, attempt: Attempt) -> tuple[Attempt, flo
     return attempt, error
 
 
-def _next_mesh(solver: Solver, attempt: Attempt, estimate: Estimate | None) -> tuple[refine.Splits, float]:
+def _next_mesh(solver: Solver, attempt: Attempt, errors: np.ndarray | None) -> tuple[refine.Splits, float]:
     """Its splits, and the optimality that will do on it. Halving misses nothing, so it comes first."""
     compiled, plan = solver.compiled, attempt.plan
-    if estimate is None:
+    if errors is None:
         inherited = attempt.demands.optimality * (attempt.demands.optimality > HEURISTICS.mesh_tolerance)
         return refine.allowed(compiled, plan, refine.uniform(plan, 2)), inherited
-    most = refine.allowed(compiled, plan, refine.uniform(plan, refine.MOST_SPLITS))
+    most = _most_splits(compiled, plan)
     tolerance = HEURISTICS.mesh_tolerance / HEURISTICS.mesh_caution
-    counts = estimate.splits(HEURISTICS.mesh_aim * tolerance, np.concatenate(most))
-    left = float(estimate.errors @ counts**-2.0)
+    counts = mesh_error.fewest_splits(errors, HEURISTICS.mesh_aim * tolerance, np.concatenate(most))
+    left = float(errors @ counts**-2.0)
     splits = np.split(counts, np.cumsum([len(own) for own in most])[:-1])
     return splits, min(HEURISTICS.interim_share * left, HEURISTICS.interim_optimality) * (left > tolerance)
+
+
+def _most_splits(compiled: Compiled, plan: Plan) -> refine.Splits:
+    return refine.allowed(compiled, plan, refine.uniform(plan, refine.MOST_SPLITS))
 
 
 def _error(
@@ -99,8 +100,8 @@ def _error(
     splits: refine.Splits,
     start: Plan,
     finer: Attempt,
-    known: Estimate | None,
-) -> tuple[float | None, Estimate | None]:
+    known: np.ndarray | None,
+) -> tuple[float | None, np.ndarray | None]:
     """What the finer attempt keeps, and where. Nothing is known if the backend split its mesh again."""
     transcription, counts = finer.transcription, np.concatenate(splits)
     compiled, scales = transcription.compiled, finer.scales.overall
@@ -108,8 +109,9 @@ def _error(
     change = abs(finer.point.cost - coarse.point.cost) / size
     # A solve that may stop short hides as much of the change.
     hidden = finer.demands.optimality * (finer.demands.optimality > solver.demands.optimality)
-    if known is None and change + hidden <= HEURISTICS.mesh_tolerance:
-        return change + hidden, None
+    floor = mesh_error.at_steps(compiled, finer.plan, scales)
+    if known is None and (error := change + hidden + float(floor.sum())) <= HEURISTICS.mesh_tolerance:
+        return error, None
     if transcription.mesh.intervals != counts.sum():
         return None, None
     gains = np.zeros(counts.sum())
@@ -117,11 +119,11 @@ def _error(
         gains = mesh_error.gains(
             transcription.mesh.pack(start), finer.point, transcription.multipliers(finer.point)
         )
-    known = known or Estimate(mesh_error.misfits(compiled, coarse.plan, scales), np.zeros(len(counts)))
-    estimate = known.after(
-        counts, mesh_error.misfits(compiled, finer.plan, scales), gains / size, change + hidden
-    )
-    return HEURISTICS.mesh_caution * float(estimate.errors.sum()) + hidden, estimate
+    before, after = (mesh_error.misfits(compiled, one.plan, scales) for one in (coarse, finer))
+    known = np.zeros(len(counts)) if known is None else known
+    errors = mesh_error.errors_after(known, counts, (before, after), gains / size, change + hidden)
+    errors = np.maximum(errors, floor) * (np.concatenate(_most_splits(compiled, finer.plan)) > 1)
+    return HEURISTICS.mesh_caution * float(errors.sum()) + hidden, errors
 
 
 def _is_lost(coarse: Attempt, finer: Attempt) -> bool:

@@ -3,9 +3,8 @@
 The misfit of a hold shows where a control is followed badly, but not what that costs: a switch where the
 Hamiltonian is flat costs little, and a slight sag below a thrust limit much. The multipliers of a finer
 solve tell where its gain came from, which puts a price on the misfit in each interval.
+Arrays run over the intervals of the whole flight.
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,42 +18,39 @@ _MOST_NOISE = 3  # times the change of cost, that the sizes of the gains may add
 _MOST_GROWTH = 5  # of the mesh in one round, since estimates from far away are too high
 
 
-@dataclass(frozen=True)
-class Estimate:
-    """For each interval of the whole flight, in order."""
+def fewest_splits(errors: np.ndarray, aim: float, most: np.ndarray) -> np.ndarray:
+    """For each interval, so that this error is left. It falls with the square of a split."""
+    counts = np.arange(1, MOST_SPLITS)
+    savings = np.outer(errors, counts**-2.0 - (counts + 1) ** -2.0) * (counts < most[:, None])
+    order = np.argsort(-savings, axis=None, kind="stable")[: np.count_nonzero(savings)]
+    left = errors.sum() - np.cumsum(savings.flat[order])
+    # Splits elsewhere are wasted beside what the intervals that are at their limit keep.
+    needed = np.count_nonzero(left > max(aim, 1.5 * left.min(initial=np.inf))) + 1
+    taken = order[: min(needed, (_MOST_GROWTH - 1) * len(most))]
+    return 1 + np.bincount(taken // len(counts), minlength=len(most))
 
-    misfits: np.ndarray
-    prices: np.ndarray  # the relative error of the cost for each unit of misfit
 
-    @property
-    def errors(self) -> np.ndarray:
-        return self.misfits * self.prices
-
-    def splits(self, aim: float, most: np.ndarray) -> np.ndarray:
-        """The fewest that leave this error, which falls with their square."""
-        counts = np.arange(1, MOST_SPLITS)
-        savings = np.outer(self.errors, counts**-2.0 - (counts + 1) ** -2.0) * (counts < most[:, None])
-        order = np.argsort(-savings, axis=None, kind="stable")[: np.count_nonzero(savings)]
-        left = self.errors.sum() - np.cumsum(savings.flat[order])
-        # Splits elsewhere are wasted beside what the intervals that are at their limit keep.
-        needed = np.count_nonzero(left > max(aim, 1.5 * left.min(initial=np.inf))) + 1
-        taken = order[: min(needed, (_MOST_GROWTH - 1) * len(most))]
-        return 1 + np.bincount(taken // len(counts), minlength=len(most))
-
-    def after(self, splits: np.ndarray, misfits: np.ndarray, gains: np.ndarray, change: float) -> "Estimate":
-        """For the split mesh, from its own misfits and relative gains, and the relative change of cost."""
-        first, is_split = np.cumsum(splits) - splits, splits > 1
-        # True gains are positive and add up to the change. Multipliers that are not unique can spoil both.
-        gained = np.minimum(np.abs(np.add.reduceat(gains, first)), change) * is_split
-        gained += max(change - gained.sum(), 0) * self.misfits * is_split / (self.misfits @ is_split)
-        gained *= min(1.0, _MOST_NOISE * change / (gained.sum() or 1.0))
-        kept = np.add.reduceat(misfits, first)
-        # The error is of first order in the width while a layer is unresolved, and then at least of second.
-        ratios = np.clip(kept / self.misfits, 1 / splits**2, 1 / splits)
-        left = gained * ratios / np.where(is_split, 1 - ratios, 1)
-        pooled = _POOLED * left.sum() / kept[is_split].sum()
-        prices = np.where(is_split, left / kept + pooled, self.prices)
-        return Estimate(misfits, np.repeat(prices, splits))
+def errors_after(
+    errors: np.ndarray,
+    splits: np.ndarray,
+    misfits: tuple[np.ndarray, np.ndarray],
+    gains: np.ndarray,
+    change: float,
+) -> np.ndarray:
+    """Of the split mesh, from the misfits of both meshes, its gains, and the change of cost."""
+    first, is_split = np.cumsum(splits) - splits, splits > 1
+    before, after = misfits[0], np.add.reduceat(misfits[1], first)
+    # True gains are positive and add up to the change. Multipliers that are not unique can spoil both.
+    gained = np.minimum(np.abs(np.add.reduceat(gains, first)), change) * is_split
+    gained += max(change - gained.sum(), 0) * before * is_split / (before @ is_split)
+    gained *= min(1.0, _MOST_NOISE * change / (gained.sum() or 1.0))
+    # At a switch the misfit falls with the width, and the error with its square. In a layer that is not
+    # resolved the misfit stays, and the error falls only with the width. A switch may change interval.
+    falls = np.divide(*(np.convolve(own, np.ones(3))[1:-1] for own in (after, before)))
+    ratios = np.clip(falls**2, 1 / splits**2, 1 / splits)
+    left = gained * ratios / np.where(is_split, 1 - ratios, 1)
+    prices = np.where(is_split, left / after + _POOLED * left.sum() / (after @ is_split), errors / before)
+    return misfits[1] * np.repeat(prices, splits)
 
 
 def misfits(compiled: Compiled, plan: Plan, scales: np.ndarray) -> np.ndarray:
@@ -67,6 +63,19 @@ def misfits(compiled: Compiled, plan: Plan, scales: np.ndarray) -> np.ndarray:
             for stage, times, controls in zip(compiled.stages, plan.times, plan.controls, strict=True)
         ]
     )
+
+
+def at_steps(compiled: Compiled, plan: Plan, scales: np.ndarray) -> np.ndarray:
+    """The usual error of a step in a held control. A split may not show it: the step stays at its node unless
+    the best instant is nearer to a new one."""
+    duration, errors = plan.times[-1][-1] - plan.times[0][0], []
+    for stage, times, controls in zip(compiled.stages, plan.times, plan.controls, strict=True):
+        steps = (
+            np.diff(controls[:-1], axis=0) / scales[compiled.layout.u] * (stage.holds == HoldKind.ZERO_ORDER)
+        )
+        sizes = np.pad((steps**2).sum(1), 1) * stage.refinable
+        errors.append((sizes[:-1] + sizes[1:]) * (np.diff(times) / duration) ** 2 / 4)
+    return np.concatenate(errors)
 
 
 def gains(start: np.ndarray, optimum: Point, multipliers: np.ndarray) -> np.ndarray:
