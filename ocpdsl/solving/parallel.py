@@ -13,7 +13,6 @@ import numpy as np
 from ocpdsl.compile.compiled import Compiled
 from ocpdsl.compile.sizes import Scales
 from ocpdsl.records import Iteration, MonteCarlo, Plan, Result, Start
-from ocpdsl.solving import workers
 from ocpdsl.solving.options import Options
 from ocpdsl.solving.result import Draft, interruptible, solve_start
 from ocpdsl.verification import threads
@@ -37,6 +36,8 @@ def solve(
     """Of all the starts, the cheapest verified result, or else the one that is nearest to it."""
     if options.starts == 1:
         return solve_start(compiled, parameters, plan, options, progress=progress)
+    from ocpdsl.solving import workers
+
     began, stopped = time.time(), list[bool]()
     deadline = began + (options.time_limit or np.inf)
     indices = itertools.takewhile(
@@ -95,6 +96,8 @@ def monte_carlo(
     if count <= _THREADED and executor is None:
         outcomes: Iterable[Batch] = threads.each(job, list(batches))
     else:
+        from ocpdsl.solving import workers
+
         # Forked workers inherit whatever the first batch builds.
         first = [job(next(batches))] if executor is None else []
         outcomes = itertools.chain(first, _raising(workers.each(job, batches, count - len(first), executor)))

@@ -15,7 +15,7 @@ from ocpdsl.geometry.shapes import Obstacle, Plane, Shape, Sum, violation
 from ocpdsl.verification import chebyshev
 from ocpdsl.verification.cells import Cells
 from ocpdsl.verification.deadline import heed
-from ocpdsl.verification.inner import Reading
+from ocpdsl.verification.inner import Reading, sags
 
 _INSTANT = 1e-13  # share of a segment whose nodes say all there is
 _UNBOUNDED = 1e100
@@ -23,7 +23,7 @@ _MOST_NODES = 100_000  # in the cells of one batch
 _MOST_WORK = 20_000_000  # nodes in one search, after which the bounds stand as they are
 _SHARPENING = 500_000  # and after which they only have to decide
 _SHARP = 0.1  # of the tolerance: how well a margin is known
-_FEW_NODES = 300  # so few cost less than the calls that handle them, and are cut into more parts
+_PARTS = ((300, 1000, 5000), (8, 4, 2))  # by the nodes in doubt: a few cost less than the calls on them
 
 
 class Worst:
@@ -106,12 +106,22 @@ class Judge:
         nodes = reading.values.reshape(len(cells), -1, reading.values.shape[-1])
         spreads = None if reading.spread is None else reading.spread.reshape(*nodes.shape, -1)
         if isinstance(shape, Obstacle):
-            nodal, node, seen, plane = _against_one_plane(partial(self._planes, cells.owner), nodes, spreads)
+            nodal, node, seen, plane, (heights, pulls) = _against_one_plane(
+                partial(self._planes, cells.owner), nodes, spreads
+            )
             weights = np.abs(plane[0])
         else:
             nodal = _at_every_node(shape, nodes, spreads)
             node, seen, weights = nodal.argmax(1), nodal.max(1), np.ones(1)
-        across, along, fixed = ((weights * one).sum(1) for one in (*reading.strays, reading.fixed))
+        if reading.strays is None and isinstance(shape, Obstacle):  # only the sag along the normal counts
+            grid = (*reading.values.shape[:3], 1)
+            found = sags(heights.reshape(grid), None if pulls is None else pulls.reshape(*grid, -1))
+            across, along = (one[:, 0] for one in found)
+        else:
+            across, along = (
+                (weights * one).sum(1) for one in reading.strays or sags(reading.values, reading.spread)
+            )
+        fixed = (weights * reading.fixed).sum(1)
         strays = across + along + fixed
         bound = nodal.max(1) + strays
         if reading.box is not None and spreads is None:  # across a jump, the range says more
@@ -126,8 +136,8 @@ class Judge:
             fixed = np.fmin(fixed, np.maximum(bound - seen, 0))
         lines = reading.values.shape[1]
         if isinstance(shape, Obstacle) and lines > 1:  # one plane is least enough where the nodes differ most
-            grid = nodal.reshape(len(cells), lines, -1)
-            across, along = across + np.ptp(grid, axis=1).max(1), along + np.ptp(grid, axis=2).max(1)
+            sheet = nodal.reshape(len(cells), lines, -1)
+            across, along = across + np.ptp(sheet, axis=1).max(1), along + np.ptp(sheet, axis=2).max(1)
         broken = ~np.isfinite(nodal).all(1)  # a condition that cannot be evaluated does not hold
         return _Assessment(
             nodal=(nodal + strays[:, None]).reshape(len(cells), lines, -1),
@@ -156,10 +166,11 @@ def _at_every_node(shape: Sum, nodes: np.ndarray, spreads: np.ndarray | None) ->
 
 def _against_one_plane(
     planes: Callable[[np.ndarray, np.ndarray | None], Plane], nodes: np.ndarray, spreads: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, Plane]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, Plane, tuple[np.ndarray, np.ndarray | None]]:
     """Judge each cell by the plane of its middle node.
 
-    Returns the plane's bound at every node, the worst node found, its exact violation, and the plane.
+    Returns the plane's bound at every node, the worst node found, its exact violation, the plane, and the
+    nodes and their spreads along its normal.
     """
     rows, middle = np.arange(len(nodes)), nodes.shape[1] // 2
 
@@ -169,15 +180,16 @@ def _against_one_plane(
         return violation(plane, y, spread), plane
 
     at_middle, (normal, constant) = exact(middle)
-    nodal = (nodes @ normal[:, :, None])[..., 0] + constant[:, None]
+    nodal = heights = (nodes @ normal[:, :, None])[..., 0] + constant[:, None]
+    pulls = None
     if spreads is not None:  # as one product, which is far quicker than a sum over so short an axis
         through = normal[:, :, None, None] * np.eye(spreads.shape[3])
         pulls = spreads.reshape(*nodal.shape, -1) @ through.reshape(len(nodes), -1, spreads.shape[3])
-        nodal += np.sqrt(np.einsum("cnj,cnj->cn", pulls, pulls))
+        nodal = heights + np.sqrt(np.einsum("cnj,cnj->cn", pulls, pulls))
     suspect = nodal.argmax(1)
     at_suspect, _ = exact(suspect)
     node = np.where(at_suspect > at_middle, suspect, middle)
-    return nodal, node, np.maximum(at_suspect, at_middle), (normal, constant)
+    return nodal, node, np.maximum(at_suspect, at_middle), (normal, constant), (heights, pulls)
 
 
 def _around(cells: Cells, which: np.ndarray, suspect: np.ndarray, across: np.ndarray) -> Cells:
@@ -189,7 +201,7 @@ def _around(cells: Cells, which: np.ndarray, suspect: np.ndarray, across: np.nda
         shares[:, side] = chebyshev.nodes(last + 1)[np.clip(ends, 0, last)] if last else (0, 1)
     axis = np.where(across, 0, 1)
     low, high = shares[np.arange(len(which)), axis].T
-    counts = np.ceil((high - low) * (8 if suspect.size < _FEW_NODES else 4) - 0.2).clip(1).astype(int)
+    counts = np.ceil((high - low) * np.interp(suspect.size, *_PARTS) - 0.2).clip(1).astype(int)
     cell = np.repeat(np.arange(len(which)), counts)
     number, shares = np.arange(len(cell)) - (np.cumsum(counts) - counts)[cell], shares[cell]
     shares[np.arange(len(cell)), axis[cell]] = low[cell, None] + ((high - low) / counts)[cell, None] * (

@@ -42,7 +42,7 @@ class Cells(Batch):
             changes = along[:, None] @ (flat - flat[:, :1, :1])  # so that a constant gains no rounding errors
             if lines > 1:
                 changes = (across @ changes.reshape(count, lines, -1)).reshape(flat.shape)
-            return (flat[:, :1, :1] + changes).reshape(values.shape)
+            return np.add(changes, flat[:, :1, :1], out=changes).reshape(values.shape)
 
         values = {name: part(getattr(self, name)) for name in ("points", "spread", "diffusion")}
         return replace(

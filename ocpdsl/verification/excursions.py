@@ -21,6 +21,7 @@ from ocpdsl.verification.sampling import Flights
 
 _MOST_LEVELS = 30
 _MOST_PATCHES = 400_000  # in doubt at once; beyond that their bounds stand, which can only add violations
+_FEW_PATCHES = 30  # so few cost less than the calls that judge them, and are halved three times
 _SHARPNESS = 0.01  # the relative error of a worst value, where more is wanted than its sign
 
 
@@ -104,15 +105,10 @@ class _Search:
             if len(doubted) > _MOST_PATCHES:
                 np.fmax.at(found, group[doubted], (bound + lift)[doubted])
                 return
-            across = _is_longer_across(y[doubted] if is_affine else values[doubted], is_affine, level)
-            chosen = [(1, doubted[across]), (2, doubted[~across])]
-            halved = [
-                (chebyshev.along(half, values[own], axis), own)
-                for axis, own in chosen
-                if len(own)
-                for half in chebyshev.halves(values.shape[axis])
-            ]
-            values, kept = map(np.concatenate, zip(*halved, strict=True))
+            values, kept = values[doubted], doubted
+            for turn in range(1 + 2 * (len(doubted) < _FEW_PATCHES)):
+                values, halved = _halved(values, _is_longer_across(values, is_affine, level + turn))
+                kept = kept[halved]
             group, lift = group[kept], lift[kept]
 
     def _beside(self, shape: Obstacle, values: np.ndarray) -> np.ndarray:
@@ -234,6 +230,17 @@ def _bernstein(*counts: int) -> np.ndarray:
         return np.linalg.inv([comb(degree, one) for one in k] * s**k * (1 - s) ** (degree - k))
 
     return np.kron(*(inverse(count - 1) for count in counts))
+
+
+def _halved(values: np.ndarray, across: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Both halves of each patch, and the patch that each comes from."""
+    halves = [
+        (chebyshev.along(half, values[own], axis), own)
+        for axis, own in ((1, np.flatnonzero(across)), (2, np.flatnonzero(~across)))
+        if len(own)
+        for half in chebyshev.halves(values.shape[axis])
+    ]
+    return np.concatenate([one for one, _ in halves]), np.concatenate([own for _, own in halves])
 
 
 def _is_longer_across(values: np.ndarray, is_inner: bool, level: int) -> np.ndarray:

@@ -19,7 +19,8 @@ from ocpdsl.verification.flight import Flight
 class Reading:
     values: np.ndarray  # (cells, lines, nodes, components)
     spread: np.ndarray | None  # and its columns, times the quantile
-    strays: list[np.ndarray]  # for each axis, (cells, components): from the polygon through the nodes
+    # For each axis, (cells, components): from the polygon through the nodes. None if they are polynomials.
+    strays: list[np.ndarray] | None
     fixed: np.ndarray  # what the polynomials' own errors add, which no splitting removes
     box: tuple[np.ndarray, np.ndarray] | None = None  # the least and the most of each component
 
@@ -56,8 +57,7 @@ def projected(flight: Flight, form: Form, cells: Cells, quantile: float) -> Cell
 
 
 def read_projected(cells: Cells) -> Reading:
-    values, spread = cells.points[..., 1:], _joint(cells.spread, cells.diffusion)
-    return Reading(values, spread, _sags(values, spread), cells.error[:, 1:])
+    return Reading(cells.points[..., 1:], _joint(cells.spread, cells.diffusion), None, cells.error[:, 1:])
 
 
 class Curved:
@@ -91,7 +91,7 @@ class Curved:
         slopes = slopes[..., : self.width].reshape(*grid[:2], -1, count, self.width)
         bounds = self.enclosure(cells.points, self.flight.constants, 0.01 * self.tolerance)
         ranges, errors = (bounds.high - bounds.low)[:, :count], (bounds.across, bounds.along)
-        strays = [sag + error[:, :count] for sag, error in zip(_sags(values, None), errors, strict=True)]
+        strays = [sag + error[:, :count] for sag, error in zip(sags(values, None), errors, strict=True)]
         fixed = np.nansum(np.abs(slopes).max(axis=(1, 2)) * cells.error[:, None], 2)
         # Near a kink or a step the range says more. Then the axis on which the point moves most is to blame.
         rough, shares = ~(strays[0] + strays[1] + fixed <= ranges), self._shares(cells)
@@ -102,7 +102,7 @@ class Curved:
             hidden = self.quantile * np.nansum(hidden * self._sigmas(cells)[:, None], 2)
             strays = [
                 stray + sag + hidden * share
-                for stray, sag, share in zip(strays, _sags(0 * values, spread), shares, strict=True)
+                for stray, sag, share in zip(strays, sags(0 * values, spread), shares, strict=True)
             ]
         doubtful = bounds.doubtful[:, :count]
         strays = [
@@ -154,7 +154,7 @@ def _joint(spread: np.ndarray, diffusion: np.ndarray) -> np.ndarray | None:
     return np.concatenate([spread, square_root(diffusion)], axis=-1) if diffusion.size else spread
 
 
-def _sags(values: np.ndarray, spread: np.ndarray | None) -> list[np.ndarray]:
+def sags(values: np.ndarray, spread: np.ndarray | None) -> list[np.ndarray]:
     """Between the lines, the sag along them may be larger than on any."""
     lines, found = values.shape[1], []
     for axis in (1, 2)[lines == 1 :]:

@@ -1,11 +1,10 @@
 """Fly batches side by side. Kernels and NumPy release the interpreter's lock, and threads share memory."""
 
 import contextvars
-import multiprocessing
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -22,10 +21,18 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def available() -> int:
+    """How many threads are worth running. A worker process has no cores to spare."""
+    multiprocessing = sys.modules.get("multiprocessing")
+    return 1 if multiprocessing and multiprocessing.parent_process() else min(cores(), _MOST)
+
+
 def each(job: Callable[[_Item], _Outcome], items: Sequence[_Item]) -> list[_Outcome]:
-    """`job(item)` for each item, in order. A worker process has no cores to spare."""
-    if (count := min(len(items), cores(), _MOST)) <= 1 or multiprocessing.parent_process():
+    """`job(item)` for each item, in order."""
+    if (count := min(len(items), available())) <= 1:
         return list(map(job, items))
+    from concurrent.futures import ThreadPoolExecutor
+
     pool = ThreadPoolExecutor(count)
     try:
         # The context holds NumPy's error state.
