@@ -9,9 +9,11 @@ from functools import partial
 import numpy as np
 import pytest
 from scipy.stats import norm
+from threadpoolctl import ThreadpoolController
 
 import ocpdsl as ocp
-from ocpdsl.solving import workers
+from ocpdsl.solving import parallel, workers
+from ocpdsl.verification import threads
 
 SAMPLES = 1900  # several batches, the last one short
 FAILED = -1.0  # stands for the cost of a case that is not ok
@@ -71,16 +73,18 @@ def noisy():
 @pytest.fixture(scope="module")
 def serial(noisy):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(workers, "cores", lambda: 1)
+        patch.setattr(threads, "cores", lambda: 1)
         outcome = noisy.monte_carlo(SAMPLES, seed=7)
     # The speed peaks one standard deviation below its limit.
     assert outcome.violations["speed"] == pytest.approx(norm.sf(1), abs=0.04)
     return summary(outcome)
 
 
-@pytest.mark.parametrize("cores", [2, 3])
-def test_monte_carlo_is_the_same_on_any_number_of_cores(cores, noisy, serial, monkeypatch):
+@pytest.mark.parametrize(("cores", "threaded"), [(2, 0), (3, 0), (3, 8)])
+def test_monte_carlo_is_the_same_on_any_number_of_cores(cores, threaded, noisy, serial, monkeypatch):
     monkeypatch.setattr(workers, "cores", lambda: cores)
+    monkeypatch.setattr(threads, "cores", lambda: cores)
+    monkeypatch.setattr(parallel, "_THREADED", threaded)
     assert summary(noisy.monte_carlo(SAMPLES, seed=7)) == serial
     assert summary(noisy.monte_carlo(SAMPLES, seed=8)) != serial
 
@@ -97,6 +101,17 @@ def test_monte_carlo_is_the_same_on_any_number_of_cores(cores, noisy, serial, mo
 def test_monte_carlo_is_the_same_on_any_executor(pool, noisy, serial):
     with pool() as executor:
         assert summary(noisy.monte_carlo(SAMPLES, seed=7, executor=executor)) == serial
+
+
+def test_blas_keeps_one_thread_within_a_solve_and_gets_its_own_back(monkeypatch):
+    def counts():
+        return {one["num_threads"] for one in controller.info()}
+
+    controller, seen = ThreadpoolController().select(user_api="blas"), []
+    monkeypatch.setattr(threads, "_blas", lambda: controller)
+    with controller.limit(limits=2):
+        cart().solve(progress=lambda _: seen.append(counts()))
+        assert seen[-1] <= {1} and counts() <= {2}
 
 
 def test_a_sweep_of_parameters_returns_live_solutions_in_order():

@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from scipy.stats import binomtest, chi2, norm
 
 import ocpdsl as ocp
-from ocpdsl.verification import confidence
+from ocpdsl.verification import confidence, importance
 
 both = pytest.mark.parametrize("method", ["scp", "nlp"])
 
@@ -232,6 +232,19 @@ def test_chosen_gains_correct_no_more_than_a_budget_needs(method):
     gain = solution.result.plan.gains[0].item()
     assert_spent(solution, 2 * norm.sf(1 / (1 + gain)), 0.01)
     assert solution.cost == pytest.approx(1 + gain**2, rel=1e-3)
+
+
+@pytest.mark.parametrize("error", [0, 1])
+def test_thinned_draws_give_the_true_tail_even_if_first_order_is_wrong(error):
+    random, shares = np.random.default_rng(0), []
+    for _ in range(200):
+        draws = 3 + random.standard_normal(1600)
+        weights = np.exp(4.5 - 3 * draws)
+        kept, chances = importance.thinned(weights, draws - 3 - error, 200, random)
+        assert len(set(kept)) == 200
+        shares.append((weights[kept] / chances) @ (draws[kept] > 3) / 1600)
+    assert np.mean(shares) == pytest.approx(norm.sf(3), abs=3 * np.std(shares) / 200**0.5)
+    assert np.std(shares) < (0.25 if error else 0.1) * norm.sf(3)  # it is 0.13 for 200 draws as they come
 
 
 @pytest.mark.parametrize("samples", [1, 55, 1000, 3_000_000])
