@@ -54,7 +54,7 @@ def search(solver: Solver, plan: Plan, is_solution: bool, start: int) -> Search:
     best, is_thorough = _best(tried), bool(compiled.sign) and not (is_guided or start)
     if is_thorough if best.converged else not best.is_settled:
         if relaxed and start:  # or else every start would fall back on the same side
-            relaxed = replace(relaxed, plan=solver.scattered(relaxed.plan, HEURISTICS.shakes[0]))
+            relaxed = replace(relaxed, plan=solver.scattered(relaxed.plan, HEURISTICS.nudge))
         for attempt in _alternatives(solver.scout, guess, best, relaxed):
             tried.append(attempt)
             if attempt.converged and not (compiled.sign and start == 0):

@@ -17,8 +17,8 @@ class Heuristics:
     push: float = 0.3  # off a saddle: far enough that a flat power has a slope
     spread_starts: int = 4  # over a free angle or time, so a quarter turn apart
     longest_flight: float = 3  # that is tried where a time has no bound, in lengths of the first plan
-    detours: tuple[float, ...] = (0.15, 0.3)  # larger ones seldom converge
-    shakes: tuple[float, ...] = (0.1, 0.25, 0.05)  # of a plan; a path near a set needs little to change side
+    detours: tuple[float, ...] = (0.15, 0.04, 0.3)  # larger ones seldom converge
+    shakes: tuple[float, ...] = (0.005, 0.1, 0.03)  # wide apart, since a set may be tiny beside the path
     draws: int = 6  # of a detour, until its drifts are clear of the sets
     probe_blur: float = 1e-5  # of the scales: a look at how deep drifts run needs no more
     scout_patience: int = 25  # iterations; a rough solve that takes more is rarely the best
