@@ -30,6 +30,7 @@ class Fidelity:
     tolerance: float  # of an element's error at its end, relative to the scales
     tightening: float  # a factor on that, and on the error at the cuts
     loose: np.ndarray  # rows in which a drift's tangent may stand in for the drift
+    is_guess: bool  # the solution may be far from the point that the elements are fitted to
 
 
 class Collocation:
@@ -82,6 +83,8 @@ class Collocation:
         totals = scales.rows[compiled.boundary.sources[compiled.boundary.integrating]]
         sizes = np.concatenate([scales.points[grid.phase, compiled.layout.x], totals])
         found = elements.fitted(tracks, self._limits(tracks, sizes, on, rows[:, -1]))
+        if self._fidelity.is_guess:
+            found = elements.with_a_spare_degree(tracks, found, sizes)
         curves, defects, ends = collocated(
             self._network, Knots(tracks, found, sizes), self._decisions[grid.local]
         )

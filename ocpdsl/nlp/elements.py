@@ -15,6 +15,7 @@ _USUAL = 3  # the least degree at which a cart under a first-order hold is exact
 _AFTER_SPLIT = 4
 _NARROWEST = 1e-10  # of a track: an element across a jump in the rate need be no shorter
 _RESOLVED = 1e-4  # an error below which a smooth solution's falls with a high power of the width
+_FEW = 400  # variables, which IPOPT solves for in less time than a graph takes to build
 _MOST_KNOTS = 40_000  # of a phase; a larger program would take minutes
 
 
@@ -86,6 +87,15 @@ def fitted(tracks: Tracks, limits: Limits) -> Elements:
         *(np.concatenate([getattr(one, field.name) for one in done]) for field in fields(Elements))
     )
     return joined[np.lexsort((joined.starts, joined.tracks))]
+
+
+def with_a_spare_degree(tracks: Tracks, elements: Elements, sizes: np.ndarray) -> Elements:
+    """A guess says little of what the solution will need. While the elements are few, a higher degree costs
+    less than a second solve."""
+    if elements.degrees.sum() * len(sizes) > _FEW:
+        return elements
+    degrees = np.minimum(elements.degrees + (elements.degrees > 1), radau.HIGHEST)
+    return _tried(tracks, elements.tracks, elements.starts, elements.widths, degrees, sizes)[0]
 
 
 def _improved(

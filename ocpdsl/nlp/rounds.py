@@ -122,7 +122,7 @@ class _Rounds:
         for cuts, rows in program.cuts:
             elastic[rows] |= cuts.target.condition.switch is not None
         restraint = Restraint(elastic, self.penalty, *self.stride.limits(point))
-        return SmoothForm(point, Fidelity(accuracy, self.tightening, loose), restraint)
+        return SmoothForm(point, Fidelity(accuracy, self.tightening, loose, self.is_guess), restraint)
 
     def _failed(self, last: Solve) -> Outcome | None:
         # A radius can shut out the dynamics, which is no failure of the problem.
