@@ -146,6 +146,9 @@ def test_any_graph_gives_the_interpreters_numbers_on_any_count_of_rows(seed, cou
     np.testing.assert_array_equal(native.settle(rows.copy(), 2, 5), interpreted.settle(rows.copy(), 2, 5))
     for found, expected in zip(*(one.trace(rows.copy(), 3, 4) for one in (native, interpreted)), strict=True):
         np.testing.assert_array_equal(found, expected)
+    results, owners = native.trace(rows.copy(), 3, 4, ordered=False)
+    assert len(results) == len(owners)
+    np.testing.assert_array_equal(results[owners.argsort(kind="stable")], native.trace(rows.copy(), 3, 4)[0])
     columns = ca.MX.sym("columns", 4, count)
     within = ca.Function("within", [columns], [native.on_columns(columns)])
     np.testing.assert_array_equal(within(rows.T).full().T, interpreted(rows))

@@ -87,7 +87,7 @@ class Kernel:
                     break
             results, owners = map(np.concatenate, zip(*found, strict=True))
         if not ordered:
-            return results, owners
+            return results[: len(owners)], owners
         order = owners.argsort(kind="stable")
         return results.take(order, 0), owners[order]
 

@@ -178,21 +178,21 @@ class CutPool:
         return surveys[key].search(target, integrate)
 
     def _table(self, leg: Leg, spans: Spans, target: Target, look: int) -> DriftTable:
-        condition, drift = target.condition, target.condition.drift
+        """Conditions with one scope and one drift share a table, but not that of a closer look."""
+        one, drift = target.condition, target.condition.drift
         assert drift is not None
         key = (
-            condition.phase,
-            condition.window,
-            condition.tied,
-            condition.instant,
+            one.phase,
+            one.window,
+            one.tied,
+            one.instant,
             id(drift.rate),
             drift.horizon,
+            look and target.index + 1,
         )
-        known = self._tables.get(key := (*key, look and target.index + 1))
-        if known is None or known.leg is not leg or not np.array_equal(known.spans.progress, spans.progress):
-            known = self._tables[key] = DriftTable(
-                leg, spans, target, known and (known.steps, known.failures)
-            )
+        known = self._tables.get(key)
+        if known is None or known.leg is not leg:
+            known = self._tables[key] = DriftTable(leg, spans, target, known)
         return known
 
     def _is_integral(self, target: Target, grid: Grid) -> bool:

@@ -27,14 +27,15 @@ class DriftTable:
     While nothing acts, every drift lies on one curve, so a coast has a `single`, longer drift.
     """
 
-    def __init__(self, leg: Leg, spans: Spans, target: Target, earlier: tuple[int, int] | None) -> None:
+    def __init__(self, leg: Leg, spans: Spans, target: Target, earlier: "DriftTable | None") -> None:
         grid, drift = leg.grid, target.condition.drift
         assert drift is not None
         idle = ~((grid.on > 0) & (grid.stage.holds != HoldKind.IMPULSE)).any(1) & ~grid.kicks
         self.leg, self.spans, self._index = leg, spans, target.index
         self.single = (idle[spans.piece] & drift.unforced) | (spans.progress[:, 0] == spans.progress[:, 1])
         failures = min(leg.steps[spans.piece[~self.single]].max(initial=0) + 1, _MOST_FAILURES)
-        self.steps, self.failures = earlier or (_LEAST_STEPS, max(int(failures), ACROSS))
+        self.steps: int = earlier.steps if earlier else _LEAST_STEPS
+        self.failures: int = earlier.failures if earlier else max(int(failures), ACROSS)
         self._fly()
 
     def clouds(self, target: Target) -> np.ndarray:

@@ -17,7 +17,9 @@ from ocpdsl.transcription.transcription import Transcription
 def solve(transcription: Transcription, monitor: Monitor) -> Outcome:
     point = transcription.refresh(blur=0.0 if transcription.warm else TUNING.most_blur)
     metric = step_metric(transcription.mesh)
-    weights = Weights.first(point, transcription.costates is not None, transcription.demands.penalty)
+    weights = Weights.first(
+        point, transcription.warm, transcription.costates is not None, transcription.demands.penalty
+    )
     stopping, advance = Stopping(transcription), Advance(transcription, weights, metric)
     while not monitor.reason_to_stop:
         if transcription.is_too_coarse(point):

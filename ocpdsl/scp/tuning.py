@@ -47,10 +47,10 @@ class Weights:
     moved: np.ndarray | None = None  # its direction, if it was taken whole
 
     @staticmethod
-    def first(point: Point, has_multipliers: bool, penalty: float) -> "Weights":
+    def first(point: Point, is_warm: bool, has_multipliers: bool, penalty: float) -> "Weights":
         """Known multipliers allow bold steps, unless those could carry the plan round an obstacle."""
         if not has_multipliers:
-            return Weights(1.0, penalty)
+            return Weights(0.1 if is_warm else 1.0, penalty)
         if not point.program.provisional.any():
             return Weights(1e-3, penalty, is_local=True)
         return Weights(0.01 if penalty < PENALTY else 0.1, penalty)  # a low penalty already holds steps back

@@ -46,7 +46,6 @@ class Grid:
     ) -> None:
         self.compiled, self.phase, self.fractions, self.parameters = compiled, phase, fractions, parameters
         self.paces: dict[Stepper, Pace] = {}  # each is chosen at its first flight on this mesh
-        self.horizon = 1.0  # the share of each horizon that drifts are flown for
         stage = self.stage = compiled.stages[phase]
         self.frame = frame_of(compiled, stage)
         self.readout = compiled.derived(("readout", phase), lambda: _readout(compiled, phase))

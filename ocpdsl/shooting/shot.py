@@ -184,7 +184,7 @@ class Leg:
             lost = data[:, start] + progress[:, None] * (data[:, end] - data[:, start])
             latest = whole[:, start] + sites.until[:, None] * (whole[:, end] - whole[:, start])
             drifts[:, start], drifts[:, end] = lost, np.where(later, latest, lost)
-        drifts[:, END.stop - 1] += self.grid.horizon * drift.horizon
+        drifts[:, END.stop - 1] += drift.horizon
         drifts[:, KICK : ON + self.compiled.layout.controls] = 0
         tolerance = max(self._leeway[condition] * self.accuracy.tolerance, wanted.drift_tolerance)
         accuracy = replace(

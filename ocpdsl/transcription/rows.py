@@ -24,6 +24,7 @@ from ocpdsl.transcription.quadrature import Rule, rules_of
 _NUDGE = 1e-5  # of a phase's duration, for a rate by differences
 _PLAIN = Sum()
 _SHARE = 0.2  # of a tolerance that the solver may use; the rest is for integration error
+_DRIFT_SHARE = 0.5  # a drift's integration is held to a few hundredths of its tolerance
 
 
 @dataclass(frozen=True)
@@ -290,7 +291,7 @@ class RowWriter:
     def _pointwise(self, target: Target, reading: Reading, at: np.ndarray, times: np.ndarray) -> np.ndarray:
         """A row for each cut."""
         condition, scale = target.condition, self.scales.conditions[target.index]
-        allowance = _SHARE * self.scales.tolerances[target.index]
+        allowance = (_DRIFT_SHARE if condition.drift else _SHARE) * self.scales.tolerances[target.index]
         moving_window = reading.grid.frame.timed and bool(np.isfinite(condition.window).any())
         provisional = not isinstance(target.shape, Sum) or target.covariance is not None or moving_window
         rank = Rank.PATH if condition.instant is None else Rank.POINT

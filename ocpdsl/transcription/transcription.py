@@ -70,7 +70,6 @@ class Transcription:
         self._grace = 0 if warm else 2  # refreshes before a guess's zeros are believed
         self.scales = scaling.measure(compiled, plan, expectation * (1 if warm else 10))
         for grid, sizes in zip(self.mesh.grids, self.scales.points, strict=True):
-            grid.horizon = demands.horizon
             grid.roundings[:] = demands.rounding * sizes[compiled.layout.u]
         self._measured_cost = np.nan
         if earlier is not None and earlier.costates is not None:
