@@ -68,12 +68,7 @@ class Estimator:
     def extend(self, samples: int) -> Estimate:
         """Sample until there are this many."""
         if not hasattr(self, "proposal"):
-            is_short = self._affordable * self.event.budget < _EXPECTED
-            count, failing = max(_SCOUTS, is_short * self._affordable // 4), self.surprises
-            if self._adaptations:
-                scouts = importance.scouts(self.sampler, self.event.budget, count, self.random)
-                failing = np.vstack([failing, scouts[self._fails(scouts)][:_SCOUTS]])
-            self._propose(failing)
+            self._propose(np.vstack([self.surprises, self._scouted()]))
         for draws, weights, outcomes in self._flown(samples - self._count):
             hit = outcomes.failed.any(1)
             self._hits.append((draws[hit], weights[hit], outcomes.worst[hit], outcomes.failed[hit]))
@@ -145,6 +140,14 @@ class Estimator:
 
         sizes = [len(one) for one in self._batches(count)] if count > 0 else []
         return threads.each(fly, list(zip(sizes, self.random.spawn(len(sizes)), strict=True)))
+
+    def _scouted(self) -> np.ndarray:
+        """Flights with exaggerated noise that violate. There are more if plain ones could not be enough."""
+        if not self._adaptations:
+            return np.zeros((0, self.sampler.dimension))
+        count = max(_SCOUTS, (self._affordable * self.event.budget < _EXPECTED) * self._affordable // 4)
+        scouts = importance.scouts(self.sampler, self.event.budget, count, self.random)
+        return scouts[self._fails(scouts)][:_SCOUTS]
 
     def _propose(self, failing: np.ndarray) -> bool:
         """Begin again, if these flights lead to new ways of failing. Those sampled before are dropped."""

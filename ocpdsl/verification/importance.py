@@ -23,7 +23,7 @@ _MOST_CENTRES = 600
 _ALIKE = 0.96  # the cosine at which one centre serves two half-spaces
 _RELEVANT = 2.0  # standard deviations beyond the nearest half-space; further ones hold under 1% as much
 _SMALL_SET = 0.7  # standard deviations within the budget's, where only a small set leaves the budget met
-_FURTHEST = 14
+_FURTHEST = 14  # standard deviations; no budget is so small
 _FILLING = (10, 16)  # parts between two places of a path, and of a drift
 _MOST_PASSES = 800  # places near one set
 _ROUND = 48  # planes tried round a norm, which has no single nearest one
@@ -93,10 +93,8 @@ class Linearised:
         """A set may be passed quickly, so look between the places. Returns those near it, for `_blended`."""
 
         def distances(corners: np.ndarray, weights: np.ndarray) -> np.ndarray:
-            middle, spread = (
-                _blended(y, corners, weights),
-                quick_factor(_blended(covariances, corners, weights)),
-            )
+            middle = _blended(y, corners, weights)
+            spread = quick_factor(_blended(covariances, corners, weights))
             normal, constant = shape.plane(middle, self._radius * spread)
             sigma = np.linalg.norm(np.einsum("pi,pij->pj", normal, spread), axis=1)
             return np.fmin(-violation((normal, constant), middle, None) / (sigma + 1e-300), np.inf)
@@ -106,16 +104,13 @@ class Linearised:
         pairs, inner = np.flatnonzero(np.diff(pieces) == 0), np.arange(1, _FILLING[0]) / _FILLING[0]
         first = np.append(np.arange(len(pieces)), pairs.repeat(len(inner)))
         share = np.append(np.zeros(len(pieces)), np.tile(inner, len(pairs)))
-        corners = (
-            np.column_stack([first, first + (share > 0)])[:, None] * along + np.arange(along)[:, None]
-        ).reshape(-1, 2)
+        corners = np.column_stack([first, first + (share > 0)])[:, None] * along + np.arange(along)[:, None]
+        corners = corners.reshape(-1, 2)
         weights = np.column_stack([1 - share, share]).repeat(along, axis=0)
         known = distances(corners, weights)
         if along > 1:  # each drift is nearest next to a place that is nearer than its neighbours
             grid = np.pad(known.reshape(-1, along), ((0, 0), (1, 1)), constant_values=np.inf)
-            is_near = (grid[:, 1:-1] <= np.minimum(grid[:, :-2], grid[:, 2:])) | (
-                self.relevant(grid[:, 1:-1])
-            )
+            is_near = self.relevant(grid[:, 1:-1]) | (grid[:, 1:-1] <= np.minimum(grid[:, :-2], grid[:, 2:]))
             line, step = np.nonzero(is_near[:, :-1] | is_near[:, 1:])
             before = (line * along + step).repeat(_FILLING[1] - 1)
             share = np.tile(np.arange(1, _FILLING[1]) / _FILLING[1], len(line))[:, None]
