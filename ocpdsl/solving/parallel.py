@@ -21,7 +21,7 @@ from ocpdsl.verification.monte_carlo import Batch, fly_batch
 from ocpdsl.verification.sampling import Sampler
 from ocpdsl.verification.tally import tally
 
-_BATCH, _BATCH_OF_FANS = 500, 170  # samples, at most; with their drifts they take 0.3 MB each
+_BATCH = 500  # samples, at most
 _THREADED = 8  # so few batches do not repay the start and the memory of processes
 
 
@@ -89,7 +89,7 @@ def monte_carlo(
     nominal: Flight, scales: Scales, samples: int, seed: int, executor: Executor | None
 ) -> MonteCarlo:
     began, sampler = time.perf_counter(), Sampler(nominal)
-    size = min(_BATCH_OF_FANS, sampler.batch // 4) if sampler.has_drifts else min(_BATCH, sampler.batch)
+    size = min(_BATCH, sampler.batch(sampler.has_drifts))
     count = -(-samples // size)
     batches = ((number, min(size, samples - number * size)) for number in range(count))
     job = partial(_batch, sampler, scales, seed)

@@ -116,7 +116,7 @@ class Estimator:
 
     def _batches(self, count: int) -> list[np.ndarray]:
         """The numbers of the flights in each. There are two or more unless that is not worth a thread."""
-        most = self.sampler.batch // (4 if self._has_drifts else 1)
+        most = self.sampler.batch(self._has_drifts)
         return np.array_split(np.arange(count), max(-(-count // most), 1 + (count >= 2 * _LEAST_BATCH)))
 
     def _flown(self, count: int, sharp: bool = False) -> list[tuple[np.ndarray, np.ndarray, Outcomes]]:

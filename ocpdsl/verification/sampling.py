@@ -22,6 +22,7 @@ from ocpdsl.verification.patches import NODES, Bundles, Equations, Field, Patche
 
 _ACCURACY = 1e-6  # of one step, as a share of the states' sizes: a tenth of a condition's tolerance
 _BATCH_VALUES = 400_000  # flights times pieces times states, which bounds the memory of a batch
+_MOST_FANS = 170  # flights with their drifts, which take about 0.3 MB each
 _OF_THE_SPREAD = 2e-3  # an error of this share of a standard deviation will do as well
 _ACROSS = 10  # times that, between instants of failure
 _SWITCHED_PARTS = 6  # of a drift that may meet a switch
@@ -81,11 +82,11 @@ class Sampler:
         flight = self.flight
         return _reflown, (flight.compiled, flight.plan, flight.scales, flight.restart)
 
-    @property
-    def batch(self) -> int:
-        """How many flights to fly at once, or a quarter as many with their drifts."""
+    def batch(self, with_drifts: bool) -> int:
+        """How many flights to fly at once."""
         steps = len(self.itinerary.pieces) + _MOST_PROBES + self.has_drifts * len(self.process) ** 2 // 8
-        return int(np.clip(_BATCH_VALUES // (steps * self.layout.u.stop), 40, 4096))
+        count = int(np.clip(_BATCH_VALUES // (steps * self.layout.u.stop), 40, 4096))
+        return min(count // 4, _MOST_FANS) if with_drifts else count
 
     def fly(
         self, draws: np.ndarray, nudges: Nudges | None = None, bridges: np.random.Generator | None = None

@@ -25,7 +25,7 @@ def measured(sampler: Sampler, random: np.random.Generator, effort: int = 1) -> 
     assert (statistics := compiled.boundary.statistics) is not None
     tails = [min(level, 1 - level) for level in statistics.levels if level is not None]
     count = effort * max(_FLIGHTS, int(_IN_THE_TAIL / min(tails, default=1)))
-    size, kernel = min(sampler.batch, _FLIGHTS) // 2, compiled.kernel(statistics.totals)
+    size, kernel = min(sampler.batch(False), _FLIGHTS) // 2, compiled.kernel(statistics.totals)
     parts = []
     for _ in range(-(-count // (2 * size))):
         draws = _balanced(random, size, sampler.dimension)
