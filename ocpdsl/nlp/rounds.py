@@ -43,8 +43,8 @@ class _Rounds:
         self.is_sampled = samples.suggest(transcription)
         self.point = point = transcription.refresh()
         demands, self.is_guess = transcription.demands, not transcription.warm
-        has_drifts = demands.horizon > 0 and any(one.drift for one in transcription.compiled.conditions)
-        self.stride = Stride(transcription, has_drifts)
+        self.has_drifts = demands.horizon > 0 and any(one.drift for one in transcription.compiled.conditions)
+        self.stride = Stride(transcription, self.has_drifts)
         self.change = 1.0  # in scaled cost and violation, over the last solve and its refresh
         self.is_ahead = False  # the point is beyond the last solution
         self.collocates_drifts = False  # in the next solve
@@ -54,7 +54,7 @@ class _Rounds:
         self.failures = 0
         self.totals: list[float] = []  # of the violation, while slacks are needed
         self.violations: list[float] = []  # since the penalty reached its largest
-        is_gentle = has_drifts and (self.is_guess or demands.penalty < PENALTY)
+        is_gentle = self.has_drifts and (self.is_guess or demands.penalty < PENALTY)
         self.penalty = demands.penalty if is_gentle else max(demands.penalty, 10 * PENALTY)
         if transcription.warm:
             monitor.keep(point)
@@ -159,6 +159,8 @@ class _Rounds:
         else:
             stride.adapt(last, share, debt, point.violations.max())
             self.tightening = _FINE if self._is_at_odds(last) else self.tightening
+        if last.is_met and not self.has_drifts:  # whose search would cost more than the flanks save
+            self.point = samples.flanked(transcription, point)
         return False
 
     def _schedule_drifts(self, last: Solve, debt: float) -> None:
