@@ -94,6 +94,8 @@ def warm(form: SmoothForm, tolerance: float, multipliers: np.ndarray, observer: 
     options = {
         "warm_start_init_point": "yes",
         "mu_init": barrier,
+        "max_iter": 150,
+        "barrier_tol_factor": float(np.clip(tolerance / barrier, 10, 200)),  # no stricter than the last
         "theta_max_fact": 1.5,
         # The filter would crawl along a curved constraint. A start that is far out may need its restoration.
         "accept_after_max_steps": 3 if push < _FARTHEST / 10 else -1,

@@ -7,7 +7,7 @@ from ocpdsl.transcription.monitor import Monitor
 
 RUNAWAY = 1e6  # a scaled step from which no solve comes back
 _MET = 1e-8  # a scaled violation below which iterates compare by cost
-_BRIEF, _PATIENCE = 66, 15  # iterations of a trial, and then those in which it must find a better iterate
+_BRIEF, _PATIENCE = 66, 15  # iterations of a trial, and then to find a feasible or better iterate in
 
 
 class Iterates:
@@ -27,7 +27,9 @@ class Iterates:
         if change > 0:
             cost, violation = form.progress(variables, objective, constraints)
             if (merit := (max(violation, _MET), cost)) <= self._merit:
-                self._merit, self.best, self._left = merit, step, max(self._left, _PATIENCE)
+                self._merit, self.best = merit, step
+            if merit <= self._merit or violation < _MET:
+                self._left = max(self._left, _PATIENCE)
             cost *= program.mesh.compiled.sign * program.row_scales[0]
             self._monitor.note(
                 float(cost), violation, change, program.mesh.intervals, sum(map(len, program.sites))

@@ -12,7 +12,8 @@ _DRIFT_RADIUS = 0.2  # a drift magnifies a step, so its planes hold only this ne
 _FIRST_FENCE = 3.0  # on the scaled step, after a solve has run away
 _MOST_DAMPING = 1e3
 _CURVATURE = 0.3  # of what a step showed: the rest is usually mended by the cuts that it left
-_FORGETTING = 0.25  # of the curvature, after a step that kept half of its promise
+_FIRST_CURVATURE = 0.02  # about a solution with drifts, whose free directions would run to the radius
+_FORGETTING = 0.3  # of the curvature, after a step that kept half of its promise
 _ALIGNED, _MOMENTUM = 0.7, 0.9  # the cosine between two moves, and the share of the last to go ahead by
 _WORTHWHILE = 1e-4  # a fall of the scaled cost, for going ahead
 _GROSS = 0.01  # a scaled violation
@@ -24,7 +25,7 @@ class Stride:
         self._transcription = transcription
         self.radius = _DRIFT_RADIUS if has_drifts else np.inf  # the largest scaled step that planes bear
         self.fence = np.inf  # and that IPOPT does
-        self.curvature = 0.0  # of the cost of meeting the cuts, as the worst instants slide
+        self.curvature = _FIRST_CURVATURE * (has_drifts and transcription.warm)  # of the cost of meeting cuts
         self.damping = self.margin = 0.0  # while the last cuts are met
         self.solutions: list[Point] = []  # the latest three
         self._violations: list[float] = []  # that each step left
