@@ -36,9 +36,10 @@ class Instruction(NamedTuple):
     payload: Any  # the value of a constant, or the function of a call
 
 
-def function(name: str, argument: ca.SX, result: ca.SX) -> ca.Function:
-    """A function from one dense vector to another."""
-    return ca.Function(name, [argument], [ca.densify(ca.vec(result))], {"cse": True})
+def function(name: str, argument: ca.SX, result: ca.SX, merged: bool = True) -> ca.Function:
+    """A function from one dense vector to another. Having its repeated terms `merged` takes thirty times as
+    long as the rest, and more where it calls other functions."""
+    return ca.Function(name, [argument], [ca.densify(ca.vec(result))], {"cse": merged})
 
 
 def depends(expression: ca.SX, symbols: ca.SX) -> np.ndarray:

@@ -145,7 +145,7 @@ class MatrixKernel:
         )
         self._places = self.rows * self.shape[1] + self.columns
         entries = ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz(), 1))
-        self.entries = Kernel(ca.Function(name, [argument], [entries], {"cse": True}))
+        self.entries = Kernel(ca.Function(name, [argument], [entries]))
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         dense = np.zeros((len(rows), self.shape[0] * self.shape[1]))

@@ -14,8 +14,8 @@ class Smooth:
 
     def __init__(self, name: str, argument: ca.SX, result: ca.SX, varying: int) -> None:
         self.name, self.varying = name, varying
-        self.argument, self.result = argument, ca.densify(result)
-        self.values = Kernel(graph.function(name, argument, result))
+        self.argument, self.result = argument, ca.cse(ca.densify(result))
+        self.values = Kernel(graph.function(name, argument, self.result, merged=False))
 
     @cached_property
     def jacobians(self) -> MatrixKernel:

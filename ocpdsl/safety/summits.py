@@ -129,7 +129,7 @@ def _decision(is_nested: bool) -> Kernel:
         outer = _chosen(is_found, moved, outer)
         summit, is_done = (outer.best, along, outer.value), is_found * is_over
     result = ca.vertcat(1, *inner, *outer, along, *summit, 1 - is_done)
-    return Kernel(graph.function("decision", ca.vertcat(state, seen), result))
+    return Kernel(graph.function("decision", ca.vertcat(state, seen), result, merged=False))
 
 
 def _resumed(state: ca.SX) -> tuple[Bracket, Bracket, ca.SX]:

@@ -93,7 +93,7 @@ class RungeKutta:
         result = ca.vertcat(
             _combined(self._row[: self.size], tableau.weights, slopes), _combined(0, tableau.errors, slopes)
         )
-        return Kernel(graph.function("step", ca.vertcat(self._row, self._h), result))
+        return Kernel(graph.function("step", ca.vertcat(self._row, self._h), result, merged=False))
 
     def attempt(self, probed: bool) -> Kernel:
         if probed not in self._attempts:
@@ -139,7 +139,7 @@ class RungeKutta:
             ca.if_else(accepted, h, ca.if_else(shortest, np.nan, 0)),
             ca.if_else(accepted, reached < until, 1 - shortest),
         )
-        return Kernel(graph.function("attempt", argument, result))
+        return Kernel(graph.function("attempt", argument, result, merged=False))
 
     @cached_property
     def jacobian(self) -> MatrixKernel:
@@ -168,7 +168,9 @@ class RungeKutta:
             rate, damping = grown + grown.T + intensity(stage.row), stage.damping[:states, :states]
             gains.append(damping @ rate @ damping.T / self._h if self.is_implicit else self._h * rate)
         argument = ca.vertcat(self._row, self._h)
-        return Kernel(graph.function("step_diffusion", argument, _combined(none, tableau.weights, gains)))
+        return Kernel(
+            graph.function("step_diffusion", argument, _combined(none, tableau.weights, gains), merged=False)
+        )
 
     @cached_property
     def _stages(self) -> list[_Stage]:
