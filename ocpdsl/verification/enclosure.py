@@ -68,13 +68,10 @@ class Enclosure:
         }
         nodes = [moving.get(entry, _Node(symbol, True)) for entry, symbol in enumerate(argument.nonzeros())]
         results = graph.interpret(graph.instructions(function), nodes, self._apply)
-        self._kernel = Kernel(
-            graph.function(
-                "enclosure",
-                ca.vertcat(ca.vec(discs), steady, *(one.results for one in self._lookups)),
-                ca.vertcat(*map(_as_ball, results), *(one.arguments for one in self._lookups)),
-            )
-        )
+        row = ca.vertcat(ca.vec(discs), steady, *(one.results for one in self._lookups))
+        found = ca.vertcat(*map(_as_ball, results), *(one.arguments for one in self._lookups))
+        # Merging common subexpressions would double the time to build it, to save a fifth of its length.
+        self._kernel = Kernel(ca.Function("enclosure", [row], [ca.densify(found)]))
 
     def __call__(
         self, points: np.ndarray, steady: np.ndarray, allowed: np.ndarray | float = np.inf
