@@ -141,7 +141,7 @@ class Field:
             found, owner = kernel.trace(own, carried, _PATIENCE, ordered=False)
             if own is not rows:
                 rows[active] = own
-            taken = np.flatnonzero(found[: len(owner), carried + 2])
+            taken = np.flatnonzero(found[:, carried + 2])
             values = found[taken, carried + 3 : -1].reshape(-1, members, NODES, columns)
             parts.append(
                 Patches(values, active[owner[taken]], found[taken, carried], found[taken, carried + 1])
