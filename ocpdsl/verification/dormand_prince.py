@@ -11,6 +11,7 @@ its values at the nodes of a patch, and whether to go on.
 import casadi as ca
 import numpy as np
 
+from ocpdsl.kernels import graph
 from ocpdsl.kernels.kernel import Kernel, called
 from ocpdsl.verification import chebyshev
 
@@ -56,7 +57,7 @@ def attempt(line: ca.Function, count: int, totals: int, columns: int, members: i
     carried += [gained + ca.if_else(stands, added[:, 0], 0), ca.vec(ca.if_else(stands, moved, moving))]
     result = ca.vertcat(*carried, low, high, stands, ca.vec(values), (done < 1) > is_lost)
     row = ca.vertcat(low, width, gained, ca.vec(moving), widest, allowed, ca.vec(steady))
-    return Kernel(ca.Function("dormand_prince", [row], [ca.densify(result)]))
+    return Kernel(graph.function("dormand_prince", row, result, merged=False))
 
 
 def step(rate: ca.Function, integrands: ca.Function | None, columns: int, is_forced: bool) -> ca.Function:
@@ -88,7 +89,7 @@ def step(rate: ca.Function, integrands: ca.Function | None, columns: int, is_for
     shares = chebyshev.nodes(NODES)[1:-1]
     between = [point(share, states + moves @ _dense_weights(share)) for share in shares]
     values = (one[:columns] for one in (points[0], *between, points[-1]))
-    return ca.Function("line", [row], [ca.densify(ca.vertcat(misfit, added, reached, slope, *values))])
+    return graph.function("line", row, ca.vertcat(misfit, added, reached, slope, *values), merged=False)
 
 
 def _dense_weights(share: float) -> np.ndarray:

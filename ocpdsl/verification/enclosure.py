@@ -71,7 +71,7 @@ class Enclosure:
         row = ca.vertcat(ca.vec(discs), steady, *(one.results for one in self._lookups))
         found = ca.vertcat(*map(_as_ball, results), *(one.arguments for one in self._lookups))
         # Merging common subexpressions would double the time to build it, to save a fifth of its length.
-        self._kernel = Kernel(ca.Function("enclosure", [row], [ca.densify(found)]))
+        self._kernel = Kernel(graph.function("enclosure", row, found, merged=False))
 
     def __call__(
         self, points: np.ndarray, steady: np.ndarray, allowed: np.ndarray | float = np.inf

@@ -42,7 +42,7 @@ class Flow:
         if impulsive is not None:
             kept = np.ones(layout.size)
             kept[layout.u] = ~impulsive
-            change -= whole(point * kept)
+            change = ca.cse(change - whole(point * kept))  # nearly all of it cancels
         self.is_noisy = spread and stochastics is not None and stochastics.process is not None
         if stochastics is not None and self.is_noisy:
             noise = ca.densify(ca.vec(stochastics.intensity(point))) * (impulsive is None)
