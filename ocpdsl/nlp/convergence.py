@@ -9,6 +9,7 @@ from ocpdsl.transcription.transcription import Transcription
 _MOST_GAPS = (
     50  # allowances, over the whole flight: a twentieth of what verification lets it miss its nodes by
 )
+_PRICED = 1e-4  # a scaled violation beyond which multipliers no longer tell its cost
 _SLIGHT = 1e-5  # of the cost, which is well below what the mesh leaves
 _MOST_EXCESS = 2.5  # allowances at a cut, which is half of what verification lets a condition be violated by
 
@@ -25,6 +26,14 @@ def is_feasible(transcription: Transcription, point: Point) -> bool:
     return bool(
         excess[~dynamics].max() <= 1 and (gaps * (gaps > 1)).sum(0).max() <= _MOST_GAPS * min(finest, 1)
     )
+
+
+def will_do(transcription: Transcription, point: Point) -> bool:
+    """Where a finer mesh follows, a small violation only matters by what it does to the cost."""
+    if not transcription.demands.interim or point.violations.max() > _PRICED:
+        return is_feasible(transcription, point)
+    price = np.abs(transcription.multipliers(point)) @ point.violations * point.program.row_scales[0]
+    return price < slight(transcription, point) or is_feasible(transcription, point)
 
 
 def is_continuous(transcription: Transcription, point: Point) -> bool:

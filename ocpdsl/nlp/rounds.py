@@ -152,7 +152,7 @@ class _Rounds:
         self._schedule_drifts(last, debt)
 
         is_optimal = share == 1 and not was_ahead and self._is_optimal(last, gain)
-        if is_optimal and (convergence.is_feasible(transcription, point) or self._blames_the_shot(last)):
+        if is_optimal and (convergence.will_do(transcription, point) or self._blames_the_shot(last)):
             return True
         if is_optimal and point.excess > 2 * last.point.excess:
             stride.tie_down(last, point)
@@ -181,7 +181,8 @@ class _Rounds:
         slight = convergence.slight(transcription, point)
         if self.stride.damping:  # it was optimal before, and is as long as meeting the last cuts costs little
             return last.is_exact and gain < 10 * slight
-        if not (last.is_exact and (self.has_collocated_drifts or transcription.demands.rough)):
+        is_a_start = transcription.demands.rough or transcription.demands.interim
+        if not (last.is_exact and (self.has_collocated_drifts or is_a_start)):
             return False
         if last.form.has_turned_fully(last.answer.variables):
             return False
