@@ -90,7 +90,7 @@ def cold(form: SmoothForm, tolerance: float, is_near: bool, observer: Observer) 
 def warm(form: SmoothForm, tolerance: float, multipliers: np.ndarray, observer: Observer) -> Answer:
     """From the rows' multipliers, as far inside the bounds as the start is wrong."""
     push = float(np.clip(0.3 * form.base.violations.max(), min(_NEAREST, 100 * tolerance), _FARTHEST))
-    barrier = 4 * push / form.decisions
+    barrier = 4 * push * _cost_size(form) / form.decisions
     options = {
         "warm_start_init_point": "yes",
         "mu_init": barrier,
@@ -109,13 +109,18 @@ def warm(form: SmoothForm, tolerance: float, multipliers: np.ndarray, observer: 
     return _solve(form, start, _tolerances(form, tolerance) | options, observer)
 
 
+def _cost_size(form: SmoothForm) -> float:
+    """How much the scaled cost varies."""
+    return float(np.clip(form.program.scales.cost / form.program.row_scales[0], 0.1, 1))
+
+
 def _tolerances(form: SmoothForm, tolerance: float) -> dict[str, Any]:
     strict = float(np.clip(0.3 * form.program.allowances[1:].min(), 1e-11, 1e-8))
     feasibility = strict if tolerance < 3e-5 else 1e-3 * tolerance
     # Each decision's share of the cost's slope falls with the mesh, and a rough solve must still feel it.
     slope = max(tolerance * min(_COARSE / form.program.mesh.intervals, 1), min(tolerance, 1e-6))
     barriers = max(form.decisions, 3 * (form.lifting.linear - form.lifting.equalities))
-    gap = 3 * tolerance * np.clip(form.program.scales.cost / form.program.row_scales[0], 0.1, 1)
+    gap = 3 * tolerance * _cost_size(form)
     return {
         "tol": slope,
         "constr_viol_tol": feasibility,
