@@ -108,6 +108,47 @@ def test_a_wall_of_two_balls_is_passed_on_its_short_side():
     assert solution.value("r", 0.5)[1] == pytest.approx(-1.1, abs=0.05)
 
 
+def test_one_well_is_not_searched_from_every_side(attempts):
+    problem, x, u = slide(lambda u: u, size=2, bounds=None)
+    angle = problem.variable("angle")
+    problem.require(problem.end(x) == ca.vertcat(ca.cos(angle) + 3, ca.sin(angle) + 4))
+    problem.minimize(ocp.integral(ca.sumsqr(u)))
+    assert problem.solve().cost == pytest.approx(16, rel=1e-5)
+    assert len(attempts) == 3
+
+
+def hill(start, end, **phase):
+    """Relative motion in units of the orbital rate, which must keep its drifts out of the unit ball."""
+    problem = ocp.Problem()
+    r, v = problem.state("r", 3, initial=start, final=end), problem.state("v", 3, initial=0, final=0)
+    u = problem.control("u", 3)
+    problem.dynamics({r: v, v: ca.vertcat(3 * r[0] + 2 * v[1], -2 * v[0], -r[2]) + u})
+    problem.phase("move", **phase)
+    problem.require(ocp.passively_safe(r, avoid=ocp.Ball(1), horizon=2 * np.pi))
+    problem.minimize(ocp.integral(ca.norm_2(u)))
+    return problem
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_finite_burns_find_a_way_past(seed):
+    """The drifts from a burn cut short form a sheet, which must be moved off the ball as a whole."""
+    solution = hill([0, 3, 0], [0, -18, -0.4], duration=12, intervals=6, hold=ocp.Pulse(0.07)).solve(
+        seed=seed
+    )
+    assert solution.ok, solution.message
+    failures = (np.arange(6)[:, None] * 2 + np.linspace(0, 0.07, 50)).ravel()
+    (x, y, z), (vx, vy, vz) = (np.array([solution.value(name, t) for t in failures]).T for name in "rv")
+    t = np.linspace(0, 2 * np.pi, 2000)[:, None]
+    cos, sin = np.cos(t), np.sin(t)
+    drifts = [
+        (4 - 3 * cos) * x + sin * vx + 2 * (1 - cos) * vy,
+        y + 6 * (sin - t) * x - 2 * (1 - cos) * vx + (4 * sin - 3 * t) * vy,
+        cos * z + sin * vz,
+    ]
+    assert np.linalg.norm(drifts, axis=0).min() == pytest.approx(1, abs=5e-3)
+
+
 @pytest.mark.slow
 def test_drifts_pass_on_the_cheap_side():
     assert load_problem("fly_around").solve().cost == pytest.approx(0.17468, rel=1e-3)
@@ -120,6 +161,12 @@ def test_drifts_pass_on_the_cheap_side():
 def test_a_plan_that_no_set_holds_back_takes_one_attempt(balls, attempts):
     assert past_balls(*balls).solve().cost == pytest.approx(100, rel=1e-6)
     assert len(attempts) == 1
+
+
+def test_drifts_that_are_clear_anyway_take_no_search(attempts):
+    solution = hill([0, -30, 0], [0, -20, 0], duration=5, intervals=2, hold=ocp.Impulse(final=True)).solve()
+    assert solution.ok
+    assert [attempt.point.cost for attempt in attempts] == pytest.approx([solution.cost] * 2, rel=3e-3)
 
 
 def test_a_solve_from_a_solution_explores_nothing(attempts):

@@ -115,6 +115,21 @@ def test_mass_is_never_dumped_without_thrust():
     assert solution.ok and solution["m"][-1] == pytest.approx(1000 * np.exp(-500 / 3000), rel=1e-5)
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_a_plan_rests_on_a_kink_that_no_slack_removes(method):
+    """Braking is a fifth stronger than pushing. The best plan pushes and brakes in the outer intervals."""
+    problem = ocp.Problem("uneven")
+    x, v = problem.state("x", initial=0, final=1), problem.state("v", initial=0, final=0)
+    fuel, u = problem.state("fuel", initial=0), problem.control("u")
+    problem.dynamics({x: v, v: 1.1 * u - 0.1 * ca.fabs(u), fuel: ca.fabs(u) + 0.3 * u})
+    problem.phase("move", duration=5, intervals=5, hold=ocp.ZeroOrderHold())
+    problem.minimize(problem.end(fuel))
+    solution = problem.solve(method)
+    assert solution.ok, solution.message
+    assert solution.cost == pytest.approx((1.3 + 0.7 / 1.2) / 4, rel=1e-4)
+    assert ("SCP finished it" in solution.message) == (method == "nlp")
+
+
 def steered(**phase):
     problem = ocp.Problem("direction")
     r, v = problem.state("r", 2, initial=0, final=[0.6, 0.8]), problem.state("v", 2, initial=0, final=0)

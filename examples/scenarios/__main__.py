@@ -37,7 +37,7 @@ def main() -> int:
     warnings.simplefilter("ignore", ocp.SolveWarning)
     best = json.loads(BEST_COSTS.read_text()) if BEST_COSTS.exists() else {}
     verified, gaps, seconds = 0, [], []
-    print(f"{'scenario':22} {'result':11} {'cost':>10} {'best':>10} {'gap':>7} {'seconds':>8}")
+    print(f"{'scenario':22} {'result':11} {'cost':>10} {'best':>10} starts     gap iterations  seconds")
     for name in options.names or NAMES:
         problem = load_problem(str(FOLDER / f"{name}.py"))
         began = time.perf_counter()
@@ -45,25 +45,28 @@ def main() -> int:
         seconds.append(time.perf_counter() - began)
 
         # A lone solve is no evidence of the best cost, so it can lower a known one but not set the first.
-        rivals = [best[name]] if name in best else []
+        rivals, starts = ([best[name]["cost"]], best[name]["starts"]) if name in best else ([], 0)
         if options.starts:
             search = problem.solve(options.method, starts=options.starts, time_limit=options.time_limit)
             rivals += [search.cost] if search.ok else []
+            starts = max(starts, sum(start.status != "limit" for start in search.result.starts))
         if rivals:
-            best[name] = min(rivals + ([solution.cost] if solution.ok else []))
+            best[name] = {"cost": min(rivals + ([solution.cost] if solution.ok else [])), "starts": starts}
             if options.record:
                 BEST_COSTS.write_text(json.dumps(best, indent=2, sort_keys=True) + "\n")
 
         verified += solution.ok
-        known, gap = f"{best[name]:.6g}" if rivals else "-", "-"
+        known, gap = f"{best[name]['cost']:.6g}" if rivals else "-", "-"
         if solution.ok and rivals:
-            gaps.append(solution.cost / best[name] - 1)
+            gaps.append(solution.cost / best[name]["cost"] - 1)
             gap = f"{gaps[-1]:.1%}"
         result = (
             "verified" if solution.ok else "unverified" if solution.status == "converged" else solution.status
         )
         print(
-            f"{name:22} {result:11} {solution.cost:10.6g} {known:>10} {gap:>7} {seconds[-1]:8.1f}", flush=True
+            f"{name:22} {result:11} {solution.cost:10.6g} {known:>10} {starts:6} {gap:>7} "
+            f"{solution.iterations:10} {seconds[-1]:8.1f}",
+            flush=True,
         )
 
     print(f"{verified} of {len(seconds)} verified, in a median of {statistics.median(seconds):.1f} s")

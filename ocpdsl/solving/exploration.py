@@ -101,6 +101,8 @@ def _alternatives(scout: Solver, guess: Plan, best: Attempt, relaxed: Attempt | 
     if not structure.sets(scout.compiled):
         yield from branches
         return
+    if relaxed and best.converged and not relaxed.converged:  # a remedy has found a better start since
+        relaxed = None
     if relaxed or not best.converged or best.price_of_sets > sides.worth(best):
         branches.append(relaxed or (free.attempt(best.plan, best) if best.converged else free.attempt(guess)))
     yield from sides.tried(scout, guess, best, _distinct(branches))

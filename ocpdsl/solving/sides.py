@@ -7,9 +7,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ocpdsl.records import Plan
-from ocpdsl.solving import starts
+from ocpdsl.solving import starts, structure
 from ocpdsl.solving.attempts import Attempt, Solver
 from ocpdsl.solving.heuristics import HEURISTICS
+from ocpdsl.transcription.backend import Status
 
 
 @dataclass
@@ -29,23 +30,32 @@ class _Contender:
 def tried(scout: Solver, guess: Plan, best: Attempt, branches: list[Attempt]) -> Iterator[Attempt]:
     """No strategy suits all problems, so the one that has done best goes next. That goes on for as many
     iterations as the possible saving earns."""
-    fresh = [one for branch in branches for one in _contenders(scout, guess, branch)]
-    nearby = [_Contender(branches[0].point.cost, iter(()))] if branches else []  # shakes the best plan
-    first, repeats, lead = len(scout.monitor.history), 0.0, None
+    if not branches:
+        return
+    afresh = [one for branch in branches for one in _contenders(scout, guess, branch)]
+    nearby = _Contender(branches[0].point.cost, starts.shaken(scout, guess, best))
+    first, repeats = len(scout.monitor.history), 0.0
     for turn in itertools.count():
-        if best.converged and best is not lead and nearby:
-            nearby[0].attempts, lead = starts.shaken(scout, guess, best), best
-        spent = max(len(scout.monitor.history) - first, turn)
-        earned = [one for one in fresh + nearby * best.converged if spent < _effort(best, one.bound)]
+        spent = max(len(scout.monitor.history) - first, turn)  # a start may take no iteration
+        earned = [one for one in afresh + [nearby] * best.converged if spent < _effort(best, one.bound)]
         if not (earned and repeats < HEURISTICS.confirmations and scout.has_room(best)):
             return
         chosen = max(earned, key=lambda one: (one.promise(best), -len(one.costs)))
         yield (attempt := next(chosen.attempts))
         chosen.costs.append(attempt.point.cost if attempt.converged else np.inf)
         if attempt.is_cheaper_than(best):
-            best, repeats = attempt, 0.0
-        else:
-            repeats += attempt.is_like(best) * (0.5 if chosen is nearby[0] else 1)
+            best, repeats, nearby.attempts = attempt, 0.0, starts.shaken(scout, guess, attempt)
+        elif attempt.is_like(best):
+            repeats += HEURISTICS.weak_evidence if chosen is nearby else 1
+        elif not best.converged and _fails_clear_of_sets(attempt):
+            repeats += HEURISTICS.weak_evidence
+
+
+def _fails_clear_of_sets(attempt: Attempt) -> bool:
+    """Whether it is infeasible though its nominal drifts found a way round."""
+    transcription = attempt.transcription
+    is_clear = structure.has_drifts(transcription.compiled) and transcription.penetration <= 0
+    return is_clear and attempt.status is Status.INFEASIBLE
 
 
 def _contenders(scout: Solver, guess: Plan, branch: Attempt) -> list[_Contender]:
