@@ -84,6 +84,15 @@ def test_a_thin_layer_that_costs_little_is_not_underrated(rate, weight):
     assert_within_its_estimate(problem.solve(), 1 + weight)
 
 
+@pytest.mark.filterwarnings("ignore::ocpdsl.SolveWarning")
+def test_a_solve_that_is_stopped_keeps_a_verified_plan_once_it_has_one():
+    problem, _ = cart(0.7, 1, duration=ocp.Free(0.1, 10))
+    problem.minimize(problem.end(problem.time))
+    total = problem.solve().iterations
+    verdicts = [problem.solve(max_iterations=count).verify().ok for count in range(total - 5, total + 1)]
+    assert verdicts == sorted(verdicts) and verdicts[-2]
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_no_fewer_splits_reach_the_aim(seed):
     errors = np.random.default_rng(seed).uniform(0.1, 1, 4)

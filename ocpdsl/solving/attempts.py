@@ -137,6 +137,11 @@ class Solver:
     def demanding(self, **changes: Any) -> "Solver":
         return replace(self, demands=replace(self.demands, **changes))
 
+    def interim(self, optimality: float) -> "Solver":
+        """For a mesh that is not to be the last, if this optimality is looser than its own."""
+        is_looser = optimality > self.demands.optimality
+        return self.demanding(interim=True, optimality=optimality) if is_looser else self
+
     @property
     def scout(self) -> "Solver":
         """For plans that are only starts: rough SCP with cuts, which finds a side of a set quickest."""

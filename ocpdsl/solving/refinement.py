@@ -20,7 +20,7 @@ def opener(solver: Solver) -> Solver:
     """For the first mesh, whose plan need not be exact if halving is to follow."""
     if not (structure.is_refinable(solver.compiled) and _mesh_matters(solver.compiled)):
         return solver
-    return solver.demanding(interim=True, optimality=HEURISTICS.interim_share * HEURISTICS.mesh_tolerance)
+    return solver.interim(HEURISTICS.interim_share * HEURISTICS.mesh_tolerance)
 
 
 def refined(solver: Solver, attempt: Attempt) -> tuple[Attempt, float | None]:
@@ -28,11 +28,12 @@ def refined(solver: Solver, attempt: Attempt) -> tuple[Attempt, float | None]:
     if not (attempt.converged and structure.is_refinable(solver.compiled)):
         return attempt, None
     attempt, error = _split_until_settled(solver, attempt)
-    if attempt.converged and attempt.demands.optimality > solver.demands.optimality:
-        # It was not meant to be the last mesh.
+    if attempt.converged and attempt.demands.interim:  # it was not meant to be the last mesh
         full = solver.demanding(cost_size=attempt.cost_size).attempt(attempt.plan, attempt)
-        if full.converged or attempt.point.excess > 1:
-            return replace(full, message=attempt.message) if full.converged else full, error
+        if full.converged:
+            return replace(full, message=attempt.message), error
+        if attempt.point.excess > 1:
+            return full, error
     return attempt, error
 
 
@@ -46,11 +47,14 @@ def _split_until_settled(solver: Solver, attempt: Attempt) -> tuple[Attempt, flo
     most = HEURISTICS.most_drift_intervals if structure.has_drifts(compiled) else HEURISTICS.most_intervals
     mesh_matters = _mesh_matters(compiled)
     error, errors = None if mesh_matters else 0.0, None
+    kept = attempt, error  # the last feasible one, for a solve that is stopped
     while attempt.transcription.mesh.intervals < most:
+        if attempt.point.excess <= 1 or kept[0].point.excess > 1:
+            kept = attempt, error
         try:
             splits = refine.allowed(compiled, attempt.plan, refine.by_equalities(attempt.point))
         except OutOfTime:
-            return replace(attempt, status=Status.LIMIT, message=solver.monitor.farewell), error
+            return replace(kept[0], status=Status.LIMIT, message=solver.monitor.farewell), kept[1]
         straying, optimality = max(own.max() for own in splits) > 1, 0.0
         if not straying:
             if error is not None and error <= tolerance:
@@ -59,15 +63,14 @@ def _split_until_settled(solver: Solver, attempt: Attempt) -> tuple[Attempt, flo
         if max(own.max() for own in splits) == 1:  # pulses fill their intervals
             return attempt, 0.0
         plan = solver.split(attempt.plan, splits, attempt.point)
-        optimality = max(optimality, solver.demands.optimality)
-        finer = solver.demanding(cost_size=attempt.cost_size, optimality=optimality).attempt(plan, attempt)
+        finer = solver.interim(optimality).demanding(cost_size=attempt.cost_size).attempt(plan, attempt)
         if finer.status is Status.LIMIT:
-            return attempt.stopped_by(finer), error
+            return kept[0].stopped_by(finer), kept[1]
         if not finer.converged or (not straying and _is_lost(attempt, finer)):
             note = "The solve failed on a finer mesh, so the cost may be above the optimum."
             return attempt.noting(note), error
         if mesh_matters:  # a split for an equality says nothing about the cost
-            error, errors = (None, None) if straying else _error(solver, attempt, splits, plan, finer, errors)
+            error, errors = (None, None) if straying else _error(attempt, splits, plan, finer, errors)
         attempt = finer
     if error is None or error > tolerance:
         known = "" if error is None else f", with the cost known to about {error:.0e}"
@@ -95,7 +98,6 @@ def _most_splits(compiled: Compiled, plan: Plan) -> refine.Splits:
 
 
 def _error(
-    solver: Solver,
     coarse: Attempt,
     splits: refine.Splits,
     start: Plan,
@@ -108,7 +110,7 @@ def _error(
     size = max(coarse.cost_size, finer.cost_size)
     change = abs(finer.point.cost - coarse.point.cost) / size
     # A solve that may stop short hides as much of the change.
-    hidden = finer.demands.optimality * (finer.demands.optimality > solver.demands.optimality)
+    hidden = finer.demands.optimality * finer.demands.interim
     floor = mesh_error.at_steps(compiled, finer.plan, scales)
     if known is None and (error := change + hidden + float(floor.sum())) <= HEURISTICS.mesh_tolerance:
         return error, None

@@ -38,7 +38,7 @@ def longer_flight(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attemp
 def finer_mesh(solver: Solver, guess: Plan, lead: Attempt) -> Iterator[Attempt]:
     """The mesh may have too few controls for the conditions, or too long a step for unstable dynamics."""
     if structure.is_refinable(solver.compiled):  # a mesh this near to one that fails is far from the last
-        interim = solver.demanding(optimality=HEURISTICS.interim_optimality)
+        interim = solver.interim(HEURISTICS.interim_optimality)
         yield interim.attempt(solver.split(guess, refine.uniform(guess, 8)))
 
 
