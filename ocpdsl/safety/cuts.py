@@ -11,7 +11,7 @@ from ocpdsl.geometry.shapes import Obstacle, Plane, Shape, violation
 from ocpdsl.safety.drift_survey import DriftSurvey
 from ocpdsl.safety.drift_table import DriftTable
 from ocpdsl.safety.path_survey import PathSurvey
-from ocpdsl.safety.search import Found, Target
+from ocpdsl.safety.search import Found, Spreads, Target
 from ocpdsl.safety.spans import Spans, edges_of, spans_of
 from ocpdsl.safety.treatments import Treatment
 from ocpdsl.shooting.mesh import Grid
@@ -104,6 +104,7 @@ class CutPool:
         self.cuts = known  # by condition and part
         self.suggested = suggested  # by condition: places that verification found wanting
         self._places: dict[int, tuple[Spans, Sites]] = {}  # by condition, where they never move
+        self._spreads = Spreads()  # of the paths
         self._tables: dict[tuple, DriftTable] = {}  # the latest of each kind
 
     def refresh(
@@ -174,7 +175,7 @@ class CutPool:
             return Found.join([DriftSurvey(one, target, self.samples).search(integrate) for one in tables])
         key = spans.piece.tobytes() + spans.progress.tobytes()
         if key not in surveys:
-            surveys[key] = PathSurvey(leg, spans, self.samples)
+            surveys[key] = PathSurvey(leg, spans, self.samples, self._spreads)
         return surveys[key].search(target, integrate)
 
     def _table(self, leg: Leg, spans: Spans, target: Target, look: int) -> DriftTable:

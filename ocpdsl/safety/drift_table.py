@@ -9,7 +9,7 @@ import numpy as np
 from ocpdsl.compile.compiled import HoldKind
 from ocpdsl.kernels import graph
 from ocpdsl.kernels.kernel import Kernel
-from ocpdsl.safety.search import Target
+from ocpdsl.safety.search import Spreads, Target
 from ocpdsl.safety.spans import Spans
 from ocpdsl.safety.summits import ACROSS, ALONG, lagrange
 from ocpdsl.shooting.shot import Leg, Sites
@@ -36,6 +36,7 @@ class DriftTable:
         failures = min(leg.steps[spans.piece[~self.single]].max(initial=0) + 1, _MOST_FAILURES)
         self.steps: int = earlier.steps if earlier else _LEAST_STEPS
         self.failures: int = earlier.failures if earlier else max(int(failures), ACROSS)
+        self._spreads: Spreads = earlier._spreads if earlier else Spreads()
         self._fly()
 
     def clouds(self, target: Target) -> np.ndarray:
@@ -43,7 +44,7 @@ class DriftTable:
         # A cut that is misplaced by d along a set of radius R misses d^2 / 2R of the violation.
         harmless = np.sqrt(40 * target.reach * target.precision)
         while True:
-            cloud = target.cloud(self._reading)
+            cloud = self._spreads.cloud(target, self._reading)
             cloud = cloud.reshape(-1, self.steps + 1, *cloud.shape[1:])
             y = cloud[..., 0]
             along, across = _misfit(y, ALONG, harmless), 0.0

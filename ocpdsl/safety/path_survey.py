@@ -5,7 +5,7 @@ import numpy as np
 from ocpdsl.geometry.shapes import Obstacle, Sum
 from ocpdsl.safety import peaks
 from ocpdsl.safety.peaks import Peaks
-from ocpdsl.safety.search import Found, Target, headings, integrand, interval_shares, relevant
+from ocpdsl.safety.search import Found, Spreads, Target, headings, integrand, interval_shares, relevant
 from ocpdsl.safety.spans import Spans
 from ocpdsl.shooting.shot import Leg
 
@@ -13,8 +13,8 @@ from ocpdsl.shooting.shot import Leg
 class PathSurvey:
     """Samples along spans of a leg, shared by all the conditions that have those spans."""
 
-    def __init__(self, leg: Leg, spans: Spans, least: int) -> None:
-        self.leg, self.spans = leg, spans
+    def __init__(self, leg: Leg, spans: Spans, least: int, spreads: Spreads) -> None:
+        self.leg, self.spans, self._spreads = leg, spans, spreads
         wanted = max(leg.steps[spans.piece].max(), least // len(spans), 4)
         affordable = max(4, 20_000 // len(spans))
         only_instants = not np.ptp(spans.progress, axis=1).any()
@@ -29,7 +29,7 @@ class PathSurvey:
         def lines(line: np.ndarray, position: np.ndarray) -> np.ndarray:
             return target.violations(clouds(line, position))
 
-        cloud = target.cloud(self._reading)
+        cloud = self._spreads.cloud(target, self._reading)
         if isinstance(target.shape, Sum) and target.shape.terms and target.covariance is not None:
             ceilings = target.shape.ceilings(cloud).reshape(len(self.spans), -1)
             if _highest(ceilings) < -target.reach:

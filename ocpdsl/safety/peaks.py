@@ -72,13 +72,15 @@ def _zoomed(lines: Lines, line: np.ndarray, windows: np.ndarray, aim: Aim) -> Pe
 
 def highest(values: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     """The row and column of each row's highest finite peaks, in falling order."""
-    values = np.fmax(values, -np.inf)
-    is_peak = np.isfinite(values)
-    is_peak[:, 1:] &= values[:, 1:] > values[:, :-1]
-    is_peak[:, :-1] &= values[:, :-1] >= values[:, 1:]
-    line, index = np.nonzero(is_peak)
-    order = np.lexsort((-values[line, index], line))
-    kept = order[np.arange(len(line)) - np.searchsorted(line, line) < most]
+    width = values.shape[1] + 1
+    flat = np.full((len(values) + 1, width), -np.inf)  # a gap after each row, and a row after the last
+    np.fmax(values, -np.inf, out=flat[:-1, 1:])
+    rises = (flat := flat.ravel())[1:] > flat[:-1]
+    places = np.flatnonzero(rises[:-1] > rises[1:])
+    places = places[(heights := flat[places + 1]) < np.inf]
+    line, index = np.divmod(places, width)
+    order = np.lexsort((-heights[heights < np.inf], line))
+    kept = order[np.arange(len(line)) - line.searchsorted(line) < most]
     return line[kept], index[kept]
 
 

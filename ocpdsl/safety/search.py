@@ -87,6 +87,33 @@ class Target:
         return violation(self.shape.plane(y, metric), y, spread).reshape(cloud.shape[:-2])
 
 
+class Spreads:
+    """A survey's clouds, which borrow the last spread while the closed loop stays as it was.
+
+    Spreads are the dear part of a survey, and one that is off by a share e misses only about e^2 of a peak.
+    """
+
+    def __init__(self) -> None:
+        self._known: dict[tuple, tuple[np.ndarray, np.ndarray]] = {}  # the factors that gave each cloud
+
+    def cloud(self, target: Target, reading: Reading) -> np.ndarray:
+        """Of a reading whose sites depend on nothing but their number, unless times are free."""
+        if target.covariance is None or reading.grid.frame.timed or not target.condition.affine:
+            return target.cloud(reading)
+        key, factors = (
+            (target.index, target.columns.start, len(reading.nodes)),
+            target.covariance.factors[reading.grid.phase],
+        )
+        if key in self._known:
+            before, cloud = self._known[key]
+            change, size = (np.einsum("pij,pij->pi", one, one) for one in (factors - before, factors))
+            if (change <= target.precision / target.reach * size).all():
+                cloud[..., 0] = reading.values[:, target.columns]
+                return cloud
+        self._known[key] = factors, target.cloud(reading)
+        return self._known[key][1]
+
+
 @dataclass(frozen=True)
 class Found:
     """Sites at which a condition is violated, or nearly so."""

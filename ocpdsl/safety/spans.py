@@ -34,10 +34,9 @@ class Spans:
         return Spans(whole.piece, progress, np.where(progress == whole.progress, whole.times, np.nan))
 
     def sites(self, span: np.ndarray, share: np.ndarray | float) -> Sites:
-        time = np.where(share == 0, self.times[span, 0], np.where(share == 1, self.times[span, 1], np.nan))
-        return Sites.at(
-            self.piece[span], self.progress[span, 0] * (1 - share) + self.progress[span, 1] * share, time
-        )
+        (first, last), (start, end) = self.progress.T, self.times.T
+        time = np.where(share == 0, start[span], np.where(share == 1, end[span], np.nan))
+        return Sites.at(self.piece[span], first[span] * (1 - share) + last[span] * share, time)
 
 
 def spans_of(condition: Condition, grid: Grid, decisions: np.ndarray, nodes_only: bool) -> Spans:
