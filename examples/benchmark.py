@@ -3,7 +3,7 @@
 python examples/benchmark.py [--baseline COMMIT] [--repeats N] [--only PART ...]
 
 It needs a POSIX system and an otherwise idle machine. Every measurement has a process of its own, and the
-cache of generated code is a temporary folder. Times are medians. Memory is the peak of the largest
+cache of compiled code is a temporary folder. Times are medians. Memory is the peak of the largest
 process; on Linux, Monte Carlo reports the sum over its workers instead, with shared pages counted once.
 """
 
@@ -41,7 +41,7 @@ PEER_PROBLEMS = {
 
 @dataclass(frozen=True)
 class Tree:
-    """A copy of the package, with a cache of generated code of its own."""
+    """A copy of the package, with a cache of compiled code of its own."""
 
     folder: Path
     cache: Path
@@ -202,7 +202,7 @@ def command_rows(tree: Tree, repeats: int) -> Iterator[tuple[str, Run]]:
     bare = [*COMMAND, "--samples", "0", "--no-report"]
     work = "`ocpdsl solve gateway --samples 0 --no-report`"
     yield f"{work}, empty cache", median(run(bare, tree.with_empty_cache()) for _ in range(repeats))
-    for _ in range(5):  # a short run leaves some functions to be compiled by the next
+    for _ in range(5):  # an earlier commit may need several runs to fill its cache
         run(bare, tree)
     yield "The same, warm cache", median(run(bare, tree) for _ in range(repeats))
 

@@ -1,4 +1,4 @@
-"""Every CasADi operation either runs as C with the interpreter's numbers, or stays interpreted.
+"""Every CasADi operation either runs natively with the interpreter's numbers, or stays interpreted.
 
 A failure of this kind ends the process, so the file runs itself as a child: once to build, once to load.
 """
@@ -19,10 +19,13 @@ from hypothesis import strategies as st
 from ocpdsl.kernels.kernel import Kernel
 
 UNARY = (
-    "ACOS ASIN ASSIGN ATAN CEIL COS COSH ERF EXP EXPM1 FABS FLOOR INV LOG LOG1P NEG NOT "
+    "ACOS ACOSH ASIN ASINH ASSIGN ATAN ATANH CEIL COS COSH ERF EXP EXPM1 FABS FLOOR INV LOG LOG1P NEG NOT "
     "SIGN SIN SINH SQ SQRT TAN TANH TWICE"
 )
-BINARY = "ADD AND ATAN2 CONSTPOW COPYSIGN DIV EQ FMAX FMIN FMOD HYPOT IF_ELSE_ZERO LE LT MUL NE OR POW SUB"
+BINARY = (
+    "ADD AND ATAN2 CONSTPOW COPYSIGN DIV EQ FMAX FMIN FMOD HYPOT IF_ELSE_ZERO LE LT MUL NE OR POW "
+    "REMAINDER SUB"
+)
 VALUES = [-2.5, -1, -0.3, 0, 0.3, 1, 2.5, 1e300, np.inf, -np.inf, np.nan]
 ROWS = np.array(list(itertools.product(VALUES, repeat=2)))
 
@@ -60,7 +63,6 @@ def cases(callback):
             + [ca.SX.binary(getattr(ca, f"OP_{name}"), s[0], s[1]) for name in BINARY.split()],
             ROWS,
         ),
-        "other scalars": (s, [ca.acosh(s), ca.asinh(s), ca.atanh(s), ca.remainder(s[0], s[1])], ROWS),
         "tables": (s, [table(s[: table.size1_in(0)]) for table in [*tables, even]], ROWS),
         "matrices": (
             m,
@@ -117,7 +119,7 @@ def test_no_operation_ends_the_process_or_changes_a_number(tmp_path):
         child = subprocess.run([sys.executable, __file__], env=environment, capture_output=True, text=True)
         assert child.returncode == 0, child.stderr
         native = json.loads(child.stdout.splitlines()[-1])
-        assert {"scalars", "other scalars", "tables", "matrices", "erfinv"} <= set(native)
+        assert {"scalars", "tables", "matrices", "erfinv"} <= set(native)
         assert "callback" not in native
 
 

@@ -11,8 +11,8 @@
 
 typedef long long integer;
 
-/* Most instructions are sums, s (a b) + t c with signs s and t, since a processor cannot foresee a choice among
- * several kinds. Their places count slots in units of 1 / MANY, which addressing scales for free. */
+/* Most instructions are sums, s (a b) + t c with signs s and t, since a processor cannot foresee a choice
+ * among several kinds. Their places count slots in units of 1 / MANY, which addressing scales for free. */
 typedef struct { unsigned operation, out, a, b, c; double s, t; } Instruction;
 
 /* Its slots are the inputs, the outputs, the graph's own, its constants, and then those of each callee. */
@@ -58,7 +58,8 @@ static int by_casadi(const Program* p, double* slots, int width, int live) {
   X(EXP, exp(x)) X(LOG, log(x)) X(POW, pow(x, y)) X(CONSTPOW, pow(x, y)) X(SIN, sin(x)) X(COS, cos(x)) \
   X(TAN, tan(x)) X(ASIN, asin(x)) X(ACOS, acos(x)) X(ATAN, atan(x)) X(ATAN2, atan2(x, y)) X(SINH, sinh(x)) \
   X(COSH, cosh(x)) X(TANH, tanh(x)) X(HYPOT, hypot(x, y)) X(LOG1P, log1p(x)) X(EXPM1, expm1(x)) \
-  X(ERF, erf(x)) X(FMOD, fmod(x, y))
+  X(ASINH, asinh(x)) X(ACOSH, acosh(x)) X(ATANH, atanh(x)) X(ERF, erf(x)) X(FMOD, fmod(x, y)) \
+  X(REMAINDER, remainder(x, y))
 
 #define ARITHMETIC(X) \
   X(DIV, x / y) X(INV, 1 / x) X(SQRT, sqrt(x)) X(FABS, fabs(x)) X(FLOOR, floor(x)) X(CEIL, ceil(x)) \
@@ -127,7 +128,8 @@ static void load_constants(const Program* p, double* slots, int width) {
   integer first = p->first_callee;
   for (integer i = p->first_constant; i < first; i++)
     for (int part = 0; part < width; part += FEW)
-      for (int lane = 0; lane < FEW; lane++) slots[i * width + part + lane] = p->constants[i - p->first_constant];
+      for (int lane = 0; lane < FEW; lane++)
+        slots[i * width + part + lane] = p->constants[i - p->first_constant];
   for (const Program* const* callee = p->callees; first < p->slots; first += (*callee++)->slots)
     load_constants(*callee, slots + first * width, width);
 }
@@ -140,7 +142,9 @@ static void store(const Program* p, const double* slots, int width, int lane, do
   for (integer i = 0; i < p->outputs; i++) out[i] = slots[(p->inputs + i) * width + lane];
 }
 
-static double* slots_for(const Program* p) { return aligned_alloc(64, (p->slots + 1) * MANY * sizeof(double)); }
+static double* slots_for(const Program* p) {
+  return aligned_alloc(64, (p->slots + 1) * MANY * sizeof(double));
+}
 
 /* A lane that has no row of its own repeats another, since stray bits can be slow to compute with. */
 int once(const Program* p, const double* rows, double* out, integer count) {

@@ -11,6 +11,7 @@ import os
 import platform
 import shutil
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -22,6 +23,8 @@ SOURCE = Path(__file__).with_name("evaluator.c")
 _FLAGS = (
     *("-O2", "-ftree-vectorize", "-fPIC", "-shared", "-pipe", "-pthread"),
     *("-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math"),
+    # Or else its calls to its own functions could go to any library that has their names.
+    *(("-Wl,-Bsymbolic",) if sys.platform == "linux" else ()),
 )
 _SETTINGS = "OCPDSL_NATIVE", "OCPDSL_CACHE", "CC"
 _PATIENCE = 60  # seconds, for a compiler that needs about half of one

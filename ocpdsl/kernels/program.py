@@ -59,13 +59,11 @@ class Program:
         self._header.slots = self._header.first_constant = self._header.first_callee = inputs + outputs
         self.address, self._kept = ctypes.addressof(self._header), list[Any]()
         self._callees: list[Program] = []
-        if (
-            function.is_a("SXFunction")
-            and (listing := instructions.listed(function, self._reserve)) is not None
-        ):
-            self._adopt(listing)
-        else:
+        listing = instructions.listed(function, self._reserve) if function.is_a("SXFunction") else None
+        if listing is None:
             self._delegate()
+        else:
+            self._adopt(listing)
 
     def _reserve(self, callee: ca.Function) -> int:
         self._callees.append(_shared(callee, self.library))
@@ -80,18 +78,8 @@ class Program:
         header.callees = self._keep(np.array([one.address for one in self._callees], np.uintp))
 
     def _delegate(self) -> None:
-        """Through CasADi's C interface, as one vector in and one out."""
-        function, header, casadi = self.function, self._header, _interface()
-        if any(one.class_name() == "CallbackInternal" for one in [function, *function.find_functions()]):
-            raise RuntimeError("a callback needs Python")
-        if function.n_in() > 1 or function.n_out() > 1:
-            flat, patterns = (
-                ca.MX.sym("x", header.inputs),
-                [*map(function.sparsity_in, range(function.n_in()))],
-            )
-            parts = ca.vertsplit(flat, np.cumsum([0, *(one.nnz() for one in patterns)]).tolist())
-            found = function.call([*map(ca.sparsity_cast, parts, patterns)])
-            function = ca.Function("flat", [flat], [ca.vertcat(*(ca.vec(one.nz[:]) for one in found))])
+        """To CasADi, through its C interface."""
+        function, header, casadi = _flat(self.function), self._header, _interface()
         self.library.lock()
         try:
             header.id = _registered(function)
@@ -108,6 +96,18 @@ class Program:
     def _keep(self, array: np.ndarray) -> int:
         self._kept.append(array)
         return array.ctypes.data
+
+
+def _flat(function: ca.Function) -> ca.Function:
+    """With one vector in and one out."""
+    if any(one.class_name() == "CallbackInternal" for one in [function, *function.find_functions()]):
+        raise RuntimeError("a callback needs Python")
+    if function.n_in() == function.n_out() == 1:
+        return function
+    flat, patterns = ca.MX.sym("x", function.nnz_in()), [*map(function.sparsity_in, range(function.n_in()))]
+    parts = ca.vertsplit(flat, np.cumsum([0, *(one.nnz() for one in patterns)]).tolist())
+    found = function.call([*map(ca.sparsity_cast, parts, patterns)])
+    return ca.Function("flat", [flat], [ca.vertcat(*(ca.vec(one.nz[:]) for one in found))])
 
 
 @functools.cache
