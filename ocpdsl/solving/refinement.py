@@ -20,7 +20,7 @@ def opener(solver: Solver) -> Solver:
     """For the first mesh, whose plan need not be exact if halving is to follow."""
     if not (structure.is_refinable(solver.compiled) and _mesh_matters(solver.compiled)):
         return solver
-    return solver.interim(HEURISTICS.interim_share * HEURISTICS.mesh_tolerance)
+    return solver.interim(HEURISTICS.first_optimality)
 
 
 def refined(solver: Solver, attempt: Attempt) -> tuple[Attempt, float | None]:
@@ -90,7 +90,7 @@ def _next_mesh(solver: Solver, attempt: Attempt, errors: np.ndarray | None) -> t
     counts = mesh_error.fewest_splits(errors, HEURISTICS.mesh_aim * tolerance, np.concatenate(most))
     left = float(errors @ counts**-2.0)
     splits = np.split(counts, np.cumsum([len(own) for own in most])[:-1])
-    return splits, min(HEURISTICS.interim_share * left, HEURISTICS.interim_optimality) * (left > tolerance)
+    return splits, HEURISTICS.interim_optimality * (left > 10 * HEURISTICS.interim_optimality)
 
 
 def _most_splits(compiled: Compiled, plan: Plan) -> refine.Splits:

@@ -14,8 +14,8 @@ from ocpdsl.transcription.program import Point, Rank
 from ocpdsl.transcription.refine import MOST_SPLITS
 
 _POOLED = 0.03  # of the mean price, in every interval: a switch may yet move to where nothing was gained
-_MOST_NOISE = 3  # times the change of cost, that the sizes of the gains may add up to
 _MOST_GROWTH = 5  # of the mesh in one round, since estimates from far away are too high
+_LARGE_MESH = 256  # intervals, from which it only doubles, since too many are then dearer than a round
 
 
 def fewest_splits(errors: np.ndarray, aim: float, most: np.ndarray) -> np.ndarray:
@@ -26,7 +26,7 @@ def fewest_splits(errors: np.ndarray, aim: float, most: np.ndarray) -> np.ndarra
     left = errors.sum() - np.cumsum(savings.flat[order])
     # Splits elsewhere are wasted beside what the intervals that are at their limit keep.
     needed = np.count_nonzero(left > max(aim, 1.5 * left.min(initial=np.inf))) + 1
-    taken = order[: min(needed, (_MOST_GROWTH - 1) * len(most))]
+    taken = order[: min(needed, (_MOST_GROWTH - 1) * len(most), max(len(most), _LARGE_MESH))]
     return 1 + np.bincount(taken // len(counts), minlength=len(most))
 
 
@@ -40,10 +40,8 @@ def errors_after(
     """Of the split mesh, from the misfits of both meshes, its gains, and the change of cost."""
     first, is_split = np.cumsum(splits) - splits, splits > 1
     before, after = misfits[0], np.add.reduceat(misfits[1], first)
-    # True gains are positive and add up to the change. Multipliers that are not unique can spoil both.
-    gained = np.minimum(np.abs(np.add.reduceat(gains, first)), change) * is_split
+    gained = _credible(np.add.reduceat(gains, first), change) * is_split
     gained += max(change - gained.sum(), 0) * before * is_split / (before @ is_split)
-    gained *= min(1.0, _MOST_NOISE * change / (gained.sum() or 1.0))
     # At a switch the misfit falls with the width, and the error with its square. In a layer that is not
     # resolved the misfit stays, and the error falls only with the width. A switch may change interval.
     falls = np.divide(*(np.convolve(own, np.ones(3))[1:-1] for own in (after, before)))
@@ -51,6 +49,14 @@ def errors_after(
     left = gained * ratios / np.where(is_split, 1 - ratios, 1)
     prices = np.where(is_split, left / after + _POOLED * left.sum() / (after @ is_split), errors / before)
     return misfits[1] * np.repeat(prices, splits)
+
+
+def _credible(gains: np.ndarray, change: float) -> np.ndarray:
+    """True gains are positive, and add up to the change. Multipliers that are not unique make a few huge, and
+    a slide along a valley makes signs alternate. So take the nearest running total that only rises."""
+    total = np.append(0, np.cumsum(gains * (np.abs(gains) < 2 * change)))
+    rising = (np.maximum.accumulate(total) + np.minimum.accumulate(total[::-1])[::-1]) / 2
+    return np.diff(rising)
 
 
 def misfits(compiled: Compiled, plan: Plan, scales: np.ndarray) -> np.ndarray:
