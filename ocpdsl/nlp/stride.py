@@ -10,7 +10,7 @@ from ocpdsl.transcription.transcription import Transcription
 
 _DRIFT_RADIUS = 0.2  # a drift magnifies a step, so its planes hold only this near
 _FIRST_FENCE = 3.0  # on the scaled step, after a solve has run away
-_MOST_DAMPING = 1e3
+_LEAST_DAMPING, _MOST_DAMPING = 0.1, 1e3  # of a plan that is tied down
 _CURVATURE = 0.3  # of what a step showed: the rest is usually mended by the cuts that it left
 _FIRST_CURVATURE = 0.02  # about a solution with drifts, whose free directions would run to the radius
 _FORGETTING = 0.3  # of the curvature, after a step that kept half of its promise
@@ -112,8 +112,8 @@ class Stride:
         """Once the cost has settled, the plan still slides in directions that cost nothing, and each slide
         moves the worst instants. So price the step, and clear the planes by as much as is still violated."""
         slight = convergence.slight(self._transcription, point) / point.program.row_scales[0]
-        price = 2 * slight / (last.step @ last.step + 1e-20)
-        self.damping = min(max(price, 4 * self.damping), _MOST_DAMPING)
+        price = 200 * slight / (last.step @ last.step + 1e-20)
+        self.damping = float(np.clip(max(price, 30 * self.damping), _LEAST_DAMPING, _MOST_DAMPING))
         force = np.abs(last.multipliers[last.form.program.provisional]).sum() + 1e-20
         left = point.violations[point.program.provisional].max(initial=0)
         self.margin = min(self.margin + left, 2 * slight / force)
