@@ -94,7 +94,6 @@ def warm(form: SmoothForm, tolerance: float, multipliers: np.ndarray, observer: 
     options = {
         "warm_start_init_point": "yes",
         "mu_init": barrier,
-        "max_iter": 150,
         "barrier_tol_factor": float(np.clip(tolerance / barrier, 10, 200)),  # no stricter than the last
         "theta_max_fact": 1.5,
         # The filter would crawl along a curved constraint. A start that is far out may need its restoration.
@@ -132,7 +131,7 @@ def _tolerances(form: SmoothForm, tolerance: float) -> dict[str, Any]:
         "acceptable_dual_inf_tol": 1000 * tolerance,
         # The barrier adds about one mu to the cost for each bound.
         "compl_inf_tol": gap / barriers,
-        "acceptable_compl_inf_tol": min(10 * gap, max(gap, 1e-5)) / barriers,
+        "acceptable_compl_inf_tol": min(3 * gap, max(gap, 1e-5)) / barriers,
     }
 
 

@@ -18,6 +18,7 @@ _NEAR = 3e-3  # a change in the last round below which the next may be the last,
 _SETTLING = 1e-4  # and one below which drifts are collocated too, which costs several times as much
 _ROUGH = 1e-3  # IPOPT's tolerance while planes still move
 _SAMPLED = 2e-6  # and at the finest under a condition that is not convex, along which plans slide
+_SLIDING = 5e-5  # of the cost, by which their solves then differ
 _ROUGH_ELEMENTS = 1e-6  # and the error of an element, which is also that about a mere guess
 _TANGENTS = 0.3  # the share of the force on a path, or of the cuts' error, that may be left to tangents
 _FINE = 0.04  # a tightening of the elements that makes them more exact than the shot
@@ -186,7 +187,8 @@ class _Rounds:
             return False
         if last.form.has_turned_fully(last.answer.variables):
             return False
-        is_sliding = gain < slight and point.excess > max(0.5 * base.excess, 1)
+        noise = _SLIDING * self.is_sampled * point.program.scales.cost
+        is_sliding = gain < max(slight, noise) and point.excess > max(0.5 * base.excess, 1)
         is_settled = is_sliding or convergence.is_settled(transcription, base, last.multipliers, point)
         return is_settled and not self.stride.has_held_back(last, point)
 
