@@ -17,9 +17,10 @@ typedef struct { unsigned operation, out, a, b, c; double s, t; } Instruction;
 
 /* Its slots are the inputs, the outputs, the graph's own, its constants, and then those of each callee. */
 typedef struct Program {
-  const Instruction* code; /* NULL for a function that only CasADi can evaluate */
+  const Instruction* code; /* NULL for a table, and for a function that only CasADi can evaluate */
   const double* constants;
   const struct Program* const* callees;
+  const double *knots, *heights; /* of a linear table with one axis: `length` knots, and a row for each */
   integer length, inputs, outputs, slots, first_constant, first_callee;
   int (*evaluate)(int, const double**, double**, integer*, double*, int); /* CasADi's, with its arguments: */
   integer id, memory;
@@ -52,6 +53,24 @@ static int by_casadi(const Program* p, double* slots, int width, int live) {
   }
   unlock();
   return failed;
+}
+
+/* The stages of a step mostly ask for the row that their lane holds already. */
+static int by_table(const Program* p, double* slots, int width) {
+  double* asked = slots + p->first_constant * width;
+  for (int lane = 0; lane < width; lane++) {
+    double x = slots[lane];
+    if (x == asked[lane]) continue;
+    integer piece = 0;
+    for (integer left = p->length - 1; left > 1; left -= left / 2)
+      piece += x < p->knots[piece + left / 2] ? 0 : left / 2;
+    double share = (x - p->knots[piece]) / (p->knots[piece + 1] - p->knots[piece]);
+    const double *low = p->heights + piece * p->outputs, *high = low + p->outputs;
+    for (integer i = 0; i < p->outputs; i++)
+      slots[(1 + i) * width + lane] = 0. + (1 - share) * low[i] + share * high[i];
+    asked[lane] = x;
+  }
+  return 0;
 }
 
 #define LIBRARY(X) \
@@ -102,7 +121,7 @@ static inline double with_sign(double value, double sign) {
 #define RUN(name, WIDTH) \
   static int name(const Program* p, double* slots, int live) { \
     enum { width = WIDTH }; \
-    if (!p->code) return by_casadi(p, slots, width, live); \
+    if (!p->code) return p->knots ? by_table(p, slots, width) : by_casadi(p, slots, width, live); \
     for (const Instruction *step = p->code, *end = step + p->length; step < end; step++) { \
       double *out = AT(out), *a = AT(a), *b = AT(b), *c = AT(c), s = step->s, t = step->t; \
       if (__builtin_expect(step->operation == OP_ADD, 1)) { \

@@ -105,6 +105,25 @@ def guarded(
     return ca.vertcat(*interpret(instructions(graph), argument.nonzeros(), apply))
 
 
+def differentiated(whole: ca.Function, argument: ca.SX, derive: Callable[[ca.SX], ca.SX]) -> ca.SX:
+    """A derivative of a function's result, with its floors held. They have no slope, but CasADi would still
+    call the derivative of any table behind them."""
+    symbols, floors = list[ca.SX](), list[ca.SX]()
+
+    def apply(step: Instruction, inputs: list[tuple[ca.SX, ca.SX]]) -> list[tuple[ca.SX, ca.SX]]:
+        true = applied(step, [one for one, _ in inputs])
+        if step.operation == ca.OP_FLOOR:
+            floors.extend(true)
+            symbols.append(ca.SX.sym("floor"))
+            return [(floors[-1], symbols[-1])]
+        is_same = all(one is held for one, held in inputs)
+        return list(zip(true, true if is_same else applied(step, [held for _, held in inputs]), strict=True))
+
+    results = interpret(instructions(whole), [(one, one) for one in argument.nonzeros()], apply)
+    derivative = derive(ca.vertcat(*(held for _, held in results)))
+    return ca.substitute(derivative, ca.vertcat(*symbols), ca.vertcat(*floors))
+
+
 def _rebuild(step: Instruction, inputs: list[ca.SX]) -> list[ca.SX]:
     if step.operation in _ROOTS:
         square = inputs[0] if step.operation == ca.OP_SQRT else inputs[0] ** 2 + inputs[1] ** 2

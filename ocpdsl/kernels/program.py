@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 from casadi import _casadi
 
-from ocpdsl.kernels import cache, instructions, native
+from ocpdsl.kernels import cache, instructions, native, tables
 
 _BY_ADDRESS: "weakref.WeakValueDictionary[tuple[int, int], Program]" = weakref.WeakValueDictionary()
 _REGISTERED: dict[str, int] = {}  # by content, since CasADi's table of functions never lets go of one
@@ -21,7 +21,7 @@ class _Header(ctypes.Structure):
     """`Program` in evaluator.c."""
 
     _fields_ = [
-        *((name, ctypes.c_void_p) for name in ("code", "constants", "callees")),
+        *((name, ctypes.c_void_p) for name in ("code", "constants", "callees", "knots", "heights")),
         *(
             (name, ctypes.c_longlong)
             for name in ("length", "inputs", "outputs", "slots", "first_constant", "first_callee")
@@ -60,10 +60,12 @@ class Program:
         self.address, self._kept = ctypes.addressof(self._header), list[Any]()
         self._callees: list[Program] = []
         listing = instructions.listed(function, self._reserve) if function.is_a("SXFunction") else None
-        if listing is None:
-            self._delegate()
-        else:
+        if listing is not None:
             self._adopt(listing)
+        elif (table := tables.polyline(function)) is not None:
+            self._tabulate(*table)
+        else:
+            self._delegate()
 
     def _reserve(self, callee: ca.Function) -> int:
         self._callees.append(_shared(callee, self.library))
@@ -76,6 +78,13 @@ class Program:
         header.first_callee = listing.first_constant + len(listing.constants)
         header.slots = header.first_callee + sum(one._header.slots for one in self._callees)
         header.callees = self._keep(np.array([one.address for one in self._callees], np.uintp))
+
+    def _tabulate(self, knots: np.ndarray, heights: np.ndarray) -> None:
+        """Its one constant slot remembers the input that the outputs belong to."""
+        header = self._header
+        header.knots, header.heights, header.length = self._keep(knots), self._keep(heights), len(knots)
+        header.constants = self._keep(np.array([np.nan]))
+        header.slots = header.first_callee = header.first_constant + 1
 
     def _delegate(self) -> None:
         """To CasADi, through its C interface."""

@@ -25,7 +25,13 @@ class Smooth:
     @cached_property
     def curvature(self) -> MatrixKernel:
         weights = ca.SX.sym("weights", self.result.numel())
-        hessian = ca.hessian(ca.dot(weights, self.result), self.argument[: self.varying, 0])[0]
+
+        def derive(result: ca.SX) -> ca.SX:
+            return ca.hessian(ca.dot(weights, result), self.argument[: self.varying, 0])[0]
+
+        whole = self.values.function
+        looks_up = whole.find_functions() and ca.OP_FLOOR in graph.operations(whole)
+        hessian = graph.differentiated(whole, self.argument, derive) if looks_up else derive(self.result)
         return MatrixKernel(f"{self.name}_hessian", ca.vertcat(self.argument, weights), hessian)
 
     @property

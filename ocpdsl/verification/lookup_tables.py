@@ -1,6 +1,6 @@
 """A lookup table, or a derivative of one, as the polynomials between its knots.
 
-CasADi shows the knots only in its serial form. The polynomials are then fitted to the call's own values.
+The polynomials are fitted to the call's own values.
 """
 
 import itertools
@@ -11,7 +11,7 @@ from functools import reduce
 import casadi as ca
 import numpy as np
 
-from ocpdsl.kernels import graph
+from ocpdsl.kernels import graph, tables
 from ocpdsl.kernels.kernel import Kernel
 from ocpdsl.verification.balls import WIDTH, Ball
 
@@ -124,24 +124,9 @@ def _knots(function: ca.Function) -> tuple[list[np.ndarray], list[int]]:
     """The edges of the pieces, and their degree, on each axis."""
     if not _is_table(function):
         raise Unboundable(_DERIVED.sub("", function.name()))
-    letters = np.frombuffer(function.serialize({"debug": True}).encode(), np.uint8) - ord("a")
-    serial = (letters[::2] + 16 * letters[1::2]).tobytes()
-
-    def vectors(name: bytes, kind: str) -> list[np.ndarray]:
-        found = []
-        for match in re.finditer(name + b"VJ(.{8})", serial, re.DOTALL):
-            entries = np.dtype([("tag", "u1"), ("value", kind)])
-            found.append(
-                np.frombuffer(serial, entries, int.from_bytes(match[1], "little"), match.end())["value"]
-            )
-        return found
-
-    degrees = vectors(b"BSplineCommon::degree", "<i8")
-    names = (b"BSplineCommon::knots", b"BSplineCommon::offset") if degrees else (b"t::grid", b"t::offset")
-    grids, offsets = vectors(names[0], "<f8"), vectors(names[1], "<i8")
-    if not grids or not len(grids[0]):  # the knots are inputs
+    axes, degrees = tables.knots(function)
+    if not axes:
         raise Unboundable(_DERIVED.sub("", function.name()))
-    axes = [np.unique(one) for one in np.split(grids[0], offsets[0][1:-1])]
     if not degrees:
         return axes, [1] * len(axes)
     # A spline is zero outside its knots, and its last knot is inside.
