@@ -17,6 +17,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ocpdsl.kernels.kernel import Kernel
+from ocpdsl.kernels.smooth import Smooth
 
 UNARY = (
     "ACOS ACOSH ASIN ASINH ASSIGN ATAN ATANH CEIL COS COSH ERF EXP EXPM1 FABS FLOOR INV LOG LOG1P NEG NOT "
@@ -154,6 +155,26 @@ def test_any_graph_gives_the_interpreters_numbers_on_any_count_of_rows(seed, cou
     columns = ca.MX.sym("columns", 4, count)
     within = ca.Function("within", [columns], [native.on_columns(columns)])
     np.testing.assert_array_equal(within(rows.T).full().T, interpreted(rows))
+
+
+@settings(max_examples=40, deadline=None, derandomize=True, database=None)
+@given(st.integers(0, 2**32), st.integers(2, 40), st.integers(1, 70))
+def test_a_linear_table_gives_the_interpreters_numbers_however_it_is_asked(seed, knots, count):
+    random = np.random.default_rng(seed)
+    grid, heights = np.cumsum(random.uniform(0.01, 1, knots)), random.normal(size=(knots, 3))
+    table, x = ca.interpolant("table", "linear", [grid], heights.ravel()), ca.SX.sym("x", 2)
+    function = ca.Function("twice", [x], [ca.vertcat(table(x[0]), table(x[1]))])
+    rows = random.choice([*grid, *random.uniform(-1, grid[-1] + 1, 5), np.nan, np.inf], (count, 2))
+    native, interpreted = Kernel(function), Kernel(function, native=False)
+    np.testing.assert_array_equal(native(rows), interpreted(rows))
+    np.testing.assert_array_equal(native.settle(rows.copy(), 1, 5), interpreted.settle(rows.copy(), 1, 5))
+
+
+def test_curvature_behind_a_floor_needs_no_derivative_of_a_table():
+    table, x = ca.interpolant("piece", "linear", [[0, 1, 3]], [1, 2, 4.5]), ca.SX.sym("x", 2)
+    curvature = Smooth("cubic", x, ca.floor(table(x[0])) * x[0] ** 3 * x[1], 2).curvature
+    np.testing.assert_allclose(curvature(np.array([[2.0, 5, 1]]))[0], 3 * np.array([[60, 12], [12, 0]]))
+    assert [one.name() for one in curvature.entries.function.find_functions()] == ["piece"]
 
 
 if __name__ == "__main__":

@@ -8,8 +8,7 @@ import numpy as np
 
 def knots(table: ca.Function) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Those of each axis, or none if they are inputs. And for each spline within it, the degrees."""
-    letters = np.frombuffer(table.serialize({"debug": True}).encode(), np.uint8) - ord("a")
-    serial = (letters[::2] + 16 * letters[1::2]).tobytes()
+    serial = _serial(table)
 
     def vectors(name: bytes, kind: str) -> list[np.ndarray]:
         entries = np.dtype([("tag", "u1"), ("value", kind)])
@@ -30,6 +29,13 @@ def polyline(function: ca.Function) -> tuple[np.ndarray, np.ndarray] | None:
     """The knots of a linear table with one axis, and its row of values at each."""
     if function.class_name() != "LinearInterpolant" or function.nnz_in() != 1:
         return None
+    if b"exact" in _serial(function):  # this lookup mode divides, and so may round to another piece
+        return None
     (axis,), _ = knots(function)
     values = function(axis[None]).full().T
     return (axis, np.ascontiguousarray(values)) if np.isfinite(values).all() else None
+
+
+def _serial(table: ca.Function) -> bytes:
+    letters = np.frombuffer(table.serialize({"debug": True}).encode(), np.uint8) - ord("a")
+    return (letters[::2] + 16 * letters[1::2]).tobytes()
