@@ -3,8 +3,9 @@
 python examples/benchmark.py [--baseline COMMIT] [--repeats N] [--only PART ...]
 
 It needs a POSIX system and an otherwise idle machine. Every measurement has a process of its own, and the
-cache of compiled code is a temporary folder. Times are medians. Memory is the peak of the largest
-process; on Linux, Monte Carlo reports the sum over its workers instead, with shared pages counted once.
+cache of compiled code is a temporary folder. Times are medians, but the NLP solves each spec once.
+Memory is the peak of the largest process; on Linux, Monte Carlo reports the sum over its workers instead,
+with shared pages counted once.
 """
 
 import argparse
@@ -23,6 +24,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from importlib.metadata import version
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -68,6 +70,9 @@ class Run:
     seconds: float
     mebibytes: float
     output: str
+
+
+Rows = Iterator[tuple[str, Run | None]]  # the work, and its measure if this copy can do it
 
 
 def run(arguments: list[str], tree: Tree, whole_tree: bool = False) -> Run:
@@ -147,7 +152,7 @@ def time_repeats(_: None, repeats: int) -> float:
     problems = [load_problem(name, settings) for name, settings in PEER_PROBLEMS.items()]
     for problem in 10 * problems:
         problem.solve()
-    return sum(timed(problem.solve, 3 * repeats) for problem in problems)
+    return sum(timed(problem.solve, repeats) for problem in problems)
 
 
 def time_nlp(name: str, _: int) -> float:
@@ -198,43 +203,58 @@ def median(runs: Iterable[Run]) -> Run:
     return Run(statistics.median(seconds), max(mebibytes), "")
 
 
-def command_rows(tree: Tree, repeats: int) -> Iterator[tuple[str, Run]]:
+def command_rows(tree: Tree) -> Rows:
     bare = [*COMMAND, "--samples", "0", "--no-report"]
-    work = "`ocpdsl solve gateway --samples 0 --no-report`"
-    yield f"{work}, empty cache", median(run(bare, tree.with_empty_cache()) for _ in range(repeats))
-    for _ in range(5):  # an earlier commit may need several runs to fill its cache
+    yield "`ocpdsl solve gateway --samples 0 --no-report`, empty cache", run(bare, tree.with_empty_cache())
+    for _ in range(0 if tree.cache.exists() else 5):  # an earlier commit may need several runs to fill it
         run(bare, tree)
-    yield "The same, warm cache", median(run(bare, tree) for _ in range(repeats))
+    yield "The same, warm cache", run(bare, tree)
 
 
-def job_rows(tree: Tree, repeats: int) -> Iterator[tuple[str, Run]]:
-    runs = (run(COMMAND, tree.with_empty_cache(), whole_tree=True) for _ in range(repeats))
-    yield "`ocpdsl solve gateway`, with 1000 samples and the report, empty cache", median(runs)
+def job_rows(tree: Tree) -> Rows:
+    done = run(COMMAND, tree.with_empty_cache(), whole_tree=True)
+    yield "`ocpdsl solve gateway`, with 1000 samples and the report, empty cache", done
 
 
-def resolve_rows(tree: Tree, repeats: int) -> Iterator[tuple[str, Run]]:
-    yield "Gateway re-solve after moving the insertion state by 30 km", probe("resolve", 30, tree, repeats)
-    yield "Verifying the Gateway plan again", probe("verify", None, tree, repeats)
+def robust_rows(tree: Tree) -> Rows:
+    for spec in ("gateway", "gateway_robust") * (tree.folder / "ocpdsl/_bundled/gateway_robust.py").exists():
+        yield f"`ocpdsl solve {spec}`, as it comes", run([*COMMAND[:-1], spec], tree, whole_tree=True)
 
 
-def sample_rows(tree: Tree, repeats: int) -> Iterator[tuple[str, Run]]:
-    yield "1000 Gateway samples with their drifts", probe("samples", 1000, tree, repeats, whole_tree=True)
+def resolve_rows(tree: Tree) -> Rows:
+    yield "Gateway re-solve after moving the insertion state by 30 km", probe("resolve", 30, tree, 1)
+    yield "Verifying the Gateway plan again", probe("verify", None, tree, 3)
 
 
-def repeat_rows(tree: Tree, repeats: int) -> Iterator[tuple[str, Run]]:
-    yield "Repeat solves of five textbook problems, in sum", probe("repeats", None, tree, repeats)
+def sample_rows(tree: Tree) -> Rows:
+    yield "1000 Gateway samples with their drifts", probe("samples", 1000, tree, 3, whole_tree=True)
 
 
-def node_rows(tree: Tree, repeats: int) -> Iterator[tuple[str, Run]]:
+def repeat_rows(tree: Tree) -> Rows:
+    yield "Repeat solves of five textbook problems, in sum", probe("repeats", None, tree, 5)
+
+
+def node_rows(tree: Tree) -> Rows:
     for count in INTERVALS:
-        yield f"One iteration on {count} intervals", probe("iteration", count, tree, repeats)
+        yield f"One iteration on {count} intervals", probe("iteration", count, tree, 1)
 
 
-def nlp_rows(tree: Tree, repeats: int) -> Iterator[tuple[str, Run]]:
-    """Each is solved once."""
-    for spec in sorted((tree.folder / "ocpdsl" / "_bundled").glob("[a-z]*.py")):
+def nlp_rows(tree: Tree) -> Rows:
+    for spec in sorted((ROOT / "problems").glob("[a-z]*.py")):
         if spec.stem not in ("gateway_free_times", "gateway_published", "gateway_robust"):
-            yield f"`{spec.stem}` on the NLP", probe("nlp", spec.stem, tree, 1)
+            is_bundled = (tree.folder / "ocpdsl" / "_bundled" / spec.name).exists()
+            yield f"`{spec.stem}` on the NLP", probe("nlp", spec.stem, tree, 1) if is_bundled else None
+
+
+def in_turns(part: Callable[[Tree], Rows], trees: list[Tree], repeats: int) -> dict[str, list[Run]]:
+    """The median of each row for each tree that has it. Taking turns evens out a machine's changing speed."""
+    runs: dict[str, dict[Tree, list[Run]]] = {}
+    for _ in range(repeats):
+        for rows in zip_longest(*map(part, trees), fillvalue=("", None)):
+            for tree, (work, done) in zip(trees, rows, strict=True):
+                if done is not None:
+                    runs.setdefault(work, {}).setdefault(tree, []).append(done)
+    return {work: [*map(median, own.values())] for work, own in runs.items()}
 
 
 def hardware() -> str:
@@ -257,6 +277,7 @@ PROBES = {
 PARTS = {
     "command": command_rows,
     "job": job_rows,
+    "robust": robust_rows,
     "resolve": resolve_rows,
     "samples": sample_rows,
     "repeats": repeat_rows,
@@ -284,15 +305,16 @@ def main() -> None:
     columns = ["Work", "Measured", *([options.baseline, "Times faster"] if options.baseline else [])]
     print(f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
     with tempfile.TemporaryDirectory() as folder:
-        tree = Tree.of(None, Path(folder, "present"))
-        baseline = Tree.of(options.baseline, Path(folder, "baseline")) if options.baseline else None
+        trees = [Tree.of(None, Path(folder, "present"))]
+        if options.baseline:
+            trees.append(Tree.of(options.baseline, Path(folder, "baseline")))
         for part in options.only:
-            before, ratios = dict(PARTS[part](baseline, options.repeats)) if baseline else {}, []
-            for work, measured in PARTS[part](tree, options.repeats):
-                cells = [work, cell(measured)]
-                if work in before:
-                    ratios.append(before[work].seconds / measured.seconds)
-                    cells += [cell(before[work]), f"{ratios[-1]:.1f}"]
+            ratios = []
+            for work, runs in in_turns(PARTS[part], trees, 1 if part == "nlp" else options.repeats).items():
+                cells = [work, *map(cell, runs)]
+                if len(runs) > 1:
+                    ratios.append(runs[1].seconds / runs[0].seconds)
+                    cells.append(f"{ratios[-1]:.1f}")
                 print(f"| {' | '.join(cells)} |", flush=True)
             if part == "nlp" and ratios:
                 print(f"| The median on the NLP | | | {statistics.median(ratios):.1f} |")
