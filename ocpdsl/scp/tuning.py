@@ -73,7 +73,9 @@ class Weights:
         if length < 1:
             weight = max(weight, 1e-4) * 2 / max(length, 0.05)
         elif settled:  # only feasibility is left, and short steps reach it fastest
-            weight = max(weight, min(max(10 * weight, 1e-2), 1.0) if weight < 1 else min(2 * weight, 1e3))
+            growth = 2 if program.provisional.any() else 10  # planes must still be able to follow
+            heavier = min(max(10 * weight, 1e-2), 1.0) if weight < 1 else min(growth * weight, 1e3)
+            weight = max(weight, heavier)
         elif abs(ratio - 1) < 0.02 and not program.provisional.any():
             weight *= 0.03
         else:

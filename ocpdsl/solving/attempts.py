@@ -143,6 +143,11 @@ class Solver:
         return self.demanding(interim=True, optimality=optimality) if is_looser else self
 
     @property
+    def finishing(self) -> "Solver":
+        """For a plan that was optimal before a small change. If it can still creep, that has had its turn."""
+        return self.demanding(optimality=max(self.demands.optimality, HEURISTICS.slight_optimality))
+
+    @property
     def scout(self) -> "Solver":
         """For plans that are only starts: rough SCP with cuts, which finds a side of a set quickest."""
         path = ADAPTIVE.name if self.options.treatment.by_integral else self.options.path

@@ -47,7 +47,7 @@ class Heuristics:
     most_drift_intervals: int = 300  # under passive safety, where each has drifts to search and verify
     mesh_caution: float = 1.25  # on the estimated error, which falls erratically with the mesh at a switch
     mesh_aim: float = 0.5  # of the tolerance, so that one round is usually enough
-    first_optimality: float = 5e-6  # on the first mesh, so that it hardly shows in the change by halving
+    slight_optimality: float = 5e-6  # hardly shows beside that tolerance, or in the change by halving
     interim_optimality: float = 1e-3  # on a mesh that will keep over ten times this error
 
     # Repair.

@@ -20,7 +20,7 @@ def opener(solver: Solver) -> Solver:
     """For the first mesh, whose plan need not be exact if halving is to follow."""
     if not (structure.is_refinable(solver.compiled) and _mesh_matters(solver.compiled)):
         return solver
-    return solver.interim(HEURISTICS.first_optimality)
+    return solver.interim(HEURISTICS.slight_optimality)
 
 
 def refined(solver: Solver, attempt: Attempt) -> tuple[Attempt, float | None]:

@@ -58,7 +58,7 @@ def repaired(solver: Solver, checked: Checked) -> Checked:
         attempt, inspection = checked.attempt, checked.inspection
         if inspection.verification.ok or (demands := _stricter(solver, checked, repairs)) is None:
             break
-        again = replace(solver, demands=demands).attempt(
+        again = replace(solver, demands=demands).finishing.attempt(
             attempt.plan, attempt, shortfalls=inspection.shortfalls
         )
         if again.status is Status.LIMIT:
