@@ -1,12 +1,16 @@
 """The mesh is split where the cost gains, and the error that a solve states is about the true one."""
 
+import itertools
 import math
+from dataclasses import replace
+from types import SimpleNamespace
 
 import casadi as ca
 import numpy as np
 import pytest
 
 import ocpdsl as ocp
+from ocpdsl.solving import refinement
 from ocpdsl.transcription.mesh_error import fewest_splits
 
 
@@ -60,6 +64,19 @@ def test_an_error_that_is_everywhere_is_estimated_closely():
     solution = problem.solve()
     assert_within_its_estimate(solution, 12)
     assert solution.mesh_error < 10 * (solution.cost / 12 - 1)
+
+
+@pytest.mark.parametrize("passable", [1, 0])
+def test_a_round_that_would_outlast_the_limit_is_left_out_if_the_error_is_passable(monkeypatch, passable):
+    monkeypatch.setattr(refinement, "time", SimpleNamespace(perf_counter=itertools.count(0, 1e6).__next__))
+    monkeypatch.setattr(refinement, "HEURISTICS", replace(refinement.HEURISTICS, passable_error=passable))
+    problem, u = cart(duration=1, hold=ocp.ZeroOrderHold())
+    problem.minimize(ocp.integral(u**2))
+    solution = problem.solve(time_limit=1e4)
+    assert solution.ok
+    assert ("Refinement stopped at 32 intervals" in solution.message) == bool(passable)
+    assert (solution.cost / 12 - 1 > 5e-5) == bool(passable)
+    assert solution.cost / 12 - 1 < 2 * solution.mesh_error
 
 
 def test_boundary_layers_get_the_intervals():

@@ -68,7 +68,8 @@ class _Rounds:
         transcription, monitor, point = self.transcription, self.monitor, self.point
         # While planes or cuts still move, a solve need only be a little more exact than they are.
         tolerance = finest = max(transcription.optimality(point) / 2, _SAMPLED * self.is_sampled)
-        if (self.is_sampled or point.program.provisional.any()) and self.change > _NEAR:
+        is_moving = point.program.provisional.any() or (self.is_sampled and not self.stride.damping)
+        if is_moving and self.change > _NEAR:
             tolerance = max(finest, min(0.02 * self.change, _ROUGH))
         multipliers = transcription.multipliers(point)
         form = self._form(multipliers, tolerance > finest or self.is_guess or transcription.demands.rough)
@@ -152,7 +153,7 @@ class _Rounds:
         debt = owed(point, transcription.multipliers(point))
         self._schedule_drifts(last, debt)
 
-        is_optimal = share == 1 and not was_ahead and self._is_optimal(last, gain)
+        is_optimal = share == 1 and not was_ahead and self._is_optimal(last, gain, debt)
         if is_optimal and (convergence.will_do(transcription, point) or self._blames_the_shot(last)):
             return True
         if is_optimal and point.excess > 2 * last.point.excess:
@@ -177,7 +178,7 @@ class _Rounds:
         is_due = self.change < _SETTLING and not self.has_collocated_drifts
         self.collocates_drifts = is_due or self.are_drifts_curved
 
-    def _is_optimal(self, last: Solve, gain: float) -> bool:
+    def _is_optimal(self, last: Solve, gain: float, debt: float) -> bool:
         transcription, base, point = self.transcription, last.form.base, self.point
         slight = convergence.slight(transcription, point)
         if self.stride.damping:  # it was optimal before, and is as long as meeting the last cuts costs little
@@ -189,7 +190,13 @@ class _Rounds:
             return False
         noise = _SLIDING * self.is_sampled * point.program.scales.cost
         is_sliding = gain < max(slight, noise) and point.excess > max(0.5 * base.excess, 1)
-        is_settled = is_sliding or convergence.is_settled(transcription, base, last.multipliers, point)
+        # Cuts that are exact only relax the problem, so no plan nearby is cheaper by more than the debt.
+        is_bounded = (
+            debt < noise and not point.program.provisional.any() and point.excess > 2 * last.point.excess
+        )
+        is_settled = (
+            is_sliding or is_bounded or convergence.is_settled(transcription, base, last.multipliers, point)
+        )
         return is_settled and not self.stride.has_held_back(last, point)
 
     def _blames_the_shot(self, last: Solve) -> bool:

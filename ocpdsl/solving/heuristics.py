@@ -43,6 +43,7 @@ class Heuristics:
 
     # Refinement.
     mesh_tolerance: float = 5e-5  # the relative change of cost that ends it: half of the fourth digit
+    passable_error: float = 1.5e-4  # not worth a round that would run into the time limit, and so not be `ok`
     most_intervals: int = 2000  # that are still split
     most_drift_intervals: int = 300  # under passive safety, where each has drifts to search and verify
     mesh_caution: float = 1.25  # on the estimated error, which falls erratically with the mesh at a switch

@@ -1,5 +1,6 @@
 """Halve the mesh, and then split where the cost has most to gain, until little is left."""
 
+import time
 from contextlib import suppress
 from dataclasses import replace
 
@@ -48,6 +49,7 @@ def _split_until_settled(solver: Solver, attempt: Attempt) -> tuple[Attempt, flo
     mesh_matters = _mesh_matters(compiled)
     error, errors = None if mesh_matters else 0.0, None
     kept = attempt, error  # the last feasible one, for a solve that is stopped
+    pace = 0.0  # seconds for each interval, in the last round
     while attempt.transcription.mesh.intervals < most:
         if attempt.point.excess <= 1 or kept[0].point.excess > 1:
             kept = attempt, error
@@ -62,7 +64,10 @@ def _split_until_settled(solver: Solver, attempt: Attempt) -> tuple[Attempt, flo
             splits, optimality = _next_mesh(solver, attempt, errors)
         if max(own.max() for own in splits) == 1:  # pulses fill their intervals
             return attempt, 0.0
-        plan = solver.split(attempt.plan, splits, attempt.point)
+        is_passable = not straying and error is not None and error < HEURISTICS.passable_error
+        if is_passable and pace * sum(map(np.sum, splits)) > solver.monitor.seconds_left:
+            break
+        plan, began = solver.split(attempt.plan, splits, attempt.point), time.perf_counter()
         finer = solver.interim(optimality).demanding(cost_size=attempt.cost_size).attempt(plan, attempt)
         if finer.status is Status.LIMIT:
             return kept[0].stopped_by(finer), kept[1]
@@ -71,7 +76,7 @@ def _split_until_settled(solver: Solver, attempt: Attempt) -> tuple[Attempt, flo
             return attempt.noting(note), error
         if mesh_matters:  # a split for an equality says nothing about the cost
             error, errors = (None, None) if straying else _error(attempt, splits, plan, finer, errors)
-        attempt = finer
+        attempt, pace = finer, (time.perf_counter() - began) / finer.transcription.mesh.intervals
     if error is None or error > tolerance:
         known = "" if error is None else f", with the cost known to about {error:.0e}"
         count = attempt.transcription.mesh.intervals
