@@ -44,7 +44,7 @@ class _Rounds:
         self.is_sampled = samples.suggest(transcription)
         self.point = point = transcription.refresh()
         demands, self.is_guess = transcription.demands, not transcription.warm
-        self.has_drifts = demands.horizon > 0 and any(one.drift for one in transcription.compiled.conditions)
+        self.has_drifts = demands.drifts and any(one.drift for one in transcription.compiled.conditions)
         self.stride = Stride(transcription, self.has_drifts)
         self.change = 1.0  # in scaled cost and violation, over the last solve and its refresh
         self.is_ahead = False  # the point is beyond the last solution

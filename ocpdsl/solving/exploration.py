@@ -125,7 +125,7 @@ def _without_sets(solver: Solver, plan: Plan) -> Solver:
     if on_path := [index for index in structure.sets(compiled) if compiled.conditions[index].drift is None]:
         scales = solver.measured(plan)
         backoffs[on_path] = -10 * np.maximum(scales.sizes, scales.conditions)[on_path]
-    return solver.demanding(horizon=0.0, backoffs=backoffs, rough=True)
+    return solver.demanding(drifts=False, backoffs=backoffs, rough=True)
 
 
 def _distinct(attempts: list[Attempt], gap: float = HEURISTICS.distinct) -> list[Attempt]:

@@ -47,13 +47,11 @@ def first(solver: Solver, plan: Plan, is_solution: bool) -> tuple[Solver, Plan, 
     """Gains need a plan to be chosen about, so that comes from a solve with no margins."""
     compiled, policy = solver.compiled, solver.demands.policy
     assert policy.quantiles is not None
-    easy = solver.demanding(
-        policy=replace(policy, quantiles=0 * policy.quantiles), horizon=float(is_solution)
-    )
+    easy = solver.demanding(policy=replace(policy, quantiles=0 * policy.quantiles), drifts=is_solution)
     attempt = exploration.search(easy, plan, is_solution, 0).best
     if not attempt.converged or (flight := _flown(solver, attempt)) is None:
         return solver, plan, is_solution
-    choice = chosen(solver.demanding(horizon=easy.demands.horizon), attempt, flight)
+    choice = chosen(solver.demanding(drifts=is_solution), attempt, flight)
     if structure.has_drifts(compiled) and not is_solution:
         # The side on which drifts pass a set is for SCP to find, under gains that ignore them.
         guided = replace(choice.followed_by(solver).scout, patience=solver.patience)
@@ -79,7 +77,7 @@ def chosen(
     """
     policy = solver.demands.policy
     assert policy.quantiles is not None
-    linear = earlier.linear if earlier else Linearisation(flight, attempt.scales, solver.demands.horizon > 0)
+    linear = earlier.linear if earlier else Linearisation(flight, attempt.scales, solver.demands.drifts)
     quantiles, measured = (
         policy.quantiles + _PADDING * (policy.quantiles > 0),
         totals.high if totals else None,

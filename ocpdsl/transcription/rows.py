@@ -36,7 +36,7 @@ class Demands:
     backoffs: np.ndarray  # for each condition, then each boundary row
     cost_size: float  # of the optimum, once an earlier solve has shown it
     penalty: float = PENALTY  # to begin with
-    horizon: float = 1.0  # the share of each horizon of passive safety that is imposed
+    drifts: bool = True  # passive safety is imposed
     keeps_time: bool = False  # the flight may not end before the starting plan does
     rough: bool = False  # only a start for the next solve is wanted
     interim: bool = False  # a finer mesh follows, so a violation only matters by what it does to the cost

@@ -112,7 +112,7 @@ class Transcription:
         )
         chance = any(condition.probability is not None for condition in self.compiled.conditions)
         covariance = self.covariance(shot) if chance or self.compiled.boundary.statistics else None
-        cuts = self.pool.refresh(shot, covariance, self.scales, self.demands.horizon > 0, blur)
+        cuts = self.pool.refresh(shot, covariance, self.scales, self.demands.drifts, blur)
         writer = RowWriter(shot, cuts, covariance, self.scales, self.demands, blur)
         point, self.penetration = writer.point(), writer.penetration()
         self._inside_for = self._inside_for + 1 if self.penetration > DEEP else 0
@@ -185,7 +185,7 @@ class Transcription:
     def _cuts_from(self, earlier: "Transcription | None") -> dict[tuple[int, int], Cuts]:
         if earlier is None or earlier.costates is None:
             return {}
-        is_alike = earlier.mesh.size == self.mesh.size and earlier.demands.horizon == self.demands.horizon
+        is_alike = earlier.mesh.size == self.mesh.size and earlier.demands.drifts == self.demands.drifts
         return earlier.pool.cuts if is_alike else {}
 
     def _sites_of(self, shortfall: Shortfall) -> Sites:
