@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import casadi as ca
@@ -15,6 +16,8 @@ import pytest
 
 import ocpdsl as ocp
 from ocpdsl.solving import repair
+from ocpdsl.solving.attempts import Solver
+from ocpdsl.transcription.backend import Status
 
 both = pytest.mark.parametrize("method", ["scp", "nlp"])
 
@@ -386,6 +389,32 @@ def test_the_time_limit_covers_verification(monkeypatch):
     solution = failed(swing_up(), time_limit=1000)
     assert solution.status == "limit" and "reached during verification" in solution.message
     assert solution["angle"][-1] == pytest.approx(math.pi)
+
+
+def test_a_back_off_is_still_tried_where_finer_integration_stalls(monkeypatch):
+    """The solver is made to see the limit a little too high."""
+    first, attempt = Solver.of, Solver.attempt
+
+    def misled(*arguments):
+        backoffs = (solver := first(*arguments)).demands.backoffs.copy()
+        backoffs[0] = -1e-3
+        return solver.demanding(backoffs=backoffs)
+
+    def coarse(solver, *arguments, **keywords):
+        found = attempt(solver, *arguments, **keywords)
+        return replace(found, status=Status.STALLED) if solver.demands.accuracy.tolerance < 1e-9 else found
+
+    monkeypatch.setattr(Solver, "of", misled)
+    monkeypatch.setattr(Solver, "attempt", coarse)
+    problem = ocp.Problem()
+    x, u = problem.state("x", initial=0), problem.control("u", bounds=(-2, 2))
+    problem.dynamics({x: u})
+    problem.phase("go", duration=1, intervals=2)
+    problem.require(ca.exp(x) <= math.e)
+    problem.maximize(problem.end(x))
+    solution = problem.solve()
+    assert solution.ok
+    assert solution.cost == pytest.approx(1, abs=1e-4)
 
 
 @both

@@ -28,7 +28,7 @@ class Heuristics:
     exploring_share: float = 0.5  # of the user's limits, so that the best can still be refined and verified
     full_effort: float = 0.15  # the possible saving, beyond `worth`, that earns all those iterations
     effort_without_a_plan: float = 1.5  # in multiples of them, before a problem is called infeasible
-    confirmations: int = 3  # starts that find the best plan again, after which a better one is unlikely
+    confirmations: int = 5  # starts that find the best plan again, after which a better one is unlikely
     weak_evidence: float = 0.5  # of one: a return from nearby, or a failure that no side would mend
     worth: float = 0.04  # the share of the cost that the sets must add for their sides to be tried
     worth_with_margins: float = 0.25  # the same with chance margins, whose price no side avoids

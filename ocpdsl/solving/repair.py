@@ -63,9 +63,10 @@ def repaired(solver: Solver, checked: Checked) -> Checked:
         )
         if again.status is Status.LIMIT:
             return replace(checked, attempt=attempt.stopped_by(again))
-        if not again.converged:
-            break
-        checked = verified(solver, again, checked.seconds)
+        if again.converged:
+            checked = verified(solver, again, checked.seconds)
+        elif demands.accuracy.tolerance == attempt.demands.accuracy.tolerance:
+            break  # but gaps that are too fine for the optimiser still leave a back-off to try
     return replace(checked, attempt=_with_price(checked.attempt, first))
 
 
