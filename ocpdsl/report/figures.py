@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import gc
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -24,6 +25,10 @@ class Picture:
 
 def figures(result: Result) -> dict[str, Sheet]:
     """Matplotlib figures by kind. A kind with several figures numbers the later ones, as in "paths-2"."""
+    return dict(_drawn(result))
+
+
+def _drawn(result: Result) -> Iterator[tuple[str, Sheet]]:
     from ocpdsl.report import plot_drifts, plot_paths, plot_series, plot_statistics
 
     kinds = {
@@ -37,11 +42,9 @@ def figures(result: Result) -> dict[str, Sheet]:
         "histograms": plot_statistics.histograms,
         "convergence": plot_statistics.convergence,
     }
-    return {
-        kind if count == 1 else f"{kind}-{count}": sheet.with_fonts()
-        for kind, draw in kinds.items()
-        for count, sheet in enumerate(draw(result), start=1)
-    }
+    for kind, draw in kinds.items():
+        for count, sheet in enumerate(draw(result), start=1):
+            yield kind if count == 1 else f"{kind}-{count}", sheet.with_fonts()
 
 
 def comparison_figure(results: Sequence[Result]) -> Sheet:
@@ -54,7 +57,11 @@ def comparison_figure(results: Sequence[Result]) -> Sheet:
 
 
 def pictures(result: Result) -> dict[str, Picture]:
-    return {name: picture(sheet) for name, sheet in figures(result).items()}
+    rendered = {}
+    for name, sheet in _drawn(result):
+        rendered[name] = picture(sheet)
+        gc.collect()  # earlier figures are cycles, and each holds megabytes of pixels
+    return rendered
 
 
 def picture(sheet: Sheet) -> Picture:
