@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -60,7 +59,7 @@ def pictures(result: Result) -> dict[str, Picture]:
     rendered = {}
     for name, sheet in _drawn(result):
         rendered[name] = picture(sheet)
-        gc.collect()  # earlier figures are cycles, and each holds megabytes of pixels
+        sheet.clear()  # a figure is a cycle, so its pixels would wait for the collector
     return rendered
 
 
