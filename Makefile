@@ -8,7 +8,9 @@ demo: $(VENV)/.installed
 	$(BIN)/ocpdsl solve gateway
 	$(BIN)/ocpdsl solve gateway_robust
 
+# Many tests start a process, and each would compile the package again where Python may not write bytecode.
 test: $(VENV)/.installed-dev
+	$(BIN)/python -m compileall -q ocpdsl
 	$(BIN)/python -m pytest -n auto --dist worksteal
 
 test-slow: $(VENV)/.installed-dev
