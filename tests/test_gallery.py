@@ -190,7 +190,7 @@ each_spec = pytest.mark.parametrize("judge", SIZES, ids=lambda judge: judge.__na
 
 
 def on_each_backend(judge):
-    is_dear = judge.__name__ in ("car_overtake", "fly_around", "planar_arm", "quadrotor")
+    is_dear = judge.__name__ in ("car_overtake", "fly_around", "leo_approach", "planar_arm", "quadrotor")
     yield pytest.param(judge, "scp", id=f"scp-{judge.__name__}")
     yield pytest.param(judge, "nlp", id=f"nlp-{judge.__name__}", marks=[pytest.mark.slow] * is_dear)
 

@@ -57,6 +57,7 @@ def test_verification_finds_a_burn_that_is_too_small(tmp_path):
     assert worst.violation == pytest.approx(0.4, rel=1e-3)  # the burns are 0.6, 0.3, 0, -0.3 and -0.6
 
 
+@pytest.mark.slow
 def test_a_smallest_burn_that_cannot_be_met_is_not_ok():
     problem, _, u = cart(0.5, intervals=2)
     problem.require(ocp.off_or_at_least(u, 1), name="valve")
