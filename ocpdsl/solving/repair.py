@@ -63,7 +63,9 @@ def repaired(solver: Solver, checked: Checked) -> Checked:
         )
         if again.status is Status.LIMIT:
             return replace(checked, attempt=attempt.stopped_by(again))
-        if again.converged:
+        if again.converged and np.array_equal(again.point.decisions, attempt.point.decisions):
+            checked = replace(checked, attempt=again)  # the same plan would fail in the same way
+        elif again.converged:
             checked = verified(solver, again, checked.seconds)
         elif demands.accuracy.tolerance == attempt.demands.accuracy.tolerance:
             break  # but gaps that are too fine for the optimiser still leave a back-off to try
