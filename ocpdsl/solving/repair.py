@@ -68,7 +68,8 @@ def repaired(solver: Solver, checked: Checked) -> Checked:
         elif again.converged:
             checked = verified(solver, again, checked.seconds)
         elif demands.accuracy.tolerance == attempt.demands.accuracy.tolerance:
-            break  # but gaps that are too fine for the optimiser still leave a back-off to try
+            # Had it asked for finer gaps than the optimiser can close, a back-off would be left to try.
+            break
     return replace(checked, attempt=_with_price(checked.attempt, first))
 
 
